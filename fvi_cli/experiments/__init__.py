@@ -1,0 +1,1 @@
+"""Run, refine, save, sweep and simulate."""

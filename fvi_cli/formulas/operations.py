@@ -1,0 +1,74 @@
+"""Every operation that a tree can hold, as a NumPy function. Truth is 1.0 and falsehood 0.0."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+# Comparisons allow this relative rounding, so that 0.1 + 0.2 <= 0.3 holds on a decimal grid.
+TIE = 4e-15
+
+# Distributions use these functions of scipy.special, given with their number of arguments. Formulas cannot name them.
+SPECIAL = {"ndtr": 1, "ndtri": 1, "gammaln": 1, "betainc": 3, "betaincinv": 3, "gammainc": 2, "gammaincinv": 2}
+STEPPED = frozenset({"lt", "le", "eq", "and", "or", "not", "floor", "ceil"})
+KINKED = frozenset({"abs", "min", "max", "where"})
+
+
+def _raised(x: Any) -> Any:
+    return x * (1 + TIE * np.sign(x))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if np.ndim(exponent) == 0:
+        if exponent == 2:
+            return base * base
+        if exponent == -1:
+            return np.divide(1.0, base)
+    return np.power(base, exponent)
+
+
+def _crra(c: Any, gamma: Any) -> Any:
+    if np.ndim(gamma) == 0 and gamma == 1:
+        return np.log(c)
+    powered = _power(c, 1 - gamma) / (1 - gamma)
+    return powered if np.ndim(gamma) == 0 else np.where(gamma == 1, np.log(c), powered)
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def call(*args: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(*args)
+
+    return call
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "pow": _power,
+    "lt": lambda a, b: np.less(_raised(a), b) * 1.0,
+    "le": lambda a, b: np.less_equal(a, _raised(b)) * 1.0,
+    "eq": lambda a, b: (np.less_equal(a, _raised(b)) & np.less_equal(b, _raised(a))) * 1.0,
+    "and": lambda a, b: np.logical_and(a, b) * 1.0,
+    "or": lambda a, b: np.logical_or(a, b) * 1.0,
+    "not": lambda a: np.logical_not(a) * 1.0,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "sin": np.sin,
+    "cos": np.cos,
+    "where": lambda condition, a, b: np.where(condition != 0, a, b),
+    "crra": _crra,
+    # Wraps a term that is known to be at least 0, so that rounding cannot take it below.
+    "nonnegative": lambda a: np.maximum(a, 0.0) + 0.0,
+    **{name: _special(name) for name in SPECIAL},
+}

@@ -1,0 +1,132 @@
+"""The formula tree. Equal subtrees are one object, and no pass over a tree recurses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from fvi_cli.formulas.operations import OPERATIONS
+
+
+class Node:
+    """A constant (`value`), a variable (`name`) or an operation on `args`. `names` are the variables below it."""
+
+    __slots__ = ("__weakref__", "args", "name", "names", "op", "value")
+
+    def __init__(self, op: str, args: tuple[Node, ...] = (), value: float = float("nan"), name: str = "") -> None:
+        self.op, self.args, self.value, self.name = op, args, value, name
+        self.names: frozenset[str] = frozenset([name] if name else [])
+        for arg in args:
+            self.names = arg.names if self.names <= arg.names else self.names | arg.names
+
+    def uses(self, names: Iterable[str]) -> bool:
+        return not self.names.isdisjoint(names)
+
+    def __add__(self, other: Term) -> Node:
+        return apply("add", self, other)
+
+    def __radd__(self, other: Term) -> Node:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Term) -> Node:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: Term) -> Node:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Term) -> Node:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: Term) -> Node:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Term) -> Node:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: Term) -> Node:
+        return apply("div", other, self)
+
+    def __pow__(self, other: Term) -> Node:
+        return apply("pow", self, other)
+
+    def __neg__(self) -> Node:
+        return apply("neg", self)
+
+
+Term = Node | float
+_NODES: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
+
+
+def constant(value: float) -> Node:
+    value = float(value) + 0.0
+    return _NODES.setdefault(("const", value.hex()), Node("const", value=value))
+
+
+def variable(name: str) -> Node:
+    return _NODES.setdefault(("var", name), Node("var", name=name))
+
+
+ZERO, ONE, INFINITY = constant(0), constant(1), constant(float("inf"))
+
+
+def apply(op: str, *terms: Term) -> Node:
+    """The operation on the terms. Constants are folded, but nothing else, so parameters do not change the shape."""
+    args = tuple(term if isinstance(term, Node) else constant(term) for term in terms)
+    if all(arg.op == "const" for arg in args):
+        with np.errstate(all="ignore"):
+            return constant(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
+    if op == "where" and args[0].op == "const":
+        return args[1] if args[0].value else args[2]
+    return _NODES.setdefault((op, *map(id, args)), Node(op, args))
+
+
+def fold(op: str, terms: Sequence[Node]) -> Node:
+    """A binary operation over one term or more, as a balanced tree."""
+    middle = len(terms) // 2
+    return apply(op, fold(op, terms[:middle]), fold(op, terms[middle:])) if middle else terms[0]
+
+
+def clip(node: Term, low: Term, high: Term) -> Node:
+    return apply("min", apply("max", node, low), high)
+
+
+def walk(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
+    """Each node once, arguments first. The walk lists the nodes where `stop` holds but does not enter them."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if not stop(node):
+                stack.extend((arg, False) for arg in reversed(node.args))
+    return order
+
+
+def replace(root: Node, changes: Mapping[Node, Node]) -> Node:
+    new = dict(changes)
+    for node in walk([root], changes.__contains__):
+        if node not in new:
+            new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
+    return new[root]
+
+
+def largest_within(roots: Iterable[Node], names: Iterable[str]) -> list[Node]:
+    """The largest subtrees that use some of `names` and no other variable: what can be computed ahead."""
+    allowed = frozenset(names)
+
+    def inside(node: Node) -> bool:
+        return bool(node.names) and node.names <= allowed
+
+    return [node for node in walk(roots, inside) if inside(node)]
+
+
+def operands(root: Node, op: str) -> list[Node]:
+    """The terms of a nest of one operation: a, b and c for min(a, min(b, c))."""
+    return [node for node in walk([root], lambda node: node.op != op) if node.op != op]

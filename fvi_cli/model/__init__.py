@@ -1,0 +1,1 @@
+"""States, actions and distributions: a problem with no method in it."""

@@ -1,0 +1,229 @@
+"""Continuous families of distributions. Each is written once as formulas, so its parameters may depend on the state."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fvi_cli.arrays import Array
+from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, Term, apply, clip
+
+
+def _log(x: Term) -> Node:
+    return apply("log", x)
+
+
+class Family:
+    """A law before truncation."""
+
+    name: ClassVar[str]
+    keys: ClassVar[tuple[str, ...]]
+    positive: ClassVar[tuple[str, ...]] = ()
+    spread: ClassVar[str] = ""  # the parameter that may be 0, which leaves a single point
+    support: tuple[Node, Node] = (ZERO, INFINITY)
+
+    def __init__(self, *parameters: Node) -> None:
+        self.parameters = parameters
+
+    def tail(self, x: Node, start: Node) -> Node:
+        """The distribution function, or one minus it where that is more exact for points above `start`."""
+        raise NotImplementedError
+
+    def invert(self, p: Node, start: Node) -> Node:
+        """The inverse of `tail`."""
+        raise NotImplementedError
+
+    def moment(self, x: Node, start: Node) -> Node:
+        """The integral of t d tail(t) up to x, give or take a constant."""
+        raise NotImplementedError
+
+    def log_density(self, x: Node) -> list[Node]:
+        """Terms that sum to the logarithm of the density; where possible, a function of x times one of parameters."""
+        raise NotImplementedError
+
+    def gauss(self, count: int) -> tuple[Array, Array]:
+        """Gaussian nodes, and weights up to a factor, for constant parameters."""
+        raise NotImplementedError
+
+    def standard(self) -> "tuple[Family, Any] | None":
+        """A family with constant parameters and the formula that maps its draws to this one's, if there is one."""
+        return None
+
+
+class Uniform(Family):
+    name, keys = "uniform", ("min", "max")
+
+    def __init__(self, low: Node, high: Node) -> None:
+        super().__init__(low, high)
+        self.low, self.width, self.support = low, high - low, (low, high)
+
+    def tail(self, x: Node, start: Node) -> Node:
+        return clip((x - self.low) / self.width, 0, 1)
+
+    def invert(self, p: Node, start: Node) -> Node:
+        return self.low + self.width * p
+
+    def moment(self, x: Node, start: Node) -> Node:
+        return self.tail(x, start) * (x + self.low) / 2
+
+    def log_density(self, x: Node) -> list[Node]:
+        return [-_log(self.width)]
+
+    def gauss(self, count: int) -> tuple[Array, Array]:
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        return self.low.value + self.width.value * (nodes + 1) / 2, weights
+
+    def standard(self) -> tuple[Family, Any]:
+        return Uniform(ZERO, ONE), lambda u: self.low + self.width * u
+
+
+class Beta(Uniform):
+    name, keys, positive = "beta", ("a", "b", "min", "max"), ("a", "b")  # type: ignore[assignment]
+
+    def __init__(self, a: Node, b: Node, low: Node, high: Node) -> None:
+        super().__init__(low, high)
+        self.a, self.b, self.parameters = a, b, (a, b, low, high)
+
+    def tail(self, x: Node, start: Node) -> Node:
+        return apply("betainc", self.a, self.b, super().tail(x, start))
+
+    def invert(self, p: Node, start: Node) -> Node:
+        return self.low + self.width * apply("betaincinv", self.a, self.b, p)
+
+    def moment(self, x: Node, start: Node) -> Node:
+        shifted = apply("betainc", self.a + 1, self.b, super().tail(x, start))
+        return self.low * self.tail(x, start) + self.width * self.a / (self.a + self.b) * shifted
+
+    def log_density(self, x: Node) -> list[Node]:
+        t, a, b = clip((x - self.low) / self.width, 1e-300, 1 - 2.0**-53), self.a, self.b
+        scale = apply("gammaln", a + b) - apply("gammaln", a) - apply("gammaln", b) - _log(self.width)
+        return [(a - 1) * _log(t), (b - 1) * _log(1 - t), scale]
+
+    def gauss(self, count: int) -> tuple[Array, Array]:
+        from scipy.special import roots_jacobi
+
+        nodes, weights = roots_jacobi(count, self.b.value - 1, self.a.value - 1)
+        return self.low.value + self.width.value * (nodes + 1) / 2, weights
+
+    def standard(self) -> Any:
+        if self.a.names or self.b.names:
+            return None
+        return Beta(self.a, self.b, ZERO, ONE), lambda u: self.low + self.width * u
+
+
+class Normal(Family):
+    name, keys, spread = "normal", ("mean", "sd"), "sd"
+    support = (-INFINITY, INFINITY)
+
+    def __init__(self, mean: Node, sd: Node) -> None:
+        super().__init__(mean, sd)
+        self.mean, self.sd = mean, sd
+
+    def _side(self, start: Node) -> Node:
+        return apply("where", apply("lt", self.mean, start), -1, 1)
+
+    def tail(self, x: Node, start: Node) -> Node:
+        return apply("ndtr", self._side(start) * (x - self.mean) / self.sd)
+
+    def invert(self, p: Node, start: Node) -> Node:
+        return self.mean + self.sd * self._side(start) * apply("ndtri", p)
+
+    def moment(self, x: Node, start: Node) -> Node:
+        height = apply("exp", -0.5 * ((x - self.mean) / self.sd) ** 2) / math.sqrt(2 * math.pi)
+        return self.mean * self.tail(x, start) - self._side(start) * self.sd * height
+
+    def log_density(self, x: Node) -> list[Node]:
+        precision = self.sd**-2
+        scale = -0.5 * precision * self.mean**2 - _log(self.sd * math.sqrt(2 * math.pi))
+        return [(-0.5 * precision) * x**2, (precision * self.mean) * x, scale]
+
+    def gauss(self, count: int) -> tuple[Array, Array]:
+        if count <= 150:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+        else:
+            from scipy.special import roots_hermitenorm
+
+            nodes, weights = roots_hermitenorm(count)
+        return self.mean.value + self.sd.value * nodes, weights
+
+    def standard(self) -> tuple[Family, Any]:
+        return Normal(ZERO, ONE), lambda e: self.mean + self.sd * e
+
+
+class Lognormal(Family):
+    name, keys, spread = "lognormal", ("mu", "sigma"), "sigma"
+
+    def __init__(self, mu: Node, sigma: Node) -> None:
+        super().__init__(mu, sigma)
+        self.normal = Normal(mu, sigma)
+
+    def tail(self, x: Node, start: Node) -> Node:
+        return self.normal.tail(_log(x), _log(start))
+
+    def invert(self, p: Node, start: Node) -> Node:
+        return apply("exp", self.normal.invert(p, _log(start)))
+
+    def moment(self, x: Node, start: Node) -> Node:
+        mu, sigma = self.parameters
+        return apply("exp", mu + sigma**2 / 2) * self.normal.tail(_log(x) - sigma**2, _log(start))
+
+    def log_density(self, x: Node) -> list[Node]:
+        logarithm = _log(apply("max", x, 1e-300))
+        return [*self.normal.log_density(logarithm), -logarithm]
+
+    def gauss(self, count: int) -> tuple[Array, Array]:
+        nodes, weights = self.normal.gauss(count)
+        return np.exp(nodes), weights
+
+    def standard(self) -> tuple[Family, Any]:
+        return Normal(ZERO, ONE), lambda e: apply("exp", self.normal.mean + self.normal.sd * e)
+
+
+class Gamma(Family):
+    name, keys, positive, spread = "gamma", ("shape", "scale"), ("shape",), "scale"
+
+    def __init__(self, shape: Node, scale: Node) -> None:
+        super().__init__(shape, scale)
+        self.shape, self.scale = shape, scale
+
+    def tail(self, x: Node, start: Node) -> Node:
+        return apply("gammainc", self.shape, x / self.scale)
+
+    def invert(self, p: Node, start: Node) -> Node:
+        return self.scale * apply("gammaincinv", self.shape, p)
+
+    def moment(self, x: Node, start: Node) -> Node:
+        return self.shape * self.scale * apply("gammainc", self.shape + 1, x / self.scale)
+
+    def log_density(self, x: Node) -> list[Node]:
+        scale = -apply("gammaln", self.shape) - self.shape * _log(self.scale)
+        return [(self.shape - 1) * _log(apply("max", x, 1e-300)), (-1 / self.scale) * x, scale]
+
+    def gauss(self, count: int) -> tuple[Array, Array]:
+        from scipy.special import roots_genlaguerre
+
+        nodes, weights = roots_genlaguerre(count, self.shape.value - 1)
+        return self.scale.value * nodes, weights
+
+    def standard(self) -> Any:
+        return None if self.shape.names else (Gamma(self.shape, ONE), lambda g: self.scale * g)
+
+
+class Exponential(Gamma):
+    name, keys, positive, spread = "exponential", ("rate",), ("rate",), ""  # type: ignore[assignment]
+
+    def __init__(self, rate: Node) -> None:
+        super().__init__(ONE, 1 / rate)
+        self.parameters = (rate,)
+
+    def tail(self, x: Node, start: Node) -> Node:
+        return apply("exp", -x / self.scale)
+
+    def invert(self, p: Node, start: Node) -> Node:
+        return -self.scale * _log(p)
+
+    def moment(self, x: Node, start: Node) -> Node:
+        return (apply("min", x, 1e300) + self.scale) * self.tail(x, start)
+
+
+FAMILIES: dict[str, type[Family]] = {f.name: f for f in (Uniform, Normal, Lognormal, Beta, Gamma, Exponential)}

@@ -1,0 +1,52 @@
+"""What a model's formulas say about the shape of its Bellman objective."""
+
+from collections.abc import Iterable
+
+from fvi_cli.formulas.curvature import AFFINE, Curvature, curvature
+from fvi_cli.formulas.ranges import Region
+from fvi_cli.formulas.tree import Node, operands
+from fvi_cli.model.model import Model
+from fvi_cli.model.variables import Continuous
+
+
+def overshoot(model: Model, state: Continuous) -> tuple[float, float]:
+    """How far the next state can be below and above its range, at most."""
+    reach = model.region.range(model.transition[state.name])
+    return max(state.low - reach.low, 0.0), max(reach.high - state.high, 0.0)
+
+
+def required_slopes(model: Model, state: Continuous, shape: Curvature) -> set[int]:
+    """The directions in which a concave v must be monotone for v(next state, moved into range) to be concave.
+
+    `shape` is the transition's. An empty set asks nothing; a set with both directions cannot be met.
+    """
+    below, above = (distance > state.rounding for distance in overshoot(model, state))
+    rising = above or (shape != AFFINE and not shape.convex)
+    falling = below or (shape != AFFINE and not shape.concave)
+    return {slope for slope, needed in ((1, rising), (-1, falling)) if needed}
+
+
+def constraint_margins(model: Model, names: Iterable[str]) -> list[Node] | None:
+    """`feasible` as terms that must be at least 0, where it involves `names`; None if it is not of that form."""
+    names = frozenset(names)
+    links = [link for link in operands(model.feasible, "and") if link.uses(names)]
+    if any(link.op not in ("lt", "le") for link in links):
+        return None
+    return [link.args[1] - link.args[0] for link in links]
+
+
+def box_of(model: Model) -> Region:
+    """The smallest box around the feasible set. It is convex whatever the limits are."""
+    return Region(model.region.box)
+
+
+def reward_is_concave(model: Model, names: Iterable[str]) -> bool:
+    """Whether the feasible set is derived convex in `names`, and the reward concave on it."""
+    names, box = frozenset(names), box_of(model)
+    margins = constraint_margins(model, names)
+    limits = [term for control in model.controls for term in (-control.low, control.high)]
+    return (
+        margins is not None
+        and all(curvature(term, names, box).concave for term in margins + limits)
+        and curvature(model.reward, names, model.region).concave
+    )

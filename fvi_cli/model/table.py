@@ -1,0 +1,51 @@
+"""A finite decision process as sparse arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fvi_cli.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One row for each allowed pair of state and action, ordered by state.
+
+    State s has the rows first[s]:first[s + 1]. Row p takes action actions[p], earns rewards[p] and moves to
+    indices[j] with probability data[j], for j in indptr[p]:indptr[p + 1]. `rounding` bounds the rewards' own error.
+    """
+
+    first: Array
+    actions: Array
+    rewards: Array
+    indptr: Array
+    indices: Array
+    data: Array
+    rounding: float = 0.0
+
+    @property
+    def states(self) -> int:
+        return len(self.first) - 1
+
+    @cached_property
+    def widest(self) -> int:
+        """The most successors that a row has."""
+        return int(np.diff(self.indptr).max())
+
+    @cached_property
+    def owners(self) -> Array:
+        """The state of each row."""
+        return np.repeat(np.arange(self.states, dtype=np.int32), np.diff(self.first))
+
+
+def starts(owners: Array, count: int) -> Array:
+    """Where each of `count` groups starts in a list ordered by group, and where the last ends."""
+    return np.concatenate(([0], np.cumsum(np.bincount(owners, minlength=count))))
+
+
+def take_rows(indptr: Array, rows: Array) -> tuple[Array, Array]:
+    """The row pointers of the chosen rows of a sparse matrix, and the positions of their entries."""
+    lengths = indptr[rows + 1] - indptr[rows]
+    new = np.concatenate(([0], np.cumsum(lengths)))
+    return new, np.arange(new[-1]) + np.repeat(indptr[rows] - new[:-1], lengths)

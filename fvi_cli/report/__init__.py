@@ -1,0 +1,1 @@
+"""Records to tables, exports and figures."""

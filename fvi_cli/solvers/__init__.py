@@ -1,0 +1,1 @@
+"""Bellman operators, and the iterations over them that end in a `Solution`."""

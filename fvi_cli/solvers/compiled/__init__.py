@@ -1,0 +1,1 @@
+"""The compiled engine: numba kernels generated from a model's formulas."""
