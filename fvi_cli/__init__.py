@@ -1,0 +1,61 @@
+"""Dynamic programming with an honest error bound on every answer.
+
+    >>> import fvi_cli
+    >>> run = fvi_cli.solve("growth", {"parameters.beta": 0.9})
+    >>> run.summary["points"][0]["kind"]
+    'proved'
+
+The names in `__all__` are the whole public interface. Every submodule is private.
+"""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+# Importing the subpackage first lets the function below take its name for good.
+import fvi_cli.bounds  # noqa: F401
+from fvi_cli.errors import InputError, SolveError
+from fvi_cli.version import __version__
+
+if TYPE_CHECKING:
+    from fvi_cli.config.load import Problem, Source
+    from fvi_cli.experiments.run import Run
+
+__all__ = ["InputError", "SolveError", "__version__", "bounds", "load", "load_run", "solve"]
+
+
+def load(config: "Source | Problem", overrides: Mapping[str, Any] | None = None) -> "Problem":
+    """Validate a config: a path, a built-in's name or a mapping. `overrides` maps dotted keys to values."""
+    from fvi_cli.config import load as loading
+    from fvi_cli.config.document import as_text
+
+    changes = [(key, as_text(value), ("overrides", 0)) for key, value in (overrides or {}).items()]
+    if isinstance(config, loading.Problem):
+        return loading.build_problem(loading.resolve(config.document, changes)) if changes else config
+    return loading.load(config, changes)
+
+
+def solve(config: "Source | Problem", overrides: Mapping[str, Any] | None = None) -> "Run":
+    """Solve and certify, as `fvi solve` does, without saving. Raises `SolveError` if there is no trustworthy answer."""
+    from fvi_cli.experiments.run import run
+
+    return run(load(config, overrides)).check()
+
+
+def bounds(source: "Source | Problem | Run", overrides: Mapping[str, Any] | None = None) -> "Run":  # type: ignore[no-redef]
+    """The run of a config, or a given run, with every bound in its summary, as `fvi bounds` has them."""
+    from fvi_cli.experiments.run import Run, run, with_all_bounds
+
+    if not isinstance(source, Run):
+        return run(load(source, overrides), thorough=True).check()
+    if overrides:
+        raise InputError("a run is already solved", "pass its config with the overrides")
+    return with_all_bounds(source).check()
+
+
+def load_run(folder: str | os.PathLike[str]) -> "Run":
+    """Open a saved run folder."""
+    from fvi_cli.experiments.run_format import open_run
+
+    return open_run(Path(folder))

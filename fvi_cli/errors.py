@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Fault(NamedTuple):
@@ -37,7 +37,12 @@ class InputError(Exception):
 
 
 class SolveError(Exception):
-    """There is no trustworthy answer: no convergence, a NaN or an overflow. The command exits with status 3."""
+    """There is no trustworthy answer: no convergence, a NaN or an overflow. The command exits with status 3.
+
+    `run` is the run as far as it got, if it got to any values.
+    """
+
+    run: Any = None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

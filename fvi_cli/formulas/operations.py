@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fvi_cli.clock import library
+
 # Comparisons allow this relative rounding, so that 0.1 + 0.2 <= 0.3 holds on a decimal grid.
 TIE = 4e-15
 
@@ -36,9 +38,7 @@ def _crra(c: Any, gamma: Any) -> Any:
 
 def _special(name: str) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
-        import scipy.special
-
-        return getattr(scipy.special, name)(*args)
+        return getattr(library("scipy.special"), name)(*args)
 
     return call
 

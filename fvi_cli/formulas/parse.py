@@ -1,7 +1,7 @@
 """Text to tree, by recursive descent with Python's precedence. Vectors become tuples of scalar trees."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 
 from fvi_cli import limits
 from fvi_cli.errors import InputError, suggest
@@ -25,14 +25,21 @@ _BINARY = {"or": "or", "and": "and", "+": "add", "-": "sub", "*": "mul", "/": "d
 
 
 def parse(text: str, scope: Mapping[str, Value] | None = None) -> Value:
-    """The tree of a formula. `scope` holds each name, each label as `"label"`, and `next(NAME)` where it is allowed."""
+    """The tree of a formula.
+
+    `scope` holds each name, each label as `"label"` and as `variable=="label"`, and `next(NAME)` where that is allowed.
+    """
     return _Parser(tidy(text), scope or {}).formula()
 
 
-def names_in(text: str) -> set[str]:
+def names_in(text: str, labels: Container[str] = ()) -> set[str]:
     """The names that a formula reads, so that definitions can be put in order before they are parsed."""
     found = tokens(tidy(text))
-    return {token.text for token, after in zip(found, found[1:]) if token.kind == "name" and after.text != "("}
+    return {
+        token.text
+        for before, token, after in zip([found[-1], *found], found, found[1:])
+        if token.kind == "name" and after.text != "(" and not (before.text in ("==", "!=") and token.text in labels)
+    }
 
 
 def parts(value: Value) -> tuple[Node, ...]:
@@ -117,10 +124,16 @@ class _Parser:
             return self.operate("not", self.nested(self.comparison))
         left, result = self.sum(), None
         while sign := self.take(*_COMPARISONS):
-            right = self.sum()
+            right = self.own_label(left) or self.sum()
             link = self.each(_COMPARISONS[sign.text], left, right)
             left, result = right, link if result is None else self.operate("and", result, link)
         return left if result is None else result
+
+    def own_label(self, left: Value) -> Value | None:
+        """Next to a labelled variable, one of its labels is that label even if something else has the same name."""
+        label = self.scope.get(f'{left.name}=="{self.token.text}"') if isinstance(left, Node) else None
+        self.position += label is not None
+        return label
 
     def sum(self) -> Value:
         value = self.term()
@@ -170,7 +183,7 @@ class _Parser:
         for known, key in ((self.scope, name), (self.scope, f'"{name}"'), (_CONSTANTS, name)):
             if key in known:
                 return known[key]
-        names = [key.strip('"') for key in self.scope]
+        names = [key.strip('"') for key in self.scope if "==" not in key]
         raise self.fault(f"unknown name '{name}'", suggest(name, names) if names else "write a number", token)
 
     def call(self, token: Token) -> Value:

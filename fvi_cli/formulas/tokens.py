@@ -9,9 +9,7 @@ from fvi_cli.errors import Fault, InputError
 
 KEYWORDS = ("and", "or", "not")
 NUMBER = r"(?:[0-9]+(?:_[0-9]+)*\.?(?:[0-9]+(?:_[0-9]+)*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_TOKEN = re.compile(
-    rf"""(?P<number>{NUMBER})|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^<>()\[\],])|(?P<label>"[^"]*"|'[^']*')"""
-)
+_TOKEN = re.compile(rf"""(?P<number>{NUMBER})|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^<>()\[\],])|(?P<label>"[^"]*"|'[^']*')""")
 _PASTED = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
     | dict.fromkeys("\u00a0\u202f\u2009\u2007\n\t\r", " ")

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fvi_cli.arrays import Array
+from fvi_cli.clock import library
 
 
 def rouwenhorst(rho: float, sd: float, mean: float, nodes: int) -> tuple[Array, Array]:
@@ -20,8 +21,7 @@ def rouwenhorst(rho: float, sd: float, mean: float, nodes: int) -> tuple[Array, 
 
 def tauchen(rho: float, sd: float, mean: float, nodes: int, width: float) -> tuple[Array, Array]:
     """Even nodes over `width` unconditional standard deviations each way, with each cell's normal probability."""
-    from scipy.special import ndtr
-
+    ndtr = library("scipy.special").ndtr
     grid = np.linspace(-1, 1, nodes) * width * sd / math.sqrt(1 - rho**2)
     edges = np.concatenate(([-np.inf], (grid[:-1] + grid[1:]) / 2, [np.inf]))
     return mean + grid, np.diff(ndtr((edges - rho * grid[:, None]) / sd), axis=1)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fvi_cli.arrays import Array
+from fvi_cli.clock import library
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, Term, apply, clip
 
 
@@ -70,7 +71,7 @@ class Uniform(Family):
         return [-_log(self.width)]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
-        nodes, weights = np.polynomial.legendre.leggauss(count)
+        nodes, weights = library("numpy.polynomial.legendre").leggauss(count)
         return self.low.value + self.width.value * (nodes + 1) / 2, weights
 
     def standard(self) -> tuple[Family, Any]:
@@ -100,8 +101,7 @@ class Beta(Uniform):
         return [(a - 1) * _log(t), (b - 1) * _log(1 - t), scale]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
-        from scipy.special import roots_jacobi
-
+        roots_jacobi = library("scipy.special").roots_jacobi
         nodes, weights = roots_jacobi(count, self.b.value - 1, self.a.value - 1)
         return self.low.value + self.width.value * (nodes + 1) / 2, weights
 
@@ -139,10 +139,9 @@ class Normal(Family):
 
     def gauss(self, count: int) -> tuple[Array, Array]:
         if count <= 150:
-            nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+            nodes, weights = library("numpy.polynomial.hermite_e").hermegauss(count)
         else:
-            from scipy.special import roots_hermitenorm
-
+            roots_hermitenorm = library("scipy.special").roots_hermitenorm
             nodes, weights = roots_hermitenorm(count)
         return self.mean.value + self.sd.value * nodes, weights
 
@@ -200,8 +199,7 @@ class Gamma(Family):
         return [(self.shape - 1) * _log(apply("max", x, 1e-300)), (-1 / self.scale) * x, scale]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
-        from scipy.special import roots_genlaguerre
-
+        roots_genlaguerre = library("scipy.special").roots_genlaguerre
         nodes, weights = roots_genlaguerre(count, self.shape.value - 1)
         return self.scale.value * nodes, weights
 

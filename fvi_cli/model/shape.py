@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from fvi_cli.formulas.curvature import AFFINE, Curvature, curvature
+from fvi_cli.formulas.curvature import AFFINE, Curvature, curvature, direction
 from fvi_cli.formulas.ranges import Region
 from fvi_cli.formulas.tree import Node, operands
 from fvi_cli.model.model import Model
@@ -50,3 +50,25 @@ def reward_is_concave(model: Model, names: Iterable[str]) -> bool:
         and all(curvature(term, names, box).concave for term in margins + limits)
         and curvature(model.reward, names, model.region).concave
     )
+
+
+def value_is_monotone(model: Model, slope: int) -> bool:
+    """Whether the true value is derived to rise (slope 1) or fall (-1) with every continuous state.
+
+    In that direction the feasible set must grow and the reward must not fall, and next states must follow the state.
+    """
+    box, later = box_of(model), [model.transition[state.name] for state in model.continuous]
+    for name in (state.name for state in model.continuous):
+        margins = constraint_margins(model, [name])
+        if margins is None or any(
+            f.uses([name]) for f in (model.weight, *(model.transition[s.name] for s in model.finite))
+        ):
+            return False
+        widening = margins + [term for control in model.controls for term in (-control.low, control.high)]
+        wanted = [(term, box, slope) for term in widening] + [(model.reward, model.region, slope)]
+        if any(
+            direction(f, name, region) not in (0, sign)
+            for f, region, sign in wanted + [(f, model.region, 1) for f in later]
+        ):
+            return False
+    return True

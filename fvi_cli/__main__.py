@@ -1,0 +1,4 @@
+from fvi_cli.cli import main
+
+if __name__ == "__main__":
+    main()

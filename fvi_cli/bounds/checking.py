@@ -1,0 +1,78 @@
+"""What the certificates share: the states and operators that they check with, and naming the sources of error."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fvi_cli.arrays import Array, spread, subdivide
+from fvi_cli.integration.rules import finer
+from fvi_cli.solvers.fitted import FittedOperator
+from fvi_cli.solvers.operator import Operator
+from fvi_cli.solvers.operators import finite_operator
+from fvi_cli.solvers.policy_table import PolicyTable, nodes_of
+from fvi_cli.solvers.solution import Solution
+
+REMEDIES = {
+    "nodes": "raise approximator.nodes, change their spacing, or set accuracy",
+    "integration": "raise integration.nodes, or use quadrature",
+    "iteration": "lower solver.tolerance, or allow more iterations",
+    "enclosure": "this is the proof's own slack in the integral and the maximum; fewer nodes or shocks leave it more room",
+    "rounding": "rescale the reward and the states, or accept the limit of double precision",
+    "extrapolation": "ask for a smaller accuracy",
+}
+
+
+def checking_engine(solution: Solution) -> str:
+    """The engine for a check: the solver's kernel if it can serve, and no new one unless that pays."""
+    asked, operator = solution.plan.settings.engine, solution.operator
+    if isinstance(operator, FittedOperator) and operator.engine == "compiled" and operator.approximator.multilinear:
+        return "compiled"
+    return "steady" if asked == "compiled" else asked
+
+
+def finer_operator(solution: Solution, work: float) -> Operator:
+    """The solver's operator with a finer and independent rule. `work` counts the maximisations at one state ahead."""
+    model, operator, used = solution.model, solution.operator, solution.plan.integration
+    if model.is_finite:
+        exact = type(used)().is_exact(model)
+        return finite_operator(model, finer(model, used), checking_engine(solution), work / operator.size, exact)
+    assert isinstance(operator, FittedOperator)
+    rule = finer(model, used, stepped=not operator.approximator.continuous)
+    engine = "compiled" if operator.engine == "compiled" and model is operator.model else solution.plan.settings.engine
+    return FittedOperator(model, operator.approximator, rule, engine, work, operator.scan)
+
+
+def stage_table(solution: Solution, remaining: int) -> PolicyTable:
+    """The solver's actions at its own nodes."""
+    actions = solution.stages.actions_at(remaining) if solution.stages else solution.actions
+    return PolicyTable(solution.model, nodes_of(solution.operator), actions)
+
+
+def sample_states(solution: Solution, most: int, seed: int = 0) -> Array:
+    """States at and between the nodes: every cell several times over if `most` allows, and otherwise random cells."""
+    model, nodes, rng = solution.model, nodes_of(solution.operator), np.random.default_rng((seed, 3))
+    if not model.continuous:
+        return solution.operator.states[spread(solution.operator.size, most)]
+    parts = int((most / solution.operator.size) ** (1 / nodes.dimension)) if nodes.axes else 0
+    if parts >= 2:
+        return model.grid(type(nodes)(tuple(subdivide(axis, min(parts // 2 * 2, 16)) for axis in nodes.axes)).points)
+    states = model.sample_states(most, rng)
+    for j, axis in enumerate(nodes.axes, len(model.discrete)):
+        # After the quarter on the boundary come cell centres, nodes, and points anywhere in a cell.
+        count = most - most // 4
+        shares = np.select([np.arange(count) % 3 == 0, np.arange(count) % 3 == 1], [0.5, 0.0], rng.random(count))
+        states[most // 4 :, j] = np.interp(rng.integers(len(axis) - 1, size=count) + shares, np.arange(len(axis)), axis)
+    return states
+
+
+def attribute(solution: Solution, terms: Mapping[str, float], offset: float = 0.0) -> dict[str, float]:
+    """Split the residual at the nodes among the solver's unfinished iteration, its rule, and its approximator."""
+    found = {name: max(size, 0.0) for name, size in terms.items()}
+    left, beta = found.pop("at nodes"), solution.model.discount
+    found["iteration"] = min(left, solution.gap)
+    left -= found["iteration"]
+    smoothing = min(left, offset * (1 / (1 - beta) if beta < 1 else solution.plan.horizon or 1))
+    if solution.model.shocks:
+        found["integration"] = left - smoothing
+    found["nodes"] = found.get("nodes", 0.0) + offset + (smoothing if solution.model.shocks else left)
+    return {name: found[name] for name in REMEDIES if name in found and (name != "nodes" or solution.model.continuous)}

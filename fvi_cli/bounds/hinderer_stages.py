@@ -1,0 +1,128 @@
+"""What Hinderer's (1976) estimates are computed from: the first k stages, and an auxiliary function w."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fvi_cli.arrays import EPS, Array, blocks, norm, span
+from fvi_cli.bounds.records import Options
+from fvi_cli.clock import library
+from fvi_cli.solvers.backward import backward, terminal_values
+from fvi_cli.solvers.extrapolation import geometric, scaled, series_rounding
+from fvi_cli.solvers.operator import Chain, Operator, Step
+from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.solution import Solution
+from fvi_cli.solvers.tabular import TableOperator
+
+_LONGEST_TRUTH = 100_000
+
+
+def _relative_value(chain: Chain, beta: float) -> Array | None:
+    """The w with w[0] = 0 and r + beta P w = w + g for a constant g, if this policy has one and it is cheap to find."""
+    sparse = library("scipy.sparse")
+    splu = library("scipy.sparse.linalg").splu
+    n, groups = len(chain.rewards), len(chain.exogenous)
+    if chain.rows is None or (n > 3000 and len(chain.rows().data) * groups > 4 * n):
+        return None
+    moves = chain.rows().to_scipy(n) @ sparse.kron(chain.exogenous, sparse.identity(n // groups))
+    system = sparse.hstack((np.ones((n, 1)), sparse.csc_matrix(sparse.identity(n) - beta * moves)[:, 1:]), format="csc")
+    try:
+        w = np.append(0.0, splu(system).solve(chain.rewards)[1:])
+    except RuntimeError:  # singular: several closed classes at a discount of 1
+        return None
+    return w if np.isfinite(w).all() else None
+
+
+def auxiliary(operator: Operator, start: Array) -> Array:
+    """A w for which U w - w is as nearly constant as can be found. Every estimate holds for any w.
+
+    Policy iteration on w + g = U w comes first. Damped relative value iteration, which also settles on periodic
+    chains, takes over where that fails. For a discount other than 1, w + g / (1 - beta) is a fixed point of U.
+    """
+    beta, w, policy = operator.model.discount, start - start[0], None
+    best, least, seen, stale = w, math.inf, set(), 0
+    for _ in range(max(100, min(5000, 30_000_000 // operator.size))):
+        with np.errstate(all="ignore"):
+            step = operator.improve(w, policy)
+        residual, policy = span(step.values - w), step.policy
+        stale = 0 if residual < 0.999 * least else stale + 1
+        best, least = (w, residual) if residual < least else (best, least)
+        if least <= 8 * EPS * norm(step.values) or stale > 100 or not residual < 1e200:
+            break
+        fresh = (key := hash(policy.tobytes())) not in seen and len(seen) < 60
+        seen.add(key)
+        solved = _relative_value(operator.chain(policy), beta) if fresh else None
+        w = (w + step.values) / 2 if solved is None or norm(solved) > 1e12 * (1 + norm(step.values)) else solved
+        w = w - w[0]
+    return best
+
+
+class Staging:
+    """`values[n]` is V^n for n <= k, and `rules[n]` the maximiser that attains it. `r` is r', the best reward."""
+
+    def __init__(self, solution: Solution, options: Options) -> None:
+        self.solution, self.operator, self.beta = solution, solution.operator, solution.model.discount
+        self.horizon, self.k, self.c = solution.plan.horizon or 0, options.stages, options.lag
+        self.extra = options.auxiliary_stages or self.c
+        self.back = min(max(self.k - self.c, 0), self.k // 2) if options.lookback is None else options.lookback
+        self.noise = 0.0
+        self.values, self.rules = self.run(terminal_values(self.operator), self.k)
+        self.myopic = self.step(np.zeros(self.operator.size))
+        self.r = self.myopic.values
+        self.w = auxiliary(self.operator, self.values[-1])
+        self.w_step = self.step(self.w)
+        self.drift = self.w_step.values - self.w
+        self.w_values = self.run(self.w, self.extra)[0]
+
+    def step(self, v: Array, policy: Array | None = None) -> Step:
+        step = self.operator.improve(v, policy)
+        self.noise = max(self.noise, self.operator.rounding(v, step))
+        return step
+
+    def run(self, v: Array, count: int) -> tuple[list[Array], dict[int, Array]]:
+        values, rules = [v], {}  # type: ignore[var-annotated]
+        for n in range(1, count + 1):
+            step = self.step(values[-1], rules.get(n - 1))
+            values.append(step.values)
+            rules[n] = step.policy
+        return values, rules
+
+    def allowance(self, size: float, endless: bool = False) -> float:
+        """For the rounding in an estimate of this size: each stage's own, as the discounting carries it on."""
+        carried = 1 / (1 - self.beta) if endless else geometric(self.beta, self.horizon + self.c + self.extra)
+        return (
+            4 * scaled(carried, self.noise) + 4 * series_rounding(self.beta, 10**18 if endless else self.horizon) * size
+        )
+
+    @cached_property
+    def truth(self) -> Array | None:
+        """V^N, where the horizon is short enough to solve."""
+        if not (self.solution.stages and self.solution.stages.cycle):
+            return self.solution.values
+        short = self.horizon <= _LONGEST_TRUTH and self.horizon * self.operator.size <= 2e7
+        return backward(self.operator, Plan(horizon=self.horizon)).values if short else None
+
+    def largest_mean(self, u: Array) -> Array | None:
+        """His (3.9), the greatest mean of u over the actions; None if the pairs are not listed."""
+        if not isinstance(self.operator, TableOperator):
+            return None
+        table = self.operator.table
+        return np.maximum.reduceat(np.add.reduceat(table.data * u[table.indices], table.indptr[:-1]), table.first[:-1])
+
+    @cached_property
+    def huebner(self) -> float:
+        """The coefficient (6.11), or 1, which bounds it, where the pairs are too many to compare."""
+        if not isinstance(self.operator, TableOperator):
+            return 1.0
+        table, count = self.operator.table, self.operator.size
+        pairs = len(table.rewards)
+        if pairs * pairs * count > 3e8:
+            return 1.0
+        cells = np.repeat(np.arange(pairs) * count, np.diff(table.indptr)) + table.indices
+        rows = np.bincount(cells, table.data, pairs * count).reshape(pairs, count)
+        shared = min(
+            float(np.minimum(rows[part, None], rows).sum(axis=2).min())
+            for part in blocks(pairs, pairs * count, 1 << 20)
+        )
+        return min(1.0, 1 - shared + 4 * EPS * count)

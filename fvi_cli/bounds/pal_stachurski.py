@@ -1,0 +1,174 @@
+"""Pál and Stachurski: the error that comes from replacing the shocks' law by a finite rule.
+
+With R the operator under the rule, their (16) holds at the computed v, which makes it observable:
+
+    ||v - fixed point of L T|| <= fixed-point gap + ||R v - T v|| / (1 - beta).                        (6)
+
+The second term is the sampling error. With one shock, in which the reward and v(next state) are monotone, Koksma's
+inequality proves ||R v - T v|| <= (the reward's span over the shock + beta sp v) D, for the Kolmogorov distance D.
+"""
+
+import math
+
+import numpy as np
+
+from fvi_cli.arrays import EPS, Array, norm, span, spread
+from fvi_cli.bounds.checking import finer_operator
+from fvi_cli.bounds.records import Bound
+from fvi_cli.errors import SolveError
+from fvi_cli.formulas.curvature import direction
+from fvi_cli.formulas.derivative import has_steps, partial
+from fvi_cli.formulas.operations import KINKED, SPECIAL
+from fvi_cli.formulas.ranges import Interval, Region
+from fvi_cli.formulas.tree import ONE, constant, replace, variable, walk
+from fvi_cli.integration.rule import Rule
+from fvi_cli.model.laws import Law, Outcomes
+from fvi_cli.model.model import Model
+from fvi_cli.model.shape import value_is_monotone
+from fvi_cli.solvers.backward import backward
+from fvi_cli.solvers.extrapolation import geometric
+from fvi_cli.solvers.fitted import FittedOperator
+from fvi_cli.solvers.iterate import iterate
+from fvi_cli.solvers.operator import Operator
+from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.policy_table import nodes_of
+from fvi_cli.solvers.solution import Solution
+
+_SOURCE = "Pál and Stachurski, (16)"
+
+
+def kolmogorov(law: Law | Outcomes, points: Array, weights: Array) -> float:
+    """The largest distance between the rule's distribution function and the law's."""
+    order = np.argsort(points)
+    points, below = points[order], np.append(0.0, np.cumsum(weights[order]))
+    if isinstance(law, Outcomes):
+        return norm(law.cdf(law.values) - below[np.searchsorted(points, law.values, side="right")])
+    true = law.cdf(points)
+    return max(norm(true - below[:-1]), norm(true - below[1:]))
+
+
+def _reward_span(model: Model, shock: str) -> float:
+    if shock not in model.reward.names:
+        return 0.0
+    if direction(model.reward, shock, model.region) is None:
+        return math.inf
+    low, high = (replace(model.reward, {variable(shock): constant(end)}) for end in model.shocks[shock].range)
+    whole = model.region.range(model.reward)
+    return min(model.region.range(high - low).size, whole.high - whole.low)
+
+
+def _koksma(solution: Solution, rule: Rule, stages: list[Array]) -> dict[str, float] | str:
+    """The terms of the proved bound for one step, or why there is none."""
+    model, operator = solution.model, solution.operator
+    if len(model.shocks) != 1 or model.weight is not ONE:
+        return "the proof needs exactly one shock"
+    ((shock, law),) = model.shocks.items()
+    ways = [direction(model.transition[s.name], shock, model.region) for s in (*model.finite, *model.continuous)]
+    if None in ways or not math.isfinite(reward := _reward_span(model, shock)):
+        return "could not derive that the next state is monotone in the shock, and the reward monotone and bounded"
+    if isinstance(operator, FittedOperator) and not operator.approximator.keeps_order:
+        return "the approximator does not keep order"
+    spans, dents = [0.0], [0.0]
+    for v in stages if any(ways) else []:
+        grid = v.reshape(model.exogenous_count, *map(len, model.finite), *nodes_of(operator).shape)
+        rises = [way * np.diff(grid, axis=axis) for axis, way in enumerate(ways, 1) if way]
+        dent = min(max(float((-sign * rise).max(initial=0.0)) for rise in rises) for sign in (1, -1))
+        if not dent <= 1e-12 * norm(v):
+            return "the computed value is not monotone along the shock"
+        spans.append(span(v))
+        dents.append(2 * dent * sum(grid.shape))
+    distance = kolmogorov(law, rule.points[shock], rule.weights) + EPS * (len(rule) + 64)
+    return {
+        "reward": reward * distance,
+        "next value": model.discount * (max(spans) + max(dents)) * distance,
+        "D": distance,
+    }
+
+
+def rate_conditions(solution: Solution) -> dict[str, bool]:
+    """Whether the conditions of their sections 6.2 and 6.3, for the square-root rate, can be derived."""
+    model, operator = solution.model, solution.operator
+    names, moves = [v.name for v in (*model.continuous, *model.controls)], list(model.transition.values())
+    # Every moment of our unbounded laws is finite, so a slope may grow with the shock.
+    tails = {n: Interval(*law.quantile(np.array([1e-9, 1 - 1e-9]))) for n, law in model.shocks.items()}
+    region, approximator = Region(model.region.box | tails, model.region.facts), getattr(operator, "approximator", None)
+    bounded = not any(has_steps(move, names) for move in moves) and all(
+        node.op in KINKED or (node.op not in SPECIAL and math.isfinite(region.range(partial(node, i)).size))
+        for node in walk(moves)
+        for i, arg in enumerate(node.args)
+        if arg.uses(names)
+    )
+    rising = len(model.shocks) == 1 and all(
+        direction(f, n, model.region) in (0, 1) for f in moves for n in model.shocks
+    )
+    ordered = not model.discrete and approximator is not None and approximator.keeps_order
+    return {
+        "lipschitz": bounded and model.weight is ONE and (approximator is None or approximator.continuous),
+        "monotone": rising and ordered and model.weight is ONE and value_is_monotone(model, 1),
+    }
+
+
+def _actual(solution: Solution, check: Operator) -> float | None:
+    """The distance to the solution under the finer rule, on the same nodes."""
+    plan = Plan(solution.plan.approximation, horizon=solution.plan.horizon)
+    try:
+        found = (
+            backward(check, plan)
+            if plan.horizon
+            else iterate(check, plan, solution.values, check.encode(solution.actions))
+        )
+    except SolveError:
+        return None
+    finished = solution.status == "converged" and found.status == "converged"
+    return norm(found.values - solution.values) if finished else None
+
+
+def bounds(solution: Solution) -> list[Bound]:
+    model, operator, plan, stages = solution.model, solution.operator, solution.plan, solution.stages
+    if not model.shocks:
+        return []
+    if plan.integration.is_exact(model) or plan.integration.method == "cells":
+        return [Bound("sampling", _SOURCE, "sampling_error", reason="the shocks are integrated exactly", minor=True)]
+    if not operator.averages or not np.isfinite(solution.values).all():
+        return [
+            Bound(
+                "sampling", _SOURCE, "sampling_error", reason="it needs a nonexpansive approximator and finite values"
+            )
+        ]
+    amplify = geometric(model.discount, plan.horizon) if plan.horizon else 1 / (1 - model.discount)
+    values = stages.values[:-1] if stages else [solution.values]
+    rows = spread(operator.size, 20_000)
+    check, worst, states = finer_operator(solution, 3 * len(rows) * (plan.horizon or 1)), 0.0, operator.states[rows]
+    for v in (values[i] for i in spread(len(values), 6)):
+        own = operator.greedy(v, states, solution.actions[rows])[1]
+        for actions in (own, check.greedy(v, states, own)[1]):  # The two maxima differ by no more than at these.
+            worst = max(worst, norm(operator.follow(v, states, actions) - check.follow(v, states, actions)))
+    conditions = rate_conditions(solution)
+    held = " and ".join(name.replace("lip", "Lip") for name, holds in conditions.items() if holds)
+    note = (
+        f"the {held} conditions for the square-root rate hold"
+        if held
+        else "neither the Lipschitz nor the monotone conditions for the square-root rate were derived"
+    )
+    actual, details = _actual(solution, check) if len(rows) == operator.size else None, {"rate_conditions": conditions}
+    estimate = Bound(
+        "sampling", _SOURCE, "sampling_error", worst * amplify, "estimated", actual=actual, note=note, details=details
+    )
+    terms, source = _koksma(solution, operator.rule, values), f"{_SOURCE} with Koksma's inequality"  # type: ignore[attr-defined]
+    if isinstance(terms, str):
+        return [Bound("sampling_koksma", source, "sampling_error", reason=terms), estimate]
+    details = details | {"kolmogorov_distance": terms.pop("D")}  # type: ignore[operator]
+    terms = {name: x * amplify for name, x in terms.items()}
+    return [
+        Bound(
+            "sampling_koksma",
+            source,
+            "sampling_error",
+            sum(terms.values()),
+            "proved",
+            terms,
+            actual=actual,
+            details=details,
+        ),
+        estimate,
+    ]

@@ -1,0 +1,93 @@
+"""One run: solve, certify, summarise."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fvi_cli.arrays import Array
+from fvi_cli.bounds.assess import certify
+from fvi_cli.config.load import Problem
+from fvi_cli.config.report_states import state_rows
+from fvi_cli.errors import SolveError
+from fvi_cli.experiments.refine import solve_to_accuracy
+from fvi_cli.experiments.summary import summarise
+from fvi_cli.model.variables import Finite
+from fvi_cli.solvers.policy_table import PolicyTable, feasible_actions
+from fvi_cli.solvers.solution import Solution
+from fvi_cli.solvers.solve import solve
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """A solved problem. Its public parts are `summary`, `value`, `policy` and `save`."""
+
+    summary: dict[str, Any]
+    problem: Problem
+    solution: Solution
+    table: Callable[[int], PolicyTable]  # of the periods that remain
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.summary['model']}: {self.summary['status']}>"
+
+    def value(self, /, **state: Any) -> Any:
+        """The computed value (with a horizon, the first period's) at states given by name, as numbers or arrays."""
+        rows, shape = state_rows(self.solution.model, state)
+        return (self.solution.model.sign * self.solution.value_at(rows)).reshape(shape)[()]
+
+    def policy(self, period: int = 0, /, **state: Any) -> dict[str, Any]:
+        """Each action by name, from the policy table, at states given as for `value`. Periods count from 0."""
+        model, (rows, shape) = self.solution.model, state_rows(self.solution.model, state)
+        found: dict[str, list[Array]] = {}
+        for action, column in zip(model.actions, self.actions(rows, period).T):
+            if isinstance(action, Finite) and action.labels:
+                column = np.array(action.labels, object)[action.nearest(column)]
+            found.setdefault(action.name.partition("[")[0], []).append(column.reshape(shape))
+        return {name: (x[0] if name in model.declared else np.stack(x, axis=-1))[()] for name, x in found.items()}
+
+    def save(self, out: str | os.PathLike[str] = "results/runs") -> Path:
+        """Write a run folder inside `out`, and return it."""
+        from fvi_cli.experiments.store import save_run
+
+        return save_run(self, Path(out))
+
+    def check(self) -> "Run":
+        """Raise if this is no trustworthy answer."""
+        if self.solution.status == "not_converged":
+            error = SolveError(self.solution.message)
+            error.run = self
+            raise error
+        return self
+
+    def actions(self, states: Array, period: int = 0) -> Array:
+        horizon = self.solution.plan.horizon
+        if horizon and not 0 <= period < horizon:
+            raise ValueError(f"period must be from 0 to {horizon - 1}")
+        remaining = horizon - period if horizon else 1
+        return feasible_actions(
+            self.table(remaining), self.solution.operator, self.solution.continuation(remaining), states
+        )
+
+
+def run(problem: Problem, thorough: bool = False, steady: bool = False) -> Run:
+    """`thorough` adds every bound. `steady` makes the choice of engine independent of this machine's cache."""
+    plan = problem.plan
+    if steady and plan.settings.engine == "auto":
+        plan = replace(plan, settings=replace(plan.settings, engine="steady"))
+    with problem.located():
+        if plan.accuracy:
+            certified, rounds = solve_to_accuracy(problem, plan, plan.accuracy)
+        else:
+            certified, rounds = certify(solve(problem.model, plan), problem.states), []
+        return Run(summarise(problem, certified, rounds, thorough), problem, certified.solution, certified.table)
+
+
+def with_all_bounds(done: Run) -> Run:
+    """The same solution with every bound."""
+    with done.problem.located():
+        certified = certify(done.solution, done.problem.states)
+        summary = summarise(done.problem, certified, done.summary.get("rounds", []), thorough=True)
+    return Run(summary, done.problem, done.solution, certified.table)

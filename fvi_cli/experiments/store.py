@@ -1,0 +1,125 @@
+"""Run folders, named by their content and written by renaming, so that none is ever seen half-written."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import time
+import unicodedata
+import uuid
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from fvi_cli.config.load import Problem
+from fvi_cli.config.text import file_error
+from fvi_cli.errors import InputError
+from fvi_cli.experiments.run import Run
+from fvi_cli.experiments.run_format import ARRAYS, RECORD, data_name, portable_config, read_record, to_files
+from fvi_cli.version import __version__
+
+_PARTIAL = ".partial-"
+_ABANDONED_AFTER = 24 * 3600
+
+
+@lru_cache(maxsize=16)
+def _digest(path: Path, stamp: tuple[int, int]) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def file_digest(path: Path) -> str:
+    status = path.stat()
+    return _digest(path, (status.st_mtime_ns, status.st_size))
+
+
+def folder_name(label: str, content: Any) -> str:
+    """A safe form of the label, then a hash of the content and of this version."""
+    words = re.findall(r"[A-Za-z0-9_]+", unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode())
+    key = hashlib.sha256(json.dumps([__version__, content]).encode()).hexdigest()
+    return f"{'-'.join(words)[:40] or 'model'}-{key[:16]}"
+
+
+def run_name(problem: Problem) -> str:
+    config = portable_config(problem)
+    # The order of a model's states and actions matters. That of the config's own keys does not.
+    content = [config["model"], json.dumps({k: v for k, v in config.items() if k != "model"}, sort_keys=True)]
+    return folder_name(problem.model.name, [*content, problem.data_file and file_digest(problem.data_file)])
+
+
+def saved_summary(folder: Path, thorough: bool) -> dict[str, Any] | None:
+    """The summary of a whole, undamaged run that has as many bounds as are wanted; otherwise None."""
+    with suppress(InputError, OSError, KeyError, TypeError, AttributeError, zipfile.BadZipFile):
+        record = read_record(folder / RECORD)
+        data = (record["config"]["model"].get("table") or {}).get("file")
+        with zipfile.ZipFile(folder / ARRAYS) as archive:
+            whole = archive.testzip() is None and (not data or (folder / data).is_file())
+        if whole and (record["summary"]["all_bounds"] or not thorough):
+            return dict(record["summary"])
+    return None
+
+
+def _write(path: Path, content: bytes | Path) -> None:
+    if isinstance(content, Path):
+        shutil.copyfile(content, path)
+    with path.open("ab") as file:
+        file.write(content if isinstance(content, bytes) else b"")
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _link(out: Path, scratch: Path, data: Path) -> None:
+    """Give the run its own name for the data file. Runs share one copy where the file system allows."""
+    digest, target = file_digest(data), scratch / data_name(data)
+    shared = out / f".table-{digest}"
+    with suppress(OSError):
+        if not shared.is_symlink() and file_digest(shared) == digest:
+            return os.link(shared, target)
+    _write(target, data)
+    with suppress(OSError):
+        os.link(target, shared)
+
+
+def publish(out: Path, name: str, files: Mapping[str, bytes], data: Path | None = None) -> Path:
+    """Write a folder whole, or replace the files of one that is there, each at a stroke and the last one last."""
+    folder, scratch = out / name, out / f"{_PARTIAL}{uuid.uuid4().hex}"
+    try:
+        scratch.mkdir(parents=True)
+        if data:
+            _link(out, scratch, data)
+        for file, content in files.items():
+            _write(scratch / file, content)
+        try:
+            scratch.rename(folder)
+        except OSError:
+            if folder.is_symlink() or not folder.is_dir():
+                raise
+            for file in ([data_name(data)] if data else []) + list(files):
+                os.replace(scratch / file, folder / file)
+    except OSError as error:
+        raise file_error(
+            out, f"cannot save there: {error.strerror}", "free some space, or choose another --out"
+        ) from None
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+    return folder
+
+
+def clear_abandoned(out: Path) -> None:
+    """Remove what killed processes left behind, once it is too old to be anyone's work in progress."""
+    with suppress(OSError):
+        for scratch in out.glob(f"{_PARTIAL}*"):
+            if time.time() - scratch.stat().st_mtime > _ABANDONED_AFTER:
+                shutil.rmtree(scratch, ignore_errors=True)
+
+
+def save_run(done: Run, out: Path) -> Path:
+    """A run that is already there, with at least as many bounds, is left as it is."""
+    name = run_name(done.problem)
+    if saved_summary(out / name, done.summary["all_bounds"]):
+        return out / name
+    return publish(out, name, to_files(done), done.problem.data_file)

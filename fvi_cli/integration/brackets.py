@@ -1,0 +1,28 @@
+"""Two rules that enclose the mean of a function that is concave or convex in each bounded shock.
+
+The range is cut into cells. For a concave function, each cell's mass at its conditional mean bounds from above
+(Jensen), and the mass split between the cell's ends, with its mean kept, from below (Edmundson and Madansky).
+"""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from fvi_cli.integration.rule import Rule, single, tensor
+from fvi_cli.model.laws import Law, Outcomes
+
+
+def brackets(shocks: Mapping[str, Law | Outcomes], cells: int, convex: Collection[str] = ()) -> tuple[Rule, Rule]:
+    """The lower and the upper rule. The function is concave in every continuous shock but those in `convex`."""
+    pairs = []
+    for name, law in shocks.items():
+        if isinstance(law, Outcomes):
+            pairs.append((single(name, law.values, law.probabilities),) * 2)
+            continue
+        edges = np.linspace(*law.range, cells + 1)
+        masses, means = law.cells(edges)
+        upper_end = masses * (means - edges[:-1]) / np.diff(edges)
+        ends = single(name, edges, np.append(masses - upper_end, 0.0) + np.append(0.0, upper_end))
+        centres = single(name, means, masses)
+        pairs.append((centres, ends) if name in convex else (ends, centres))
+    return tensor(pair[0] for pair in pairs), tensor(pair[1] for pair in pairs)

@@ -1,0 +1,74 @@
+"""Choosing a rule: the solver's, and a finer one to check it with."""
+
+import math
+from dataclasses import dataclass
+
+from fvi_cli import limits
+from fvi_cli.formulas.derivative import has_steps
+from fvi_cli.formulas.tree import walk
+from fvi_cli.integration.quadrature import quadrature
+from fvi_cli.integration.rule import Rule, tensor
+from fvi_cli.integration.sampling import sample
+from fvi_cli.model.laws import Law, Outcomes
+from fvi_cli.model.model import Model
+
+SAMPLED = ("monte_carlo", "sobol", "halton")
+_LARGEST_CHECK = 4096
+
+
+@dataclass(frozen=True)
+class Integration:
+    """`nodes` counts per continuous shock under quadrature, and in all under the sampled methods."""
+
+    method: str = "quadrature"
+    nodes: int = 10
+    seed: int = 0
+
+    def rule(self, model: Model) -> Rule:
+        if self.method in SAMPLED:
+            return sample(model.shocks, self.method, self.nodes, self.seed)
+        return quadrature(model.shocks, self.nodes)
+
+    def size(self, model: Model) -> int:
+        """The most draws that the rule can have."""
+        if self.method in SAMPLED:
+            return self.nodes if model.shocks else 1
+        return math.prod(len(s.values) if isinstance(s, Outcomes) else self.nodes for s in model.shocks.values())
+
+    def is_exact(self, model: Model) -> bool:
+        return sums_exactly(model) and (self.method not in SAMPLED or not model.shocks)
+
+
+def continuous_shocks(model: Model) -> list[str]:
+    return [name for name, law in model.shocks.items() if isinstance(law, Law)]
+
+
+def is_stepped(model: Model) -> bool:
+    """Whether the reward or a next state jumps as a continuous shock moves, which calls for many nodes."""
+    return any(has_steps(f, continuous_shocks(model)) for f in (model.reward, *model.transition.values()))
+
+
+def sums_exactly(model: Model) -> bool:
+    """Whether the shocks can be summed outcome by outcome. A tail that was left out must not meet a steep reward."""
+    cut = [name for name, law in model.shocks.items() if isinstance(law, Outcomes) and law.cut]
+    steep = any(
+        node.uses(cut) and (node.op == "exp" or (node.op in ("pow", "crra") and not abs(node.args[1].value) <= 4))
+        for node in walk([model.reward])
+    )
+    return not continuous_shocks(model) and not steep and Integration().size(model) <= limits.DRAWS // 10
+
+
+def finer(model: Model, used: Integration, stepped: bool = False) -> Rule:
+    """A rule that is independent of the solver's and finer: exact if it can be, else Gaussian, else Sobol."""
+    count, stepped = len(continuous_shocks(model)), stepped or is_stepped(model)
+    least = ((400, 40) if stepped else (48, 16))[count > 1] if count < 3 else 0
+    nodes = max(least, 2 * used.nodes + 1 if used.method == "quadrature" else 7)
+    if used.method in SAMPLED and stepped and count == 1:
+        nodes = max(nodes, 4 * used.nodes)
+    largest = max(_LARGEST_CHECK, 8 * used.size(model))
+    if sums_exactly(model) or (nodes <= limits.GAUSS_NODES and Integration(nodes=nodes).size(model) <= largest):
+        return quadrature(model.shocks, nodes)
+    exact = {name: law for name, law in model.shocks.items() if isinstance(law, Outcomes) and len(model.shocks) <= 2}
+    rest = {name: law for name, law in model.shocks.items() if name not in exact}
+    draws = 2 ** math.ceil(math.log2(max(_LARGEST_CHECK // 2, 4 * used.size(model))))
+    return tensor([quadrature(exact, 1), sample(rest, "sobol", min(draws, limits.DRAWS), (used.seed, 1))])

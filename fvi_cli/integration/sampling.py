@@ -1,0 +1,37 @@
+"""Monte Carlo, scrambled Sobol and scrambled Halton points. They are drawn once, from the seed, and kept."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fvi_cli.arrays import Array
+from fvi_cli.clock import library
+from fvi_cli.integration.rule import Rule
+from fvi_cli.model.laws import Law, Outcomes
+
+Seed = int | Sequence[int]
+
+
+def unit_points(method: str, count: int, dimension: int, seed: Seed) -> Array:
+    """Points strictly inside the unit cube."""
+    rng = library("numpy.random").default_rng(seed)
+    if method == "monte_carlo":
+        points = rng.random((count, dimension))
+    else:
+        qmc = library("scipy.stats.qmc")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The balance properties")  # Any count is allowed, as documented.
+            points = (qmc.Sobol if method == "sobol" else qmc.Halton)(dimension, seed=rng).random(count)
+    return np.clip(points, 2.0**-40, 1 - 2.0**-40)
+
+
+def sample(shocks: Mapping[str, Law | Outcomes], method: str, count: int, seed: Seed) -> Rule:
+    """Equally weighted draws. Equal ones are merged, and the order makes neighbouring draws read neighbouring nodes."""
+    if not shocks:
+        return Rule()
+    u = unit_points(method, count, len(shocks), seed)
+    draws = np.column_stack([law.quantile(u[:, j]) for j, law in enumerate(shocks.values())])
+    draws = draws[np.lexsort(draws.T[::-1])]
+    first = np.flatnonzero(np.append(True, (draws[1:] != draws[:-1]).any(axis=1)))
+    return Rule({name: draws[first, j] for j, name in enumerate(shocks)}, np.diff(first, append=count) / count)
