@@ -10,6 +10,10 @@ Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 CACHED = 32_768  # elements in a block whose temporaries stay in the processor's cache
 
+# Once glibc has freed one block this large, it reuses freed memory instead of mapping and zeroing fresh pages for
+# every temporary. That makes NumPy arithmetic on mid-sized arrays several times faster, and is harmless elsewhere.
+np.empty(31 << 20, np.uint8)
+
 
 def blocks(count: int, width: int = 1, size: int = CACHED) -> Iterator[slice]:
     """Slices over `count` rows of `width` elements, each of about `size` elements."""
@@ -65,3 +69,8 @@ def upper_hull(x: Array, y: Array) -> Array:
         hull.append((px, py))
     corners = np.array(hull)
     return np.interp(x, corners[:, 0], corners[:, 1])
+
+
+def respaced(axis: Array, count: int) -> Array:
+    """An axis of `count` points that is spaced like this one."""
+    return np.interp(np.linspace(0, len(axis) - 1, count), np.arange(len(axis)), axis)

@@ -10,7 +10,7 @@ import numpy as np
 from fvi_cli.approximation.axis import Axis
 from fvi_cli.approximation.base import Approximator, Nodes, Stencil
 from fvi_cli.approximation.scalar import extend, find_cell
-from fvi_cli.arrays import Array, subdivide
+from fvi_cli.arrays import Array, respaced, subdivide
 
 
 def spline_stencil(x: Array, reals: Array, ints: Array, index: Array, weight: Array) -> int:
@@ -45,7 +45,7 @@ class Schoenberg(Approximator):
         self.width = int(np.prod([p + 1 for p in self.degrees]))
         self.breaks, self.knots, averages = [], [], []
         for axis, p in zip(nodes.axes, self.degrees):
-            breaks = np.interp(np.linspace(0, len(axis) - 1, len(axis) - p + 1), np.arange(len(axis)), axis)
+            breaks = respaced(axis, len(axis) - p + 1)
             knots = np.pad(breaks, p, mode="edge")
             inner = np.convolve(knots[2:-2], np.ones(p) / p, mode="valid") if len(axis) > 2 else []
             self.breaks.append(Axis(breaks))

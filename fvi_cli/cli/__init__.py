@@ -1,5 +1,6 @@
 """The `fvi` command. It parses options and prints; it does no arithmetic."""
 
+import gc
 import os
 import signal
 import sys
@@ -19,6 +20,7 @@ def main() -> None:
     # Our own threads do the parallel work. One BLAS thread also keeps results the same from machine to machine.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    gc.set_threshold(300_000)  # Collecting while modules load takes a fifth of a short run, and frees nothing.
     signal.signal(signal.SIGINT, _interrupt)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -32,3 +34,5 @@ def main() -> None:
             raise
         print("interrupted", file=sys.stderr, flush=True)
         os._exit(130)  # without waiting for threads or workers
+    finally:
+        gc.freeze()  # and so does collecting on the way out

@@ -8,7 +8,7 @@ import numpy as np
 
 from fvi_cli import limits, progress
 from fvi_cli.approximation import Nodes
-from fvi_cli.arrays import Array
+from fvi_cli.arrays import Array, respaced
 from fvi_cli.bounds import rust
 from fvi_cli.bounds.assess import Certified, certify
 from fvi_cli.bounds.checking import REMEDIES
@@ -50,12 +50,7 @@ def _finer_grid(solution: Solution, certificate: Certificate, target: float, roo
         if nodes.scattered is not None:
             return scatter(solution.model, int(count) - 2**nodes.dimension, plan.integration.seed)
         counts = [len(x) * (count / nodes.count) ** (1 / nodes.dimension) for x in nodes.axes]
-        return Nodes(
-            tuple(
-                np.interp(np.linspace(0, len(x) - 1, int(n)), np.arange(len(x)), x)
-                for x, n in zip(plan.approximation.nodes.axes, counts)
-            )
-        )
+        return Nodes(tuple(respaced(x, int(n)) for x, n in zip(plan.approximation.nodes.axes, counts)))
     cells = [_bends(solution, axis, order) for axis in range(nodes.dimension)]
     if certificate.cell_errors is not None and order == 2:
         cells = [certificate.cell_errors]

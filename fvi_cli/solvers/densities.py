@@ -4,8 +4,6 @@ For the usual families, log p(y | s, a) is a short sum of terms f(s, a) g(y). A 
 atom on that edge, so a share of the points is put there too, and weighted by that probability.
 """
 
-from typing import Any
-
 import numpy as np
 
 from fvi_cli.arrays import Array
@@ -78,9 +76,9 @@ class LogDensities:
         found = self._left(self.model.values(states, actions))
         return np.column_stack([np.broadcast_to(x, len(states)) for x in found])
 
-    def logarithms(self, left: Array, out: Any = None) -> Array:
+    def logarithms(self, left: Array) -> Array:
         split = len(self.right)
-        logs = np.matmul(left[:, :split], self.right, out=out)
+        logs = left[:, :split] @ self.right
         if self._remainder is not ZERO:
             rows = {f"row {j}": x[:, None] for j, x in enumerate(left[:, split:].T)}
             logs += program(self._remainder)(rows | self._at_points)[0]

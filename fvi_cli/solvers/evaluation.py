@@ -87,11 +87,13 @@ class Evaluator:
         if n <= _LARGEST_DENSE:
             options.append((2e-11 * n**3 + 1e-8 * n**2, "dense", lambda: self._dense(chain, rows)))
         if len(chain.exogenous) == 1 and n > 300:
-            offsets = np.repeat(np.arange(n), np.diff(rows.indptr)) - rows.indices
-            below, above = max(int(offsets.max()), 0), max(-int(offsets.min()), 0)
+            ends = (
+                reduce.reduceat(rows.indices, rows.indptr[:-1]) - np.arange(n) for reduce in (np.minimum, np.maximum)
+            )
+            below, above = (max(int((way * end).max()), 0) for way, end in zip((-1, 1), ends))
             if n * (2 * below + above + 1) <= _LARGEST_BAND:
                 seconds = n * (1e-7 + 2e-10 * (below + 8) * (below + above + 8))
-                options.append((seconds, "banded", lambda: self._banded(chain, rows, offsets, below, above)))
+                options.append((seconds, "banded", lambda: self._banded(chain, rows, below, above)))
         return min(options, key=lambda option: option[0], default=None)
 
     def _dense(self, chain: Chain, rows: Rows) -> Array:
@@ -101,10 +103,14 @@ class Evaluator:
         matrix = (chain.exogenous.T @ matrix if groups > 1 else matrix).reshape(n, n)
         return np.linalg.solve(np.eye(n) - self.beta * matrix, chain.rewards)
 
-    def _banded(self, chain: Chain, rows: Rows, offsets: Array, below: int, above: int) -> Array:
+    def _banded(self, chain: Chain, rows: Rows, below: int, above: int) -> Array:
+        if chain.solve_banded:
+            return chain.solve_banded(rows, below, above, chain.rewards)
         dgbsv = library("scipy.linalg.lapack").dgbsv
         n, height = len(chain.rewards), 2 * below + above + 1
-        cells = rows.indices.astype(np.intp) * height + offsets + (below + above)
+        cells = rows.indices.astype(np.intp) * (height - 1) + np.repeat(
+            np.arange(n) + below + above, np.diff(rows.indptr)
+        )
         band = np.bincount(cells, -self.beta * rows.data, n * height).reshape(n, height)
         band[:, below + above] += 1
         return dgbsv(below, above, band.T, chain.rewards, overwrite_ab=True)[2]

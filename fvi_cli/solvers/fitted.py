@@ -201,12 +201,14 @@ class FittedOperator(Operator):
         def mean(v: Array) -> Array:
             if self.shared and self.model.choice_count * self.model.exogenous_count * 4 <= self.size:
                 pair = self.sites.exogenous * self.model.choice_count + self._choice_index(actions)
-                return np.nan_to_num(self.kernels.mean(v, *self._pairs)[pair], copy=False)
-            return np.nan_to_num(self.kernels.mean(v, self.sites, actions), copy=False)
+                found = self.kernels.mean(v, *self._pairs)[pair]
+            else:
+                found = self.kernels.mean(v, self.sites, actions)
+            return np.nan_to_num(found, copy=False) if math.isnan(found.sum()) else found
 
         rewards, stored = self.kernels.reward(self.sites, actions), entries <= _LARGEST_MATRIX
         if stored and not (fused and self.approximator.multilinear and self.staged.successors >= 8):
-            return Chain(rewards, rows().multiplier(self.size), self.model.chain_matrix, 1e-9 * entries, rows)
+            return Chain(rewards, rows().multiplier(self.size, fused), self.model.chain_matrix, 1e-9 * entries, rows)
         return Chain(
             rewards, mean, self.model.chain_matrix, (3e-10 if fused else 3e-9) * entries, rows if stored else None
         )

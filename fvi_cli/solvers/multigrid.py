@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from fvi_cli.approximation import Nodes
-from fvi_cli.arrays import Array, norm, span, spread
+from fvi_cli.arrays import Array, norm, respaced, span
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.formulas.tree import variable
 from fvi_cli.integration.rule import Rule
@@ -36,9 +36,9 @@ def _coarser(model: Model, operator: Operator, plan: Plan, forced: bool) -> tupl
     """The next level down, if there is one that is worth solving."""
     settings = replace(plan.settings, engine=operator.engine, max_iterations=None)
     if isinstance(operator, RandomOperator):
-        count = plan.integration.nodes // 4
+        count = plan.integration.nodes // (4 if forced else 16)
         plan = replace(plan, integration=replace(plan.integration, nodes=count), settings=settings)
-        enough = forced and count >= _FEWEST_POINTS
+        enough = count >= _FEWEST_POINTS if forced else operator.averages and count >= 4 * _FEWEST_POINTS
         return (model, random_operator(model, plan, (plan.integration.seed, count)), plan) if enough else None
     if not isinstance(operator, FittedOperator) or (not forced and operator.size * len(operator.rule) < 4000):
         return None
@@ -54,7 +54,7 @@ def _coarser(model: Model, operator: Operator, plan: Plan, forced: bool) -> tupl
     if nodes.scattered is not None or not any(long) or not (operator.averages or forced):
         return None
     factor = (4 if forced else 8) if sum(long) == 1 else (2 if forced else 4)
-    axes = [x[spread(len(x), max(_FEWEST_NODES, len(x) // factor))] if cut else x for x, cut in zip(nodes.axes, long)]
+    axes = [respaced(x, max(_FEWEST_NODES, len(x) // factor)) if cut else x for x, cut in zip(nodes.axes, long)]
     options |= {"bandwidth": options["bandwidth"] * factor} if "bandwidth" in options else {}
     approximation = replace(plan.approximation, nodes=Nodes(tuple(axes)), options=options)
     plan = replace(plan, approximation=approximation, settings=settings)
@@ -78,8 +78,10 @@ def carry(coarse: Solution, operator: Operator, plan: Plan) -> tuple[Array, Arra
     """Values and a policy for the operator's nodes, from a solution on other nodes."""
     model, states = operator.model, operator.states
     if isinstance(operator, RandomOperator):
-        return coarse.operator.value_at(coarse.values, states), None
-    if model.is_finite:
+        v, actions = coarse.operator.greedy(coarse.values, states)
+        if plan.settings.method != "auto":
+            return v, None
+    elif model.is_finite:
         old, new = coarse.model.finite[0].values, model.finite[0].values
         v, actions = (
             np.concatenate([np.interp(new, old, row) for row in x.reshape(-1, len(old))])

@@ -36,8 +36,8 @@ class Rows(NamedTuple):
         csr_array = library("scipy.sparse").csr_array
         return csr_array((self.data, self.indices, self.indptr), shape=(len(self.indptr) - 1, columns))
 
-    def multiplier(self, columns: int) -> Callable[[Array], Array]:
-        if len(self.data) > 60_000:  # Below this, importing scipy costs more than it saves.
+    def multiplier(self, columns: int, eager: bool = False) -> Callable[[Array], Array]:
+        if len(self.data) > (1000 if eager else 60_000):  # For a small job, importing scipy costs more than it saves.
             return self.to_scipy(columns).__matmul__
         return lambda v: np.add.reduceat(self.data * v.take(self.indices), self.indptr[:-1])
 
@@ -54,6 +54,7 @@ class Chain:
     exogenous: Array
     seconds: float  # about how long `mean` takes
     rows: Callable[[], Rows] | None = None
+    solve_banded: Callable[[Rows, int, int, Array], Array] | None = None  # an engine's own, for LAPACK's
 
     def apply(self, v: Array) -> Array:
         return self.mean(mix(self.exogenous, v))
@@ -114,7 +115,7 @@ class Operator:
         """A chance to drop, for the steps of this iteration, the actions that fall short of T v by over `margin`."""
 
     def restore(self) -> None:
-        """Bring back the actions that `discard` dropped."""
+        """The iteration is over: bring back the actions that `discard` dropped, and free what was kept for it."""
 
     @property
     def terms(self) -> int:

@@ -47,6 +47,7 @@ class RandomOperator(Operator):
             saved = work * 1.2e-9 * self.size * len(points) * model.choice_count
             engine = "compiled" if prefers_compiled(saved, weights_source, engine) else "array"
         self.engine = engine
+        self._last_policy: Weights | None = None
         self.soften = load(weights_source()).soften if engine == "compiled" else soften
         # Rewards and finite next states come from the array engine, over the shocks that they use.
         moves = [model.reward, model.weight, *(model.transition[state.name] for state in model.finite)]
@@ -96,9 +97,14 @@ class RandomOperator(Operator):
 
     def chain(self, policy: Array) -> Chain:
         weights = Weights(self, self.states, policy, limits.STORED_WEIGHT_BYTES * 3 // 4)
+        weights.inherit(self._last_policy)
+        self._last_policy = weights
         small = self.size <= 1024 and self.model.slab_count == 1
         seconds = 3e-10 * self.size * len(self.points)
         return Chain(weights.rewards, weights.mean, self.model.chain_matrix, seconds, weights.rows if small else None)
+
+    def restore(self) -> None:
+        self._last_policy = None
 
     def greedy(self, v: Array, states: Array, near: Array | None = None) -> tuple[Array, Array]:
         return self._best(v, self._all_actions(states), None)
@@ -126,18 +132,34 @@ class Weights:
             rule = quadrature(model.shocks, 1)
             raise failures.undefined(model, rule, states[bad.argmax()], actions[bad.argmax()])
         self.left[~self.allowed], self.chances[~self.allowed] = self.left[self.allowed.argmax()], 0.0
-        self.blocks = list(blocks(len(states), count, max(1 << 16, 8 * count)))
+        self.blocks = list(blocks(len(states), count, min(max(1 << 17, 48 * count), 1 << 21)))
         self._kept: dict[int, Array] = {}
         self._keep = budget // (8 * count * (self.blocks[0].stop if self.blocks else 1))
         self._summary = np.full((len(states), 3), np.nan)
         self.effective_size, self.largest_sum = math.inf, 1.0
 
+    def inherit(self, old: "Weights | None") -> None:
+        """Take over the kept blocks of the same states under another policy, redoing only the rows that differ."""
+        if old is None:
+            return
+        self._kept, old._kept, self._summary = old._kept, {}, old._summary.copy()
+        changed = np.flatnonzero((self.actions != old.actions).any(axis=1))
+        size = self.blocks[0].stop
+        changed = changed[np.isin(changed // size, list(self._kept))]
+        for part in blocks(len(changed), size=size):
+            rows, summary = changed[part], np.empty((len(changed[part]), 3))
+            for row, weights in zip(rows, self._weights(rows, summary)):
+                self._kept[row // size][row % size] = weights
+            self._summary[rows] = summary
+
+    def _weights(self, rows: Array | slice, summary: Array) -> Array:
+        with np.errstate(all="ignore"):
+            self.operator.soften(weights := self.operator.densities.logarithms(self.left[rows]), summary)
+        return weights
+
     def _block(self, number: int) -> Array:
         if (weights := self._kept.get(number)) is None:
-            rows = self.blocks[number]
-            weights = self.operator.densities.logarithms(self.left[rows])
-            with np.errstate(all="ignore"):
-                self.operator.soften(weights, self._summary[rows])
+            weights = self._weights(self.blocks[number], self._summary[self.blocks[number]])
             if number < self._keep:
                 self._kept[number] = weights
         return weights
@@ -171,7 +193,7 @@ class Weights:
                     result[rows] = (by_slab * self.chances[rows]).sum(axis=1)
 
         if self.operator.engine == "compiled":
-            run_blocks(work, len(self.blocks), 1e-4)
+            run_blocks(work, len(self.blocks), 2e-9 * self.blocks[0].stop * len(self.operator.points))
         else:
             work(0, len(self.blocks))
         return result * self._scales()

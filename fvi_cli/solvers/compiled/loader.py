@@ -30,6 +30,7 @@ from __future__ import annotations
 import math
 from collections import namedtuple
 import numpy as np
+from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
@@ -46,6 +47,16 @@ def pointer(context, array):
     def build(context, builder, signature, arguments):
         return context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return types.CPointer(array.dtype)(array), build
+
+@intrinsic
+def prefetch(context, data, index):
+    # Asks the processor to start loading data[index]. It never faults, wherever that points.
+    def build(context, builder, signature, arguments):
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), byte)
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch", [byte], kind), [address, word(0), word(3), word(1)])
+    return types.void(data, index), build
 """
 
 _loaded: dict[str, ModuleType] = {}

@@ -19,36 +19,82 @@ from fvi_cli.solvers.operator import Rows
 if TYPE_CHECKING:
 
     def pointer(array: Array) -> Any: ...
+    def prefetch(data: Any, index: int) -> None: ...
 
 
 def dot(indices: Any, data: Any, v: Any, start: int, stop: int) -> float:
     even = odd = 0.0
-    for j in range(start, stop - 1, 2):
-        even += data[j] * v[indices[j]]
-        odd += data[j + 1] * v[indices[j + 1]]
-    return even + odd + (data[stop - 1] * v[indices[stop - 1]] if (stop - start) & 1 else 0.0)
+    while start + 1 < stop:
+        even += data[start] * v[indices[start]]
+        odd += data[start + 1] * v[indices[start + 1]]
+        start += 2
+    if start < stop:
+        even += data[start] * v[indices[start]]
+    return even + odd
 
 
 def multiply(rows: Any, v: Array, out: Array, start: int, stop: int) -> None:
     indptr, indices, data = pointer(rows[0]), pointer(rows[1]), pointer(rows[2])
     for i in range(start, stop):
+        prefetch(data, indptr[i] + 256)
+        prefetch(data, indptr[i] + 264)
+        prefetch(indices, indptr[i] + 256)
         out[i] = dot(indices, data, pointer(v), indptr[i], indptr[i + 1])
 
 
+def fetch(rows: Any, pair: int) -> None:
+    start, stop = pointer(rows[0])[pair], pointer(rows[0])[pair + 1]
+    prefetch(pointer(rows[1]), start)
+    prefetch(pointer(rows[1]), stop - 1)
+    prefetch(pointer(rows[2]), start)
+    prefetch(pointer(rows[2]), stop - 1)
+
+
 def improve(rows: Any, table: Any, v: Array, risen: float, values: Array, policy: Array, start: int, stop: int) -> None:
-    indptr, indices, data = pointer(rows[0]), pointer(rows[1]), pointer(rows[2])
+    """`values` comes in as the mean of v under `policy`. Both go out improved."""
+    indptr, indices, data, later = pointer(rows[0]), pointer(rows[1]), pointer(rows[2]), pointer(v)
     first, rewards, ceilings, beta = pointer(table[0]), pointer(table[1]), pointer(table[2]), table[3]
-    for i in range(start, stop):
-        current = policy[i]
-        best = rewards[current] + beta * dot(indices, data, pointer(v), indptr[current], indptr[current + 1])
-        ceilings[current] = best - risen
-        for pair in range(first[i], first[i + 1]):
-            if pair != current and not ceilings[pair] + risen < best:
-                value = rewards[pair] + beta * dot(indices, data, pointer(v), indptr[pair], indptr[pair + 1])
-                ceilings[pair] = value - risen
-                if value > best:
-                    best, policy[i] = value, pair
-        values[i] = best
+    rivals, owners = np.zeros(2048 + table[4] + 16, np.int64), np.empty(2048 + table[4], np.int64)
+    while start < stop:
+        count = 0
+        while start < stop and count < 2048:  # Value the current actions, and list the others that could beat them.
+            current = policy[start]
+            best = rewards[current] + beta * values[start]
+            for pair in range(first[start], first[start + 1]):
+                rivals[count], owners[count] = pair, start
+                count += (pair != current) & (not ceilings[pair] + risen < best)
+            values[start], ceilings[current] = best, best - risen
+            start += 1
+        for j in range(count):
+            fetch(rows, rivals[j + 12])
+            pair, state = rivals[j], owners[j]
+            value = rewards[pair] + beta * dot(indices, data, later, indptr[pair], indptr[pair + 1])
+            ceilings[pair] = value - risen
+            if value > values[state]:
+                values[state], policy[state] = value, pair
+
+
+def banded(rows: Any, beta: float, below: int, above: int, x: Array) -> None:
+    """Solve (I - beta P) y = x in place. The matrix is diagonally dominant, so elimination needs no pivoting."""
+    indptr, indices, data, n = pointer(rows[0]), pointer(rows[1]), pointer(rows[2]), len(x)
+    upper, row, widths = np.empty((n, above)), np.zeros(below + above + 1), np.empty(n, np.int64)
+    for i in range(n):
+        row[below], left, right = 1.0, below, below  # Only row[left : right + 1] is ever touched.
+        for j in range(indptr[i], indptr[i + 1]):
+            at = indices[j] - i + below
+            row[at], left, right = row[at] - beta * data[j], min(left, at), max(right, at)
+        total = x[i]
+        for k in range(left, below):
+            factor, pivot, row[k] = row[k], i + k - below, 0.0
+            total, right = total - factor * x[pivot], max(right, k + widths[pivot])
+            for j in range(widths[pivot]):
+                pointer(row)[k + 1 + j] -= factor * pointer(upper)[pivot * above + j]
+        x[i], widths[i] = total / row[below], right - below
+        for j in range(widths[i]):
+            upper[i, j], row[below + 1 + j] = row[below + 1 + j] / row[below], 0.0
+    for i in range(n - 2, -1, -1):
+        for j in range(widths[i]):
+            x[i] -= upper[i, j] * x[i + 1 + j]
 
 
 def richest(table: Any, policy: Array, start: int, stop: int) -> None:
@@ -61,34 +107,45 @@ def richest(table: Any, policy: Array, start: int, stop: int) -> None:
         policy[i] = best
 
 
-def gather(rows: Any, policy: Array, chosen: Any, start: int, stop: int) -> None:
-    indices, data, to_indices, to_data = pointer(rows[1]), pointer(rows[2]), pointer(chosen[1]), pointer(chosen[2])
+def gather(rows: Any, policy: Array, old: Any, old_policy: Array, chosen: Any, start: int, stop: int) -> None:
+    """Copy the policy's rows together. Those that the last policy shares are read from its copy, which is quicker."""
+    indices, data = pointer(chosen[1]), pointer(chosen[2])
     for i in range(start, stop):
-        shift = rows[0][policy[i]] - chosen[0][i]
+        ahead = min(i + 8, stop - 1)
+        if policy[ahead] != old_policy[ahead]:
+            fetch(rows, policy[ahead])
+        if policy[i] == old_policy[i]:
+            from_indices, from_data, shift = pointer(old[1]), pointer(old[2]), old[0][i] - chosen[0][i]
+        else:
+            from_indices, from_data, shift = pointer(rows[1]), pointer(rows[2]), rows[0][policy[i]] - chosen[0][i]
         for j in range(chosen[0][i], chosen[0][i + 1]):
-            to_indices[j], to_data[j] = indices[j + shift], data[j + shift]
+            indices[j], data[j] = from_indices[j + shift], from_data[j + shift]
 
 
 def table_source() -> str:
-    rows, table = "Tuple((i8[::1], i4[::1], f8[::1]))", "Tuple((i8[::1], f8[::1], f8[::1], f8))"
+    rows, table = "Tuple((i8[::1], i4[::1], f8[::1]))", "Tuple((i8[::1], f8[::1], f8[::1], f8, i8))"
     signatures: dict[Callable[..., Any], str] = {
         multiply: f"{rows}, f8[::1], f8[::1], i8, i8",
         improve: f"{rows}, {table}, f8[::1], f8, f8[::1], i8[::1], i8, i8",
+        banded: f"{rows}, f8, i8, i8, f8[::1]",
         richest: f"{table}, i8[::1], i8, i8",
-        gather: f"{rows}, i8[::1], {rows}, i8, i8",
+        gather: f"{rows}, i8[::1], {rows}, i8[::1], {rows}, i8, i8",
     }
-    return PREAMBLE + copied(dot) + entries(signatures)
+    return PREAMBLE + copied(dot) + copied(fetch) + entries(signatures)
 
 
 class TableKernels:
     def __init__(self, table: Table, beta: float) -> None:
         self.kernel, self.beta, self.states, self.terms = load(table_source()), beta, table.states, table.widest
         self._rows = np.asarray(table.indptr, np.int64), np.asarray(table.indices, np.int32), table.data
-        self._table = np.asarray(table.first, np.int64), table.rewards, np.empty(len(table.rewards)), float(beta)
+        most = int(np.diff(table.first).max())
+        self._table = np.asarray(table.first, np.int64), table.rewards, np.empty(len(table.rewards)), float(beta), most
         self._row_seconds = 1e-9 * len(table.data) / len(table.rewards) + 3e-9
         self._state_seconds = self._row_seconds * len(table.rewards) / table.states
         # At v = 0 an action's value is its reward, which gives the first ceilings and a first policy for nothing.
         self._richest = np.empty(table.states, np.int64)
+        self._ragged = len(table.data) != self.terms * len(table.rewards)
+        self._last = np.full(table.states, -1), self._rows
         self._start()
 
     def _start(self) -> None:
@@ -98,21 +155,29 @@ class TableKernels:
         self._seen, self._risen = np.zeros(self.states), 0.0
 
     def improve(self, v: Array, policy: Array | None) -> tuple[Array, Array]:
+        if policy is None and not v.any():
+            return self._table[1][self._richest], self._richest.copy()
         if not math.isfinite(self._risen):
             self._start()
         noise = EPS * (4 * self.terms + 16) * (norm(v) + norm(self._seen) + abs(self._risen))
         self._risen += self.beta * float((v - self._seen).max()) + noise
         self._seen = v = np.array(v, float)
-        values, policy = np.empty(self.states), np.array(self._richest if policy is None else policy, np.int64)
+        policy = np.array(self._richest if policy is None else policy, np.int64)
+        values = self.multiplier(self.rows(policy))(v)
         arguments = self._rows, self._table, v, self._risen, values, policy
-        run_blocks(lambda *part: self.kernel.improve(*arguments, *part), self.states, self._state_seconds)
+        run_blocks(lambda *part: self.kernel.improve(*arguments, *part), self.states, self._state_seconds / 4)
         return values, policy
 
     def rows(self, policy: Array) -> Rows:
-        indptr = np.append(0, np.cumsum(self._rows[0][policy + 1] - self._rows[0][policy]))
-        chosen = indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
-        run_blocks(lambda *part: self.kernel.gather(self._rows, policy, chosen, *part), len(policy), self._row_seconds)
-        return Rows(*chosen)
+        old_policy, old = self._last
+        if not np.array_equal(policy, old_policy):
+            lengths = self._rows[0][policy + 1] - self._rows[0][policy] if self._ragged else self.terms
+            indptr = np.append(0, np.cumsum(np.broadcast_to(lengths, len(policy))))
+            chosen = indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
+            arguments = self._rows, policy, old, old_policy, chosen
+            run_blocks(lambda *part: self.kernel.gather(*arguments, *part), len(policy), self._row_seconds)
+            self._last = policy.copy(), chosen
+        return Rows(*self._last[1])
 
     def multiplier(self, rows: Rows) -> Callable[[Array], Array]:
         def mean(v: Array) -> Array:
@@ -121,3 +186,7 @@ class TableKernels:
             return out
 
         return mean
+
+    def solve_banded(self, rows: Rows, below: int, above: int, rewards: Array) -> Array:
+        self.kernel.banded(tuple(rows), self.beta, below, above, x := rewards.copy())
+        return x

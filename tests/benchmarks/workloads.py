@@ -1,0 +1,149 @@
+"""The benchmark problems. Each function writes any inputs into a folder and returns a `Workload`."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import fvi_cli
+from fvi_cli.solvers.operators import build_operator
+
+
+@dataclass
+class Workload:
+    config: dict
+    peers: dict = field(default_factory=dict)  # a function of peers.py, or "array", and how far its answer may be
+    inputs: str = ""
+    target: str = ""
+    answer: str = "value"
+
+
+def _operator(config):
+    problem = fvi_cli.load(config, {"solver.engine": "array"})
+    return build_operator(problem.model, problem.plan)
+
+
+def _saved(folder, name, **arrays):
+    np.savez(path := folder / f"{name}.npz", **arrays)
+    return str(path)
+
+
+def growth(folder, scale=1):
+    config = {
+        "model": "growth",
+        "approximator": {"nodes": 1000 * scale},
+        "integration": {"method": "monte_carlo", "nodes": 250},
+        "solver": {"tolerance": 1e-6},
+        "report": {"at": [{"y": y} for y in (0.3, 1.0, 1.8)]},
+    }
+    draws = np.random.default_rng(0).permutation(_operator(config).rule.points["u"])
+    return Workload(config, {"growth": 3e-3}, _saved(folder, "growth", draws=draws), "100x, aim 500x")
+
+
+def growth_grid(folder, scale=1):
+    at = [{"k": f"0.5 * steady + {share}", "z": 1} for share in (0.01, 0.07)]
+    parameters = {"step": 1e-5 / scale, "count": 17820 * scale}
+    config = {"model": "growth_grid", "parameters": parameters, "solver": {"tolerance": 2e-6}, "report": {"at": at}}
+    chain = fvi_cli.load(config).model.chains[0]
+    inputs = _saved(folder, "grid", levels=chain.values, chain=chain.matrix)
+    return Workload(config, {"growth_grid": 4e-6}, inputs, "10x, aim 30x")
+
+
+def _table(folder, name, beta, rewards, columns, chances):
+    states, actions, successors = columns.shape
+    path = _saved(
+        folder,
+        name,
+        R=rewards.ravel(),
+        s_indices=np.repeat(np.arange(states), actions),
+        a_indices=np.tile(np.arange(actions), states),
+        data=chances.ravel(),
+        indices=columns.ravel().astype(np.int32),
+        indptr=np.arange(states * actions + 1, dtype=np.int32) * successors,
+        beta=beta,
+    )
+    model = {"discount": beta, "table": {"file": path}}
+    return {
+        "model": model,
+        "solver": {"tolerance": 1e-6},
+        "report": {"at": [{"state": 0}, {"state": states - 1}]},
+    }, path
+
+
+def random_mdp(folder, scale=1):
+    rng, states = np.random.default_rng(0), 100_000 * scale
+    columns = rng.integers(states // 10, size=(states, 10, 10), dtype=np.int32) + np.arange(10, dtype=np.int32) * (
+        states // 10
+    )
+    chances = rng.random(columns.shape)
+    chances /= chances.sum(axis=2, keepdims=True)
+    config, path = _table(folder, f"random{scale}", 0.99, rng.random((states, 10)), columns, chances)
+    return Workload(config, {"quantecon_modified": 4e-6, "mdpsolver": 2e-4}, path, "2x, aim 4x")
+
+
+def inventory(folder, scale=1):
+    levels = 20_000 * scale
+    stock, order, demand = np.ogrid[:levels, :20, :12]
+    on_hand, odds = np.minimum(stock + order, levels - 1), np.array([1, 2, 4, 7, 10, 12, 12, 10, 7, 4, 2, 1]) / 72
+    profit = 8 * np.minimum(on_hand, demand) - 2 * order - 10 * (order > 0) - 0.01 * on_hand
+    columns = np.maximum(on_hand - demand, 0)
+    config, path = _table(
+        folder, f"inventory{scale}", 0.999, profit @ odds, columns, np.broadcast_to(odds, columns.shape)
+    )
+    return Workload(config, {"quantecon_policy": 4e-6, "mdpsolver": 2e-3}, path, "2x, aim 4x")
+
+
+def savings(folder, scale=1):
+    import peers
+
+    income = {"process": "ar1", "rho": 0.9, "sd": 0.1, "mean": 1, "nodes": 7}
+    probes = np.linspace(0, 20, 2001)
+    config = {
+        "model": fvi_cli.load("savings", {"model.states.z": income}).config["model"],
+        "approximator": {"nodes": 1000 * scale, "spacing": 2},
+        "solver": {"tolerance": 1e-4},
+        "report": {"at": [{"a": float(probes[i]), "z": 1} for i in (100, 500)]},
+    }
+    run = fvi_cli.solve(config)
+    chain = run.solution.model.chains[0]
+    arrays = {"income": chain.values, "chain": chain.matrix, "probes": probes}
+    truth = peers.endogenous_grid(_saved(folder, "savings", **arrays))()
+    error = np.abs(run.policy(a=probes, z=chain.values[:, None])["saved"] - truth).max()
+    inputs = _saved(folder, "savings", **arrays, truth=truth, policy_error=error)
+    return Workload(config, {"endogenous_grid": 3 * error}, inputs, f"aim 1x (policy error {error:.1g})", "saved")
+
+
+def _labor(k, z):
+    config = {"model": "growth_labor", "approximator": {"nodes": {"k": k, "z": z}}, "integration": {"nodes": 5}}
+    return Workload(config | {"report": {"at": [{"k": 1, "z": 0}]}}, {"array": 1e-7}, target="5x, aim 10x")
+
+
+def labor_small(folder, scale=1):
+    return _labor(143 * scale, 9)
+
+
+def labor_large(folder, scale=1):
+    return _labor(500 * scale, 33)
+
+
+def drift(folder, scale=1):
+    model = {
+        "discount": 0.9,
+        "states": {"x": {"min": 0, "max": 1, "dimension": 8}},
+        "actions": {"effort": {"values": ["low", "high"]}},
+        "definitions": {"m": "where(effort == high, 0.4, 0.3) + 0.3 * x"},
+        "reward": "mean(x) - where(effort == high, 0.05, 0)",
+        "transition": {"x": {"distribution": "beta", "a": "4 * m", "b": "4 * (1 - m)"}},
+    }
+    config = {
+        "model": model,
+        "approximator": {"method": "self"},
+        "integration": {"method": "monte_carlo", "nodes": 8192 * scale},
+        "solver": {"tolerance": 1e-6},
+        "report": {"at": [{"x": 0.5}]},
+    }
+    return Workload(config, {"dense_weights": 3e-6}, _saved(folder, "drift", points=_operator(config).points), "5x")
+
+
+WORKLOADS = {
+    f.__name__: f for f in (growth, growth_grid, random_mdp, inventory, savings, labor_small, labor_large, drift)
+}
