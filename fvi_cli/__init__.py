@@ -43,7 +43,7 @@ def solve(config: "Source | Problem", overrides: Mapping[str, Any] | None = None
     return run(load(config, overrides)).check()
 
 
-def bounds(source: "Source | Problem | Run", overrides: Mapping[str, Any] | None = None) -> "Run":  # type: ignore[no-redef]
+def bounds(source: "Source | Problem | Run", overrides: Mapping[str, Any] | None = None) -> "Run":
     """The run of a config, or a given run, with every bound in its summary, as `fvi bounds` has them."""
     from fvi_cli.experiments.run import Run, run, with_all_bounds
 

@@ -28,7 +28,8 @@ class Linear(Approximator):
         return np.column_stack((cell, cell + 1)), np.column_stack((1 - t, t))
 
     def interpolate(self, values: Array, columns: Sequence[Array], offset: Any = 0) -> Array:
-        corner, stride, steps = offset, 1, []
+        corner, stride = offset, 1
+        steps: list[tuple[int, Array, Array]] = []
         for axis, x in zip(reversed(self.axes), reversed(columns)):
             cell, t = axis.locate(x)
             corner = corner + (cell * stride if steps else cell)

@@ -47,7 +47,7 @@ class Schoenberg(Approximator):
         for axis, p in zip(nodes.axes, self.degrees):
             breaks = respaced(axis, len(axis) - p + 1)
             knots = np.pad(breaks, p, mode="edge")
-            inner = np.convolve(knots[2:-2], np.ones(p) / p, mode="valid") if len(axis) > 2 else []
+            inner = np.convolve(knots[2:-2], np.ones(p) / p, mode="valid") if len(axis) > 2 else np.empty(0)
             self.breaks.append(Axis(breaks))
             self.knots.append(knots)
             averages.append(np.concatenate((axis[:1], inner, axis[-1:])))

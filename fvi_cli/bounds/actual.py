@@ -33,7 +33,7 @@ from fvi_cli.solvers.random_operator import RandomOperator
 from fvi_cli.solvers.solution import Solution
 
 _POLICY_SAMPLE = 2000
-_BUDGET = 20.0  # array engine seconds for a reference solution
+_BUDGET = 10.0  # array engine seconds for a reference solution
 
 
 @dataclass
@@ -47,7 +47,7 @@ class Actual:
     true_values: Array | None = None  # at the report states
 
 
-def _fine_operator(solution: Solution, factor: int, least: int, steps: float) -> Operator | None:
+def _fine_operator(solution: Solution, factor: int, least: int, steps: float, budget: float) -> Operator | None:
     """Linear interpolation on nodes several times as dense, with a finer rule; None if that would take too long."""
     model, plan, engine = solution.model, solution.plan, checking_engine(solution)
     if solution.operator.exact:
@@ -63,7 +63,7 @@ def _fine_operator(solution: Solution, factor: int, least: int, steps: float) ->
         np.linspace(s.low, s.high, round(min(nodes.count, 1000) ** (1 / nodes.dimension)) + 1) for s in model.continuous
     )
     each = FittedOperator(model, Linear(Nodes(axes)), rule).seconds_per_state() * steps
-    most = min(_BUDGET / each, 1e6) / model.slab_count / Nodes(axes).count
+    most = min(budget / each, 1e6) / model.slab_count / Nodes(axes).count
     wanted = max(factor, least / Nodes(axes).count)
     parts = int(min(wanted, most) ** (1 / len(axes)) + 1e-9)
     if parts < 2:
@@ -76,7 +76,7 @@ def _reference(solution: Solution) -> Solution | None:
     horizon = solution.plan.horizon
     if horizon and (horizon > 100_000 or horizon * solution.operator.size > 2e7):
         return None
-    operator = _fine_operator(solution, 9, 4000, horizon or 5)
+    operator = _fine_operator(solution, 9, 4000, horizon or 5, _BUDGET)
     if operator is None:
         return None
     plan = Plan(Approximation(nodes=nodes_of(operator)), solution.plan.integration, Settings(), horizon)
@@ -127,7 +127,7 @@ class _Truth:
     def fine(self) -> Operator | None:
         if self.reference:
             return self.reference.operator
-        return None if self.model.table else _fine_operator(self.solution, 3, 1000, 2)
+        return None if self.model.table else _fine_operator(self.solution, 3, 1000, 0.3, _BUDGET / 10)
 
     def _shortfall(self, fine: Operator, remaining: int, actions: Array) -> Array:
         if self.reference is None:

@@ -83,9 +83,9 @@ def _gap(solution: Solution) -> Bound:
 def _own(certified: Certified) -> list[Bound]:
     found = certified.certificate
     if found is None:
-        rows = (("value_error", None), ("value_loss", "table"))
+        wanted = (("value_error", None), ("value_loss", "table"))
         return [
-            Bound("residual", _SOURCE, quantity, policy=policy, reason=certified.reason) for quantity, policy in rows
+            Bound("residual", _SOURCE, quantity, policy=policy, reason=certified.reason) for quantity, policy in wanted
         ]
     note = found.why_weaker and f"not proved: {found.why_weaker}"
     rows = [

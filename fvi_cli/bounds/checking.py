@@ -16,7 +16,7 @@ REMEDIES = {
     "nodes": "raise approximator.nodes, change their spacing, or set accuracy",
     "integration": "raise integration.nodes, or use quadrature",
     "iteration": "lower solver.tolerance, or allow more iterations",
-    "enclosure": "this is the proof's own slack in the integral and the maximum; fewer nodes or shocks leave it more room",
+    "enclosure": "this is the proof's own slack in the integral and the maximum; use fewer shocks",
     "rounding": "rescale the reward and the states, or accept the limit of double precision",
     "extrapolation": "ask for a smaller accuracy",
 }

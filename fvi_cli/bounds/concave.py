@@ -111,7 +111,7 @@ class ConcaveProof:
         return FittedOperator(self.model, self.linear, rule, engine, len(self.states) * self.periods)
 
     def _noise(self, w: Array, upper: FittedOperator, states: Array, actions: Array) -> float:
-        """A bound on the rounding in one value of the objective, and on the effect of a next state just out of range."""
+        """A bound on the rounding in one value of the objective, a next state just out of range included."""
         model, state, rule = self.model, self.model.continuous[0], upper.rule
         values, slip = model.values(states, actions), sum(d for d in overshoot(model, state) if d <= state.rounding)
         ends = [values | {name: pick(x) for name, x in rule.points.items()} for pick in (np.min, np.max)]
@@ -181,9 +181,8 @@ class ConcaveProof:
         noise = max(noise, self._noise(w, upper, self.states, found[:, None]))
         least = lower.follow(w.ravel(), self.states, found[:, None]) if lower.rule.points else attained
         if not np.isfinite(least + bound).all():
-            raise Unprovable(
-                f"the objective is not finite near {self.model.describe(self.states[np.isfinite(least + bound).argmin()])}"
-            )
+            place = self.model.describe(self.states[np.isfinite(least + bound).argmin()])
+            raise Unprovable(f"the objective is not finite near {place}")
         least, attained, bound = map(self._rows, (least - noise, attained - noise, bound + noise))
         return _Period(found[:, None], least, attained, bound, noise, (lower, upper), target)
 
@@ -221,11 +220,11 @@ class ConcaveProof:
         return float((exact - base).min()) - noise, float(roofs(self.check, exact - noise, exact + noise, base).max())
 
     def _finite_horizon(self) -> tuple[float, float, Array, dict[str, float], list[PolicyTable]]:
-        """Add up the periods' residuals. One that differs little from the last proved is covered by Hinderer's Lemma 4.4."""
+        """Add up the periods' residuals. Hinderer's Lemma 4.4 covers a period that is much like the last proved."""
         stages, beta = self.solution.stages, self.model.discount
         assert stages is not None
         w = self.shaped(stages.values[0])
-        (low, high), tables = self._terminal(w), []  # type: ignore[var-annotated]
+        (low, high), tables = self._terminal(w), []
         cells, terms, proved = np.zeros(len(self.axis) - 1), {"nodes": high - low}, None
         for remaining in range(1, stages.last + 1):
             progress.report(f"proving period {remaining:,} of {stages.last:,}")

@@ -1,6 +1,7 @@
 """Euler residuals of the policy table, in log10. Where an action is at a limit, only the side that matters counts."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,17 +57,9 @@ def bounds(solution: Solution, certificate: Certificate) -> list[Bound]:
         uniform = residual[-(count - count // 4) :]
         for which, x, reduce in (("largest", residual, np.max), ("mean", uniform, np.mean)):
             name, x = f"euler_{which}" + (f"_{control.name}" if len(means) > 1 else ""), x[np.isfinite(x)]
-            fields = {"value": math.log10(max(reduce(x), 1e-17)), "kind": "estimated", "note": note} if len(x) else {}
-            reason = None if fields else "the formula is undefined at every state"
-            found.append(
-                Bound(
-                    name,
-                    _SOURCE,
-                    "euler_error",
-                    policy="table",
-                    reason=reason,
-                    details={"action": control.name},
-                    **fields,
-                )
-            )  # type: ignore[arg-type]
+            row = Bound(name, _SOURCE, "euler_error", policy="table", details={"action": control.name})
+            if len(x):
+                found.append(replace(row, value=math.log10(max(reduce(x), 1e-17)), kind="estimated", note=note))
+            else:
+                found.append(replace(row, reason="the formula is undefined at every state"))
     return found

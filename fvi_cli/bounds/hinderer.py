@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -23,13 +24,13 @@ _IMPORTANT = ("(4.13)", "(4.24)", "(5.10)", "(5.12)", "(5.18)", "Theorem 4.7", "
 _OLDER = {"(3.1)": "MacQueen", "(3.4)": "Martin", "(3.6)": "Martin", "(3.12)": "Rieder", "(5.5)": "Porteus"}
 
 
-def _row(label: str, quantity: str, **fields: object) -> Bound:
+def _row(label: str, quantity: str, **fields: Any) -> Bound:
     name = "hinderer_" + label.strip("()").replace("Theorem ", "theorem_").replace("Corollary ", "corollary_").replace(
         "'", "_primed"
     )
     source = f"Hinderer 1976, {label}" + (f", after {_OLDER[label]}" if label in _OLDER else "")
     minor = label not in _IMPORTANT or "reason" in fields
-    return Bound(name, source, quantity, minor=minor, **fields)  # type: ignore[arg-type]
+    return Bound(name, source, quantity, minor=minor, **fields)
 
 
 def _relative(top: Array | float, truth: Array | None) -> float | None:
@@ -93,7 +94,7 @@ def _policy_rows(s: Staging, at: Array) -> Iterator[Bound]:
         return cycle, max(float((s.truth - v).max()), 0.0)
 
     def row(
-        label: str, figure: float, name: str, c: int = 1, stages: int = k, unsettled: float = 0.0, **more: float
+        label: str, figure: float, name: str, c: int = 1, stages: int = k, unsettled: float = 0.0, **more: Any
     ) -> Bound:
         value = figure + unsettled + 2 * s.allowance(figure)
         if not math.isfinite(value):
@@ -121,7 +122,8 @@ def _policy_rows(s: Staging, at: Array) -> Iterator[Bound]:
             details=details | more,
         )
 
-    shrink, primed = power(s.huebner, b), {"lookback": b, "huebner_coefficient": s.huebner}
+    shrink = power(s.huebner, b)
+    primed: dict[str, Any] = {"lookback": b, "huebner_coefficient": s.huebner}
     for label, c in (("6.5", s.c), ("6.6", 1)):
         if k == 0:
             yield _row(f"({label})", "value_loss", policy="table", reason="it needs bounds.stages of at least 1")

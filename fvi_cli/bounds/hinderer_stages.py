@@ -8,7 +8,7 @@ import numpy as np
 from fvi_cli.arrays import EPS, Array, blocks, norm, span
 from fvi_cli.bounds.records import Options
 from fvi_cli.clock import library
-from fvi_cli.solvers.backward import backward, terminal_values
+from fvi_cli.solvers.backward import backward
 from fvi_cli.solvers.extrapolation import geometric, scaled, series_rounding
 from fvi_cli.solvers.operator import Chain, Operator, Step
 from fvi_cli.solvers.plan import Plan
@@ -41,7 +41,8 @@ def auxiliary(operator: Operator, start: Array) -> Array:
     chains, takes over where that fails. For a discount other than 1, w + g / (1 - beta) is a fixed point of U.
     """
     beta, w, policy = operator.model.discount, start - start[0], None
-    best, least, seen, stale = w, math.inf, set(), 0
+    best, least, stale = w, math.inf, 0
+    seen: set[int] = set()
     for _ in range(max(100, min(5000, 30_000_000 // operator.size))):
         with np.errstate(all="ignore"):
             step = operator.improve(w, policy)
@@ -67,7 +68,7 @@ class Staging:
         self.extra = options.auxiliary_stages or self.c
         self.back = min(max(self.k - self.c, 0), self.k // 2) if options.lookback is None else options.lookback
         self.noise = 0.0
-        self.values, self.rules = self.run(terminal_values(self.operator), self.k)
+        self.values, self.rules = self.run(solution.model.terminal_at(self.operator.states), self.k)
         self.myopic = self.step(np.zeros(self.operator.size))
         self.r = self.myopic.values
         self.w = auxiliary(self.operator, self.values[-1])
@@ -81,7 +82,8 @@ class Staging:
         return step
 
     def run(self, v: Array, count: int) -> tuple[list[Array], dict[int, Array]]:
-        values, rules = [v], {}  # type: ignore[var-annotated]
+        values = [v]
+        rules: dict[int, Array] = {}
         for n in range(1, count + 1):
             step = self.step(values[-1], rules.get(n - 1))
             values.append(step.values)

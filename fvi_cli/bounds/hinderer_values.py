@@ -120,7 +120,7 @@ def _with_auxiliary(s: Staging) -> Iterator[Estimate]:
 
 
 def _rieder(s: Staging) -> Array:
-    """inf over n of T^N u_n. T^j u never leaves the range of an earlier power, which bounds the rest of a long horizon."""
+    """inf over n of T^N u_n. T^j u stays in the range of any earlier power, which covers a long horizon."""
     top, bottom = (np.full(len(s.r), x / (1 - s.beta)) for x in (s.r.max(), s.r.min()))
     count, found = min(s.k, 10), []
     for high, low in zip(s.run(top, count)[0], s.run(bottom, count)[0]):

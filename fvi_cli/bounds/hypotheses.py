@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError
 from fvi_cli.formulas.curvature import AFFINE, UNKNOWN, Curvature, curvature
 from fvi_cli.formulas.evaluate import column
@@ -34,7 +35,8 @@ class Hypotheses:
 
 def sampled_curvature(model: Model, formula: Node, names: list[str]) -> tuple[Curvature, str]:
     """The curvature that chords between random feasible points do not refute, and a place that refutes concavity."""
-    rng, ends = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
+    ends: list[dict[str, Array]] = []
     for _ in range(2):
         states = model.sample_states(_SAMPLE, rng)
         if ends:  # Variables that are held fixed share their values.
@@ -85,13 +87,14 @@ def check_claims(model: Model, horizon: int | None) -> None:
             term = model.feasible  # Between two feasible points it must stay 1.
         shape, place = sampled_curvature(model, term, names)
         if not shape.concave:
-            cause = f"the claim that the model is {'concave' if model.sign > 0 else 'convex'} is false: that {claim} fails near {place}"
+            word = "concave" if model.sign > 0 else "convex"
+            cause = f"the model is not {word}: the claim that {claim} fails near {place}"
             raise InputError(cause, "remove the claim; bounds will then be estimated", "model.assume")
 
 
 def _structure(model: Model) -> str | None:
     if model.choices or model.finite:
-        return f"'{(*model.choices, *model.finite)[0].name}' is finite, and the proof needs a convex set of states and actions"
+        return f"'{(*model.choices, *model.finite)[0].name}' is finite, and the proof needs convex choices and states"
     if len(model.continuous) != 1 or len(model.controls) != 1:
         return "the proof covers one continuous state and one continuous action"
     if model.weight is not ONE:

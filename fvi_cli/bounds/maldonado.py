@@ -1,6 +1,6 @@
 """Maldonado and Svaiter (2001): the distance from a policy to the optimal one.
 
-If the objective under the true value is eta-strongly concave in the action, an action within tau of the best for v obeys
+If the true objective is eta-strongly concave in the action, an action within tau of the best for v obeys
 
     distance^2 <= 2 (beta sp(v* - v) + tau) / eta.                                                     (5)
 
@@ -9,7 +9,7 @@ reward's own curvature in the action. The Remark after their Theorem 4.2 prints 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,9 +84,9 @@ def stopping_change(model: Model, policy_tolerance: float) -> float:
     return max((1 - beta) * found.best(beta) * min(policy_tolerance, 1e100) ** 2 / (2 * (beta or 1)), 1e-300)
 
 
-def _row(name: str, **fields: object) -> Bound:
+def _row(name: str, **fields: Any) -> Bound:
     policy = "table" if name == "policy_table" else "greedy"
-    return Bound(name, _PAPER + _ROWS[name], "policy_error", policy=policy, **fields)  # type: ignore[arg-type]
+    return Bound(name, _PAPER + _ROWS[name], "policy_error", policy=policy, **fields)
 
 
 def not_applicable(reason: str) -> list[Bound]:
@@ -113,7 +113,7 @@ def bounds(solution: Solution, certificate: Certificate, residuals: Residuals) -
     error, residual = max(certificate.high, -certificate.low), (1 - beta) * (certificate.high - certificate.low)
     tau_w = tau + beta * (certificate.offset[1] - certificate.offset[0])
 
-    def row(name: str, theorem: float, maximiser: float, joint: bool = True, **fields: object) -> Bound:
+    def row(name: str, theorem: float, maximiser: float, joint: bool = True, **fields: Any) -> Bound:
         """From two squared distances, which add under the root or, for two separate steps, outside it."""
         terms = {"value error": math.sqrt(theorem), "maximiser": math.sqrt(maximiser)}
         value = math.sqrt(theorem + maximiser) if joint else sum(terms.values())

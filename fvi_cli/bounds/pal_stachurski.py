@@ -154,10 +154,10 @@ def bounds(solution: Solution) -> list[Bound]:
     estimate = Bound(
         "sampling", _SOURCE, "sampling_error", worst * amplify, "estimated", actual=actual, note=note, details=details
     )
-    terms, source = _koksma(solution, operator.rule, values), f"{_SOURCE} with Koksma's inequality"  # type: ignore[attr-defined]
+    terms, source = _koksma(solution, operator.rule, values), f"{_SOURCE} with Koksma's inequality"
     if isinstance(terms, str):
         return [Bound("sampling_koksma", source, "sampling_error", reason=terms), estimate]
-    details = details | {"kolmogorov_distance": terms.pop("D")}  # type: ignore[operator]
+    distance = terms.pop("D")
     terms = {name: x * amplify for name, x in terms.items()}
     return [
         Bound(
@@ -168,7 +168,7 @@ def bounds(solution: Solution) -> list[Bound]:
             "proved",
             terms,
             actual=actual,
-            details=details,
+            details={**details, "kolmogorov_distance": distance},
         ),
         estimate,
     ]

@@ -20,7 +20,6 @@ from fvi_cli.bounds.records import Bound, Options
 from fvi_cli.clock import library
 from fvi_cli.errors import InputError
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.backward import terminal_values
 from fvi_cli.solvers.extrapolation import geometric, power
 from fvi_cli.solvers.random_operator import RandomOperator, Weights
 from fvi_cli.solvers.solution import Solution
@@ -85,7 +84,7 @@ def bounds(solution: Solution, options: Options) -> list[Bound]:
     )
     if horizon:
         size = constants["K_u"] * geometric(beta, horizon) + max(1.0, power(beta, horizon)) * norm(
-            terminal_values(operator)
+            model.terminal_at(operator.states)
         )
         amplify = geometric(operator.modulus, horizon)
     mean = (

@@ -13,7 +13,6 @@ import numpy as np
 from fvi_cli.arrays import EPS, Array, norm, spread
 from fvi_cli.bounds.checking import attribute, finer_operator, sample_states, stage_table
 from fvi_cli.bounds.records import Certificate, Residuals
-from fvi_cli.formulas.tree import Node
 from fvi_cli.integration.rules import finer
 from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.operator import Operator
@@ -62,14 +61,13 @@ class Sampled:
     def value(self, remaining: int, states: Array) -> Array:
         """The computed value with this many periods to go."""
         if isinstance(self.operator, RandomOperator) and self.solution.stages and not remaining:
-            assert isinstance(self.model.terminal, Node)
-            return self.model.at(self.model.terminal, states)
+            return self.model.terminal_at(states)
         return self.solution.value_at(states, remaining)
 
     def _residual(self, remaining: int) -> tuple[float, float, float, float]:
         """The least residual of the table and of the greedy policy, the greatest, and the largest at the nodes."""
         solution, check, table = self.solution, self.check, stage_table(self.solution, remaining)
-        later = solution.continuation(remaining)
+        later = solution.values_with(remaining - 1)
         seen = self.value(remaining - 1, check.states) if isinstance(check, RandomOperator) else later
 
         def measure(states: Array) -> Array:
@@ -106,8 +104,7 @@ class Sampled:
         found = np.array([self._residual(int(remaining)) for remaining in self.periods])
         if not horizon:
             return found[0] / (1 - beta)
-        assert isinstance(self.model.terminal, Node)
-        missed = self.model.at(self.model.terminal, self.states) - self.value(0, self.states)
+        missed = self.model.terminal_at(self.states) - self.value(0, self.states)
         total = np.array([missed.min(), missed.min(), missed.max(), 0.0])
         for remaining in range(1, horizon + 1):
             after = int(np.searchsorted(self.periods, remaining))

@@ -30,7 +30,8 @@ def warn(warnings: Iterable[str]) -> None:
 @contextmanager
 def working(quiet: bool) -> Iterator[None]:
     """Show progress once the work has gone on for a while, on a terminal only."""
-    started, shown = time.monotonic(), []  # type: ignore[var-annotated]
+    started = time.monotonic()
+    shown: list[Any] = []
     with ExitStack() as stack:
 
         def listen(message: str) -> None:
@@ -71,9 +72,7 @@ def exit_statuses(format: Format | None = None) -> Iterator[None]:
         sys.exit(130)
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        say(
-            f"error: {error.filename or 'cannot write the output'}: {error.strerror}\n  Fix: check the path and the free space"
-        )
+        say(f"error: {error.filename or 'cannot write the output'}: {error.strerror}\n  Fix: check the path and disk")
         sys.exit(2)
 
 

@@ -79,7 +79,8 @@ class _Cells:
 
     def __init__(self, path: Path) -> None:
         text = read_text(path, limits.CSV_BYTES)
-        self.path, self.faults = path, []  # type: ignore[var-annotated]
+        self.path = path
+        self.faults: list[Fault] = []
         self.delimiter, header, places, width = _header(path, text)
         texts: list[dict[str, int]] = [{} for _ in COLUMNS]
         codes: list[int] = []

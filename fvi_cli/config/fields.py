@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationError, WithJsonSchema
-from pydantic_core import PydanticCustomError
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, WithJsonSchema
+from pydantic_core import PydanticCustomError, core_schema
 
 from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.formulas.parse import parse
@@ -51,15 +51,20 @@ def canonical(word: Any) -> str:
     return re.sub(r"[\s_\-\u2010-\u2015]+", "_", str(word).strip().casefold())
 
 
-def word(*choices: str, **synonyms: str) -> Any:
-    known = {name.replace("_", ""): meaning for name, meaning in ({c: c for c in choices} | synonyms).items()}
+class Word:
+    """One of some choices, however it is spelt, as the metadata of an annotation."""
 
-    def check(value: Any) -> str:
-        if (meaning := known.get(canonical(value).replace("_", ""))) is None:
-            raise refusal(f"'{value!s:.40}' is not a choice here", suggest(canonical(value), choices))
+    def __init__(self, *choices: str, **synonyms: str) -> None:
+        self.choices = choices
+        self.known = {name.replace("_", ""): meaning for name, meaning in ({c: c for c in choices} | synonyms).items()}
+
+    def check(self, value: Any) -> str:
+        if (meaning := self.known.get(canonical(value).replace("_", ""))) is None:
+            raise refusal(f"'{value!s:.40}' is not a choice here", suggest(canonical(value), self.choices))
         return meaning
 
-    return Annotated[str, BeforeValidator(check), WithJsonSchema({"enum": list(choices)})]
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return core_schema.no_info_before_validator_function(self.check, core_schema.literal_schema(list(self.choices)))
 
 
 def bounded(convert: Any, least: float, most: float = math.inf, strict: bool = False) -> Any:

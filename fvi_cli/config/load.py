@@ -126,8 +126,8 @@ def _options(config: Config, model: Model, plan: Plan, scope: Scope) -> Options:
     ):
         if broken:
             scope.faults.append(Fault(f"{given.get(key)} is out of range", fix, f"bounds.{key}"))
-    constants = {"constants": config.bounds.constants.given()} if config.bounds.constants else {}
-    return Options(**given | {"stages": stages} | constants)
+    given |= {"stages": stages, "constants": config.bounds.constants.given() if config.bounds.constants else {}}
+    return Options(**given)
 
 
 def build_problem(document: Document) -> Problem:

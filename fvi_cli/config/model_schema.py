@@ -1,26 +1,26 @@
 """The keys of a model. Which of them go together is checked where the model is built."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
-from fvi_cli.config.fields import Formula, Formulas, Section, word
+from fvi_cli.config.fields import Formula, Formulas, Section, Word
 from fvi_cli.model.families import FAMILIES
 
-if TYPE_CHECKING:
-    Family = Process = Chain = Objective = Claim = str
-else:
-    Family = word(*FAMILIES, "poisson", "discrete", gaussian="normal")
-    Process, Chain = word("ar1", **{"ar(1)": "ar1"}), word("rouwenhorst", "tauchen")
-    Objective = word("maximize", "minimize", maximise="maximize", minimise="minimize", max="maximize", min="minimize")
-    Claim = word("concave", "convex")
+Family = Annotated[str, Word(*FAMILIES, "poisson", "discrete", gaussian="normal")]
+Process = Annotated[str, Word("ar1", **{"ar(1)": "ar1"})]
+Chain = Annotated[str, Word("rouwenhorst", "tauchen")]
+Objective = Annotated[
+    str, Word("maximize", "minimize", maximise="maximize", minimise="minimize", max="maximize", min="minimize")
+]
+Claim = Annotated[str, Word("concave", "convex")]
 
 
 class Variable(Section):
     min: Formulas = None
     max: Formulas = None
-    dimension: Formula | None = Field(None, description="Makes a continuous variable a vector.")
-    values: list[Formula] | None = Field(None, description="Numbers or labels.")
+    dimension: Formula | None = Field(default=None, description="Makes a continuous variable a vector.")
+    values: list[Formula] | None = Field(default=None, description="Numbers or labels.")
     step: Formula | None = None
     count: Formula | None = None
 
@@ -28,20 +28,22 @@ class Variable(Section):
 class State(Variable):
     """Continuous {min, max}; finite {values}, {min, max, step}, {min, step, count}; or an exogenous chain."""
 
-    matrix: list[list[Formula]] | None = Field(None, description="Row i: the probabilities of moving from value i.")
+    matrix: list[list[Formula]] | None = Field(
+        default=None, description="Row i: the probabilities of moving from value i."
+    )
     process: Process | None = None
     rho: Formula | None = None
-    sd: Formula | None = Field(None, description="The innovation's standard deviation.")
+    sd: Formula | None = Field(default=None, description="The innovation's standard deviation.")
     mean: Formula | None = None
     nodes: Formula | None = None
     method: Chain | None = None
-    width: Formula | None = Field(None, description="Tauchen's reach, in unconditional standard deviations.")
+    width: Formula | None = Field(default=None, description="Tauchen's reach, in unconditional standard deviations.")
 
 
 class Action(Variable):
     """Continuous {min, max}; finite {values}, {min, max, step} or {like}."""
 
-    like: str | None = Field(None, description="A finite state whose values the action takes.")
+    like: str | None = Field(default=None, description="A finite state whose values the action takes.")
 
 
 class Distribution(Section):
@@ -60,15 +62,19 @@ class Distribution(Section):
     values: list[Formula] | None = None
     probabilities: list[Formula] | None = None
     covariance: list[list[Formula]] | None = None
-    dimension: Formula | None = Field(None, description="Makes a shock a vector of independent copies.")
+    dimension: Formula | None = Field(default=None, description="Makes a shock a vector of independent copies.")
 
 
 class TableSection(Section):
-    file: str | None = Field(None, description="A CSV or .npz file, relative to this one.")
+    file: str | None = Field(default=None, description="A CSV or .npz file, relative to this one.")
     states: list[Formula] | None = None
     actions: list[Formula] | None = None
-    rewards: list[list[Formula | None]] | None = Field(None, description="[state][action]; null where not allowed.")
-    probabilities: list[list[list[Formula | None] | None]] | None = Field(None, description="[state][action][next].")
+    rewards: list[list[Formula | None]] | None = Field(
+        default=None, description="[state][action]; null where not allowed."
+    )
+    probabilities: list[list[list[Formula | None] | None]] | None = Field(
+        default=None, description="[state][action][next]."
+    )
 
 
 class Exact(Section):

@@ -34,8 +34,8 @@ def build_model(schema: ModelSchema, overrides: dict[str, Any], folder: Path, sc
     with scope.at("model.discount"):
         if (discount := scope.number(schema.discount)) < 0:
             raise InputError(f"the discount is {discount:g}", "use a discount of at least 0")
-    numbers = {name: scope.names[name] for name in parameters}
-    numbers = {n: x.value if isinstance(x, Node) else [c.value for c in x] for n, x in numbers.items()}  # type: ignore[misc]
+    found = {name: scope.names[name] for name in parameters}
+    numbers = {name: x.value if isinstance(x, Node) else [c.value for c in x] for name, x in found.items()}
     model = Model(schema.name or "model", discount, -1 if schema.objective == "minimize" else 1, numbers)
     model = build_table(model, schema, folder, scope) if schema.table else _Formulas(schema, scope).build(model)
     model = _closed_form(model, schema, scope)
@@ -206,7 +206,8 @@ class _Formulas:
         return tuple(controls)
 
     def transitions(self) -> dict[str, Node]:
-        scope, found = self.scope, {}
+        scope = self.scope
+        found: dict[str, Node] = {}
         for name in self.schema.transition.keys() - self.schema.states.keys():
             scope.faults.append(
                 Fault(f"'{name}' is not a state", suggest(name, self.schema.states), f"model.transition.{name}")
@@ -233,7 +234,8 @@ class _Formulas:
         return found
 
     def euler(self, definitions: dict[str, Node]) -> dict[str, Node]:
-        scope, found = self.scope, {}
+        scope = self.scope
+        found: dict[str, Node] = {}
         following: dict[str, Value] = {}
         for name in (*self.schema.states, *self.schema.actions, *self.schema.definitions):
             value = scope.names[name]

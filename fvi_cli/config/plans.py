@@ -67,7 +67,8 @@ def check_size(model: Model, nodes: float, horizon: int | None, key: str) -> Non
     per_node = 8 * (3 * len(model.states) + 5 * len(model.actions) + 16)
     per_node += 0 if model.is_finite else 8 * (horizon or 0) * (1 + len(model.actions))
     if model.table is None and states * per_node > limits.memory():
-        cause = f"{states:,.0f} nodes need about {states * per_node / 1e9:,.0f} GB; the limit here is {limits.memory() / 1e9:.0f} GB"
+        need, limit = states * per_node / 1e9, limits.memory() / 1e9
+        cause = f"{states:,.0f} nodes need about {need:,.0f} GB; the limit here is {limit:.0f} GB"
         raise InputError(cause, fix + (", or the horizon" if horizon else ""), key)
 
 
@@ -81,7 +82,7 @@ def _grid(model: Model, config: Config, method: str, shown: dict[str, Any]) -> N
     spacings = _each(model, section.spacing, "even", "approximator.spacing")
     if min(counts) < 2:
         raise InputError(f"{min(counts)} is too few nodes", "use at least 2 for each state", "approximator.nodes")
-    check_size(model, min(math.prod(counts), 10**300), config.horizon, "approximator.nodes")
+    check_size(model, math.prod(counts), config.horizon, "approximator.nodes")
     if method == "chebyshev" and math.prod(counts) > 20_000:
         raise InputError("chebyshev takes at most 20,000 nodes", "lower the nodes", "approximator.nodes")
     axes = []
@@ -186,8 +187,8 @@ def _integration(model: Model, config: Config, approximation: Approximation) -> 
         raise InputError(
             f"quadrature takes at most {limits.GAUSS_NODES:,} nodes", "lower them, or use sobol", "integration.nodes"
         )
-    if found.size(model) > min(limits.DRAWS, 10 * limits.DRAWS // max(len(model.shocks), 1)):
-        cause = f"that makes {_amount(min(found.size(model), 10**300))} draws of {len(model.shocks)} shock(s); the limit is {limits.DRAWS:,}"
+    if found.size(model) > (most := min(limits.DRAWS, 10 * limits.DRAWS // max(len(model.shocks), 1))):
+        cause = f"that makes {_amount(found.size(model))} draws; the limit for these shocks is {most:,}"
         raise InputError(cause, "lower the nodes" + ", or use sobol" * (method == "quadrature"), "integration.nodes")
     return found
 
@@ -253,7 +254,7 @@ def build_plan(model: Model, config: Config, scope: Scope) -> tuple[Plan, dict[s
     with scope.at("model.states"):
         if model.exogenous_count > limits.CHAIN_STATES:
             raise InputError(
-                f"the chains have {_amount(model.exogenous_count)} states together; the limit is {limits.CHAIN_STATES:,}",
+                f"the chains have {_amount(model.exogenous_count)} states; the limit is {limits.CHAIN_STATES:,}",
                 "use fewer nodes",
             )
         if model.table is None and model.choice_count * model.exogenous_count > limits.NODES:

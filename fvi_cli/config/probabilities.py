@@ -14,7 +14,7 @@ Namer = Callable[[int], Fault]  # a row's index -> its name as `cause`, and wher
 
 
 def rescale(indptr: Array, data: Array, name: Namer, warnings: list[str]) -> None:
-    """Make each row of a sparse matrix sum to 1, in place. Rows slightly off get a warning, and worse ones are refused."""
+    """Make each row of a sparse matrix sum to 1, in place. Warn of rows slightly off, and refuse worse ones."""
     faults, off = [], []
     for rows in blocks(len(indptr) - 1, size=1 << 16):
         edges = indptr[rows.start : rows.stop + 1]

@@ -63,7 +63,7 @@ def read_state(model: Model, point: Mapping[str, Any], scope: Scope, key: str) -
 
 
 def state_rows(model: Model, named: Mapping[str, Any]) -> tuple[Array, tuple[int, ...]]:
-    """States given by name as arrays that broadcast, a vector's coordinates last: their rows, and their common shape."""
+    """States given by name as arrays that broadcast, a vector's coordinates last: their rows and their shape."""
     bases, columns = [state.name.partition("[")[0] for state in model.states], []
     if named.keys() != set(bases):
         raise InputError(f"the states are {', '.join(dict.fromkeys(bases))}", "give a value for each, and no other")

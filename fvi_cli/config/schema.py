@@ -1,6 +1,6 @@
 """The keys of a config."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
@@ -15,26 +15,24 @@ from fvi_cli.config.fields import (
     Positive,
     Section,
     Whole,
+    Word,
     bounded,
     canonical,
     refusal,
     to_count,
     to_number,
-    word,
 )
 from fvi_cli.config.model_schema import ModelSchema
 from fvi_cli.errors import suggest
 
-if TYPE_CHECKING:
-    Approximator = Points = Shape = Rule = Method = Stop = Engine = str
-else:
-    Approximator = word(*APPROXIMATORS, "self", multilinear="linear")
-    Points, Shape = word("grid", "sobol"), word("gaussian", "exponential")
-    Rule = word("quadrature", "monte_carlo", "sobol", "halton", "cells", uniform="monte_carlo")
-    Method = word(
-        "auto", "value_iteration", "policy_iteration", "modified_policy_iteration", "multigrid", "backward_induction"
-    )
-    Stop, Engine = word("bound", "change"), word("auto", "array", "compiled")
+Approximator = Annotated[str, Word(*APPROXIMATORS, "self", multilinear="linear")]
+Points = Annotated[str, Word("grid", "sobol")]
+Shape = Annotated[str, Word("gaussian", "exponential")]
+Rule = Annotated[str, Word("quadrature", "monte_carlo", "sobol", "halton", "cells", uniform="monte_carlo")]
+_ITERATIONS = ("value_iteration", "policy_iteration", "modified_policy_iteration")
+Method = Annotated[str, Word("auto", *_ITERATIONS, "multigrid", "backward_induction")]
+Stop = Annotated[str, Word("bound", "change")]
+Engine = Annotated[str, Word("auto", "array", "compiled")]
 
 
 def _spacing(value: Any) -> str | float:
@@ -61,11 +59,15 @@ _ONE_OR_EACH = WithJsonSchema({"type": ["string", "number", "object"]})
 
 class ApproximatorSection(Section):
     method: Approximator | None = None
-    nodes: Annotated[Any, _per_state(to_count), _ONE_OR_EACH] = Field(None, description="One count, or one per state.")
-    spacing: Annotated[Any, _per_state(_spacing), _ONE_OR_EACH] = Field(None, description="even, log or a power.")
+    nodes: Annotated[Any, _per_state(to_count), _ONE_OR_EACH] = Field(
+        default=None, description="One count, or one per state."
+    )
+    spacing: Annotated[Any, _per_state(_spacing), _ONE_OR_EACH] = Field(
+        default=None, description="even, log or a power."
+    )
     points: Points | None = None
     neighbors: Annotated[int, bounded(to_count, 1, 1000), SCALAR] | None = None
-    bandwidth: Positive | None = Field(None, description="As a share of each range.")
+    bandwidth: Positive | None = Field(default=None, description="As a share of each range.")
     shape: Shape | None = None
     degree: Annotated[int, bounded(to_count, 1, 50), SCALAR] | None = None
     normalize: Flag | None = None
@@ -73,20 +75,20 @@ class ApproximatorSection(Section):
 
 class IntegrationSection(Section):
     method: Rule | None = None
-    nodes: Count | None = Field(None, description="Per shock under quadrature; otherwise in all.")
+    nodes: Count | None = Field(default=None, description="Per shock under quadrature; otherwise in all.")
 
 
 class SolverSection(Section):
     method: Method = "auto"
-    tolerance: Positive | None = Field(None, description="Bounds the distance to the discretised fixed point.")
-    policy_tolerance: Positive | None = Field(None, description="Maldonado and Svaiter's stopping rule.")
+    tolerance: Positive | None = Field(default=None, description="Bounds the distance to the discretised fixed point.")
+    policy_tolerance: Positive | None = Field(default=None, description="Maldonado and Svaiter's stopping rule.")
     stop: Stop | None = None
     max_iterations: Count | None = None
-    iterations: Count | None = Field(None, description="Exactly this many.")
+    iterations: Count | None = Field(default=None, description="Exactly this many.")
     initial: Formula | None = None
     engine: Engine = "auto"
     scan: Annotated[int, bounded(to_count, 3, 100_000), SCALAR] | None = Field(
-        None, description="Points in the global scan of each continuous action."
+        default=None, description="Points in the global scan of each continuous action."
     )
 
 
@@ -99,10 +101,14 @@ class Constants(Section):
 
 
 class BoundsSection(Section):
-    stages: Annotated[int, bounded(to_count, 0, 10_000), SCALAR] | None = Field(None, description="Hinderer's k.")
-    lag: Count | None = Field(None, description="Hinderer's c.")
-    auxiliary_stages: Annotated[int, bounded(to_count, 1, 10_000), SCALAR] | None = Field(None, description="His k'.")
-    lookback: Whole | None = Field(None, description="His b, in the primed policy bounds.")
+    stages: Annotated[int, bounded(to_count, 0, 10_000), SCALAR] | None = Field(
+        default=None, description="Hinderer's k."
+    )
+    lag: Count | None = Field(default=None, description="Hinderer's c.")
+    auxiliary_stages: Annotated[int, bounded(to_count, 1, 10_000), SCALAR] | None = Field(
+        default=None, description="His k'."
+    )
+    lookback: Whole | None = Field(default=None, description="His b, in the primed policy bounds.")
     replications: Annotated[int, bounded(to_count, 2, 10_000), SCALAR] | None = None
     confidence: Annotated[float, bounded(to_number, 0, 1, strict=True), SCALAR] | None = None
     constants: Constants | None = None
@@ -121,14 +127,18 @@ class Config(Section):
 
     model: Any = Field(description="A built-in's name, a path relative to this file, or the model itself.")
     parameters: dict[str, Formulas] = {}
-    horizon: Annotated[int, bounded(to_count, 1, 10**15), SCALAR] | None = Field(None, description="Omit for infinite.")
+    horizon: Annotated[int, bounded(to_count, 1, 10**15), SCALAR] | None = Field(
+        default=None, description="Omit for infinite."
+    )
     approximator: ApproximatorSection = Field(default_factory=ApproximatorSection)
     integration: IntegrationSection = Field(default_factory=IntegrationSection)
-    solver: SolverSection = Field(default_factory=SolverSection)  # type: ignore[arg-type]
-    accuracy: Positive | None = Field(None, description="Refine until value error and value loss are below this.")
+    solver: SolverSection = Field(default_factory=SolverSection)
+    accuracy: Positive | None = Field(
+        default=None, description="Refine until value error and value loss are below this."
+    )
     seed: Whole = 0
     report: ReportSection = Field(default_factory=ReportSection)
-    bounds: BoundsSection = Field(default_factory=BoundsSection)  # type: ignore[arg-type]
+    bounds: BoundsSection = Field(default_factory=BoundsSection)
     sweep: dict[str, Any] = Field({}, description=f"Dotted keys and their values; at most {limits.SWEEP_RUNS} runs.")
 
 

@@ -72,7 +72,7 @@ class Scope:
     def forbid(self, node: Node, kinds: Iterable[str], fix: str) -> Node:
         for name in sorted(node.names):
             base = name.partition("[")[0]
-            if self.kinds.get(base) in kinds:
+            if self.kinds.get(base, "") in kinds:
                 raise InputError(f"this depends on '{base}', which is one of the {self.kinds[base]}", fix)
         return node
 

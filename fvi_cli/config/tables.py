@@ -27,7 +27,7 @@ _LAYOUTS = "save R and Q; or R, s_indices, a_indices and Q's CSR arrays data, in
 
 
 def build_table(model: Model, schema: ModelSchema, folder: Path, scope: Scope) -> Model:
-    section, key = schema.table or TableSection(), "model.table"  # type: ignore[call-arg]
+    section, key = schema.table or TableSection(), "model.table"
     for name in _FORMULA_KEYS:
         if getattr(schema, name):
             scope.faults.append(Fault(f"a model with a table does not take '{name}'", "remove it", f"model.{name}"))

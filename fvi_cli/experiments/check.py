@@ -26,8 +26,10 @@ def check(source: Source, overrides: Sequence[Override]) -> dict[str, Any]:
         kind: ", ".join(dict.fromkeys(v.name.partition("[")[0] for v in getattr(model, kind)))
         for kind in ("states", "actions")
     }
-    sections = {key: first.config[key] for key in ("horizon", "approximator", "integration") if key in first.config}
-    checked = {"model": model.name, **names, **sections, "bounds": _expected_kind(first), "runs": runs}
+    sections: dict[str, Any] = {
+        key: first.config[key] for key in ("horizon", "approximator", "integration") if key in first.config
+    }
+    checked: dict[str, Any] = {"model": model.name, **names, **sections, "bounds": _expected_kind(first), "runs": runs}
     return plain(
         {"format": FORMAT, "status": "valid", "checked": checked, "config": first.config, "warnings": first.warnings}
     )

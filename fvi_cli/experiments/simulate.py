@@ -17,7 +17,6 @@ from fvi_cli.formulas.tree import ONE
 from fvi_cli.integration.successors import moved
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Continuous, Finite
-from fvi_cli.solvers.backward import terminal_values
 from fvi_cli.solvers.tabular import TableOperator
 
 LAGS, BINS = 5, 20
@@ -97,8 +96,8 @@ def _marginal(state: Finite | Continuous, x: Array, weights: Array | None) -> di
     seen = x if weights is None else x[weights > 1e-12]
     flat = np.ptp(seen) <= 1e-9 * np.abs(seen).max()
     edges = np.linspace(seen.min(), seen.max(), 2 if flat else BINS + 1)
-    mass = np.ones(1) if flat else np.histogram(x, edges, weights=weights)[0]
-    return {"edges": edges, "probabilities": mass / mass.sum()}
+    counts = np.ones(1) if flat else np.histogram(x, edges, weights=weights)[0]
+    return {"edges": edges, "probabilities": counts / counts.sum()}
 
 
 def simulate(
@@ -123,8 +122,8 @@ def simulate(
     if burn >= periods:
         raise InputError(f"--burn leaves none of the {periods:,} periods", "lower it, or raise --periods")
     width = len(model.states) + len(model.actions)
-    if paths * periods * max(1, width // 4) > limits.SIMULATED_STEPS:
-        cause = f"{paths:,} paths of {periods:,} periods are over the limit of {limits.SIMULATED_STEPS // max(1, width // 4):,} steps"
+    if paths * periods > (most := limits.SIMULATED_STEPS // max(1, width // 4)):
+        cause = f"{paths:,} paths of {periods:,} periods are over the limit of {most:,} steps"
         raise InputError(cause, "lower --paths or --periods")
     rng, operator = np.random.default_rng((seed, 10)), solution.operator
     step = (
@@ -144,11 +143,7 @@ def simulate(
                     f"no action has a finite reward at {model.describe(states[t, np.isfinite(rewards[t]).argmin()])}"
                 )
         if horizon == periods:
-            rest = (
-                model.at(model.terminal, states[-1])
-                if model.continuous
-                else terminal_values(operator)[model.slab(states[-1])]
-            )  # type: ignore[arg-type]
+            rest = model.terminal_at(states[-1])
         elif horizon and not (solution.stages and solution.stages.values):
             rest = np.full(paths, np.nan)
         else:  # The computed value stands in for the periods that were not simulated.

@@ -14,7 +14,18 @@ def _best(quantity: str, field: str) -> Callable[[Record], float | None]:
     return lambda run: run.get("best", {}).get(quantity, {}).get(field)
 
 
+def _passes(run: Record) -> float | None:
+    """The maximisations of all levels, in units of one on the finest. Rust's operator costs its size squared."""
+    if not run.get("levels"):
+        return run["iterations"]
+    power = 2 if run["method"].get("approximator", {}).get("method") == "self" else 1
+    return sum(level["steps"] * (level["nodes"] / run["levels"][-1]["nodes"]) ** power for level in run["levels"])
+
+
 MEASURES: dict[str, Callable[[Record], float | None]] = {
+    "value": lambda run: run["points"][0]["value"] if run["points"] else None,
+    "iterations": lambda run: run["iterations"],
+    "passes": _passes,
     "gap": _best("fixed_point_gap", "value"),
     **{
         f"{quantity}_{word}": _best(quantity, field)
@@ -47,8 +58,7 @@ def grouped(runs: Sequence[Record], *free: str) -> list[tuple[dict[str, Any], li
 def over_seeds(runs: Sequence[Record]) -> list[dict[str, Any]]:
     found = []
     for settings, group in grouped(runs) if any("seed" in run["settings"] for run in runs) else ():
-        samples = {"value": [run["points"][0]["value"] for run in group]}
-        samples |= {name: [measure(run) for run in group] for name, measure in MEASURES.items()}
+        samples: dict[str, list[Any]] = {name: [measure(run) for run in group] for name, measure in MEASURES.items()}
         moments = {
             name: {"mean": np.mean(x), "sd": np.std(x, ddof=1) if len(x) > 1 else None}
             for name, x in samples.items()

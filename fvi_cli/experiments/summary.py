@@ -36,13 +36,21 @@ def plain(value: Any) -> Any:
 
 def failure(message: str) -> dict[str, Any]:
     """The summary of a run that has no answer."""
-    nothing = {"iterations": None, "solve_seconds": None, "outside": None, "points": [], "bounds": [], "warnings": []}
+    nothing: dict[str, Any] = {
+        "iterations": None,
+        "solve_seconds": None,
+        "outside": None,
+        "points": [],
+        "bounds": [],
+        "warnings": [],
+    }
     return {"format": FORMAT, "status": "failed", "message": message, **nothing}
 
 
 def _method(solution: Solution) -> dict[str, Any]:
     model, plan, operator = solution.model, solution.plan, solution.operator
-    integration, shown = plan.integration, {}  # type: ignore[var-annotated]
+    integration = plan.integration
+    shown: dict[str, Any] = {}
     if model.continuous:
         shown["approximator"] = {"method": plan.approximation.method, "nodes": list(nodes_of(operator).shape)}
         shown["approximator"] |= dict(plan.approximation.options) | {"nonexpansive": operator.averages}
@@ -128,7 +136,8 @@ def _warnings(solution: Solution, leaving: float, extras: dict[str, Any]) -> lis
 
 def summarise(problem: Problem, certified: Certified, rounds: list[dict[str, Any]], thorough: bool) -> dict[str, Any]:
     solution, certificate = certified.solution, certified.certificate
-    model, extras = solution.model, {}  # type: ignore[var-annotated]
+    model = solution.model
+    extras: dict[str, Any] = {}
     bounds, actual = all_bounds(certified, problem.states, problem.options, thorough)
     with np.errstate(all="ignore"):
         leaving, points = outside(solution), _points(certified, problem.states, best(bounds, "value_error"), actual)

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from fvi_cli import progress
+from fvi_cli.config.builtins import builtin
 from fvi_cli.config.load import Override, Source, open_config
 from fvi_cli.config.sweeps import combinations
 from fvi_cli.errors import InputError
 from fvi_cli.experiments import workers
+from fvi_cli.experiments.run_format import RECORD as RUN_RECORD
 from fvi_cli.experiments.run_format import portable_config, read_record
 from fvi_cli.experiments.statistics import over_seeds, rates
 from fvi_cli.experiments.store import clear_abandoned, folder_name, publish, run_name, saved_summary
@@ -67,9 +69,11 @@ def sweep(
     return record
 
 
-def sweep_record(source: str, overrides: Sequence[Override], out: Path | None) -> dict[str, Any] | None:
-    """The record in a saved sweep's folder, or that of a config's sweep, run now; None if the config has no sweep."""
-    if Path(source).is_dir():
+def sweep_record(source: str, overrides: Sequence[Override], out: Path | None, thorough: bool) -> dict[str, Any] | None:
+    """The record in a saved sweep's folder, or that of a config's sweep, run now; None for a single run."""
+    if (Path(source) / RUN_RECORD).exists():
+        return None
+    if Path(source).is_dir() and not builtin(source):
         if overrides:
             raise InputError("a saved sweep is already solved", "leave out --set, or give the config")
         record = read_record(Path(source) / RECORD)
@@ -79,4 +83,4 @@ def sweep_record(source: str, overrides: Sequence[Override], out: Path | None) -
     swept = open_config(source).data.get("sweep") or any(
         isinstance(x, list) and key != "report.at" for key, x, _ in overrides
     )
-    return sweep(source, overrides, out) if swept else None
+    return sweep(source, overrides, out, thorough=thorough) if swept else None

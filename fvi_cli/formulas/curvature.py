@@ -205,7 +205,7 @@ def modulus(root: Node, name: str, names: Iterable[str], region: Region) -> floa
 
 
 def _is_plain_power(node: Node, shapes: dict[Node, Curvature]) -> bool:
-    """A power or logarithm of a smooth affine term: twice differentiable inside the region, with any pole on its edge."""
+    """A power or logarithm of a smooth affine term: smooth inside the region, with any pole on its edge."""
     varying = [arg for arg in node.args if arg.names and shapes[arg] != AFFINE]
     simple = node.op in ("log", "sqrt") or (node.op in ("pow", "crra") and not node.args[1].names)
     return simple and not varying and is_smooth(node, node.names)

@@ -18,7 +18,7 @@ from fvi_cli.formulas.ranges import Interval, Region, inequalities
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, variable
 from fvi_cli.model.laws import Law, Outcomes
 from fvi_cli.model.table import Table
-from fvi_cli.model.variables import Continuous, Control, Finite
+from fvi_cli.model.variables import Continuous, Control, Finite, Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +114,11 @@ class Model:
     def at(self, formula: Node, states: Array, actions: Array | None = None) -> Array:
         return column(formula, self.values(states, actions), len(states))
 
+    def terminal_at(self, states: Array) -> Array:
+        if isinstance(self.terminal, Node):
+            return np.array(self.at(self.terminal, states), float)
+        return self.terminal[self.slab(states)]
+
     def grid(self, nodes: Array) -> Array:
         """Every finite state with every one of the continuous nodes, slab after slab."""
         slabs = product([state.values for state in self.discrete])
@@ -161,7 +166,7 @@ class Model:
                     actions[:, j] = np.minimum(low + u[:, j] * (high - low), high)
         return actions
 
-    def named(self, variables: Iterable[Finite | Continuous | Control], row: Array) -> dict[str, Any]:
+    def named(self, variables: Iterable[Variable], row: Array) -> dict[str, Any]:
         """A row of states or actions as users write it: labels as labels, vectors as lists, in the file's order."""
         shown = {v.name: v.show(value) for v, value in zip(variables, row)}
         return regroup({name: shown[name] for name in self.declared if name in shown})

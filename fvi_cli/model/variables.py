@@ -13,8 +13,16 @@ Label = str | int | float
 
 
 @dataclass(frozen=True, eq=False)
-class Continuous:
+class Variable:
     name: str
+
+    def show(self, value: float) -> Label:
+        """The value as users write it."""
+        return float(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous(Variable):
     low: float
     high: float
 
@@ -27,27 +35,19 @@ class Continuous:
         """How far outside the range a point may be and still count as on its edge."""
         return 1e-12 * max(abs(self.low), abs(self.high))
 
-    def show(self, value: float) -> Label:
-        return float(value)
-
 
 @dataclass(frozen=True, eq=False)
-class Control:
+class Control(Variable):
     """A continuous action, between formulas of the state and of earlier actions."""
 
-    name: str
     low: Node
     high: Node
 
-    def show(self, value: float) -> Label:
-        return float(value)
-
 
 @dataclass(frozen=True, eq=False)
-class Finite:
+class Finite(Variable):
     """A finite state or action. Labels have numeric codes as `values`. A `matrix` makes it an exogenous chain."""
 
-    name: str
     values: Array
     labels: tuple[str, ...] | None = None
     matrix: Array | None = None

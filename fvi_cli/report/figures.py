@@ -72,7 +72,8 @@ class _Slice:
 
     def __init__(self, done: Run) -> None:
         self.done, self.model = done, done.solution.model
-        ranked = [*self.model.continuous, *sorted(self.model.discrete, key=lambda s: (s.matrix is not None, -len(s)))]
+        ranked: list[Finite | Continuous] = [*self.model.continuous]
+        ranked += sorted(self.model.discrete, key=lambda s: (s.matrix is not None, -len(s)))
         self.shown = ranked[:2]
         self.mapped = len(ranked) > 1 and (isinstance(ranked[1], Continuous) or len(ranked[1]) > _MOST_LINES)
         self.axes = [_axis(state, 120 if self.mapped else 500) for state in self.shown]
@@ -159,9 +160,8 @@ def run_panels(done: Run, which: str) -> list[Panel]:
             yscale="log" if (steps > 0).any() else "linear",
         )
 
-    return {"all": [value, *policy, convergence], "value": [value], "policy": policy, "convergence": [convergence]}[
-        which
-    ]
+    panels: dict[str, list[Panel]] = {"value": [value], "policy": policy, "convergence": [convergence]}
+    return panels.get(which, [value, *policy, convergence])
 
 
 def sweep_panels(record: Mapping[str, Any], quantities: Sequence[str], along: str | None) -> list[Panel]:
@@ -206,7 +206,7 @@ def sweep_panels(record: Mapping[str, Any], quantities: Sequence[str], along: st
                 title=title,
                 xscale="log" if ".nodes" in key else "linear",
             )
-            seen = sorted({leaves(run["settings"]).get(key) for _, runs in groups for run in runs} - {None})
+            seen = sorted({own[key] for _, runs in groups for run in runs if key in (own := leaves(run["settings"]))})
             if len(seen) <= 7 and ".nodes" in key:
                 axes.set_xticks(seen, [text(x) for x in seen])
                 axes.set_xticks([], minor=True)

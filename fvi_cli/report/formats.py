@@ -42,7 +42,7 @@ def write_markdown(tables: Sequence[Table], stream: TextIO) -> None:
         if table.columns:
             rule = ["---:" if table.is_numeric(j) else "---" for j in range(len(table.columns))]
             rows = [map(_markdown, table.columns), rule, *(map(_markdown, row) for row in table.rows)]
-            parts.append("\n".join(f"| {' | '.join(row)} |" for row in rows))  # type: ignore[arg-type]
+            parts.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
         parts += ["\n".join(f"- {_markdown(note)}" for note in table.notes)] if table.notes else []
     stream.write("\n\n".join(parts) + "\n")
 

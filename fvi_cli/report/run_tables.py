@@ -92,7 +92,7 @@ def points_table(run: Record, flat: bool = False) -> Table:
     points, error = run["points"], run["best"].get("value_error", {})
     digits = max(_digits(point["value"], error.get("value")) for point in points)
     parts = {key: [_cells(point[key], flat) for point in points] for key in ("state", "action", "definitions")}
-    names = {key: list(max(found, key=len)) for key, found in parts.items()}
+    names = {key: list(dict.fromkeys(name for cells in found for name in cells)) for key, found in parts.items()}
     rows = [
         [
             *parts["state"][i].values(),

@@ -1,8 +1,10 @@
 """The tables of `fvi sweep`, from a sweep's record."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+from fvi_cli.errors import InputError, suggest
 from fvi_cli.experiments.statistics import MEASURES, leaves
 from fvi_cli.report.run_tables import label, points_table
 from fvi_cli.report.table import Figure, Table, bound, raw, text
@@ -18,9 +20,10 @@ _HEADINGS = {
     "effective_sample_size": "effective size",
     "seconds": "seconds",
 }
+_OVER_SEEDS = ("value", "value_error_bound", "value_error_actual", "effective_sample_size")
 
 
-def short_names(keys: Sequence[str]) -> list[str]:
+def _short_names(keys: Sequence[str]) -> list[str]:
     """The last part of each dotted key, where that is enough to tell them apart."""
     lasts = [key.rpartition(".")[2] for key in keys]
     return [last if lasts.count(last) == 1 else key for key, last in zip(keys, lasts)]
@@ -32,34 +35,35 @@ def _by_settings(
     settings = [leaves(record["settings"]) for record in records]
     keys = list(dict.fromkeys(key for own in settings for key in own))
     rows = [[*(own.get(key) for key in keys), *row] for own, row in zip(settings, cells)]
-    table = Table(title, [*(keys if full else short_names(keys)), *columns], rows)
+    table = Table(title, [*(keys if full else _short_names(keys)), *columns], rows)
     return table if full else table.without_empty_columns()
 
 
 def _figure(name: str, value: float | None) -> Figure:
-    return bound(value) if name.endswith(("gap", "bound")) else Figure(value, 2)
+    digits = {"value": 7, "iterations": 9, "passes": 3}.get(name, 2)
+    return bound(value) if name.endswith(("gap", "bound")) else Figure(value, digits)
 
 
-def runs_table(record: Record, full: bool = False) -> Table:
-    """With `full`, for CSV: every measure, under the names that the JSON uses."""
-    runs, headings = record["runs"], {name: name for name in MEASURES} if full else _HEADINGS
+def _heading(name: str, full: bool) -> str:
+    return name if full else _HEADINGS.get(name, name.replace("_", " "))
+
+
+def _runs_table(record: Record, names: Sequence[str], full: bool) -> Table:
+    runs = record["runs"]
     troubled = full or any(run["status"] not in ("converged", "stopped") for run in runs)
     cells = [
         [
             run["status"] if troubled else None,
-            *([run["points"][0]["value"] if run["points"] else None, run["iterations"], run["reused"]] if full else []),
-            *(_figure(name, MEASURES[name](run)) for name in headings),
+            *(_figure(name, MEASURES[name](run)) for name in names),
             run.get("best", {}).get("value_error", {}).get("kind"),
         ]
         for run in runs
     ]
-    columns = ["status", *["value", "iterations", "reused"] * full, *headings.values(), "kind"]
-    return _by_settings(
-        f"{len(runs):,} runs, {sum(run['reused'] for run in runs):,} of them reused", runs, columns, cells, full
-    )
+    columns = ["status", *(_heading(name, full) for name in names), "kind"]
+    return _by_settings(f"{len(runs):,} run{'s' * (len(runs) != 1)}", runs, columns, cells, full)
 
 
-def bounds_table(record: Record, wanted: Sequence[str], full: bool = False) -> Table:
+def _bounds_table(record: Record, wanted: Sequence[str], full: bool) -> Table:
     """A row for each run and each bound whose name or source holds one of the wanted texts."""
     pairs = [
         (run, row)
@@ -85,7 +89,7 @@ def bounds_table(record: Record, wanted: Sequence[str], full: bool = False) -> T
     return _by_settings("Bounds", [run for run, _ in pairs], columns, cells, full)
 
 
-def values_table(record: Record, full: bool = False) -> Table:
+def _values_table(record: Record, full: bool) -> Table:
     """A row for each run and each report state."""
     tables = [(run, points_table(run, flat=True)) for run in record["runs"] if run["points"]]
     columns = max((table.columns for _, table in tables), key=len, default=[])
@@ -97,44 +101,55 @@ def values_table(record: Record, full: bool = False) -> Table:
     return _by_settings("Values", [run for run, _ in rows], columns, [row for _, row in rows], full)
 
 
-def statistics_tables(record: Record) -> list[Table]:
+def _statistics_tables(record: Record, names: Sequence[str], full: bool) -> list[Table]:
     tables, seeds, rates = [], record["over_seeds"], record["rates"]
     if seeds:
-        shown = {"value": "value"} | {
-            name: _HEADINGS[name] for name in ("value_error_bound", "value_error_actual", "effective_sample_size")
-        }
+        pairs = [(name, part) for name in names for part in ("mean", "sd")]
         cells = [
             [
                 group["runs"],
-                *(
-                    Figure(group.get(name, {}).get(part), 7 if (name, part) == ("value", "mean") else 2)
-                    for name in shown
-                    for part in ("mean", "sd")
-                ),
+                *(_figure(name if part == "mean" else part, group.get(name, {}).get(part)) for name, part in pairs),
             ]
             for group in seeds
         ]
         columns = [
             "runs",
-            *(heading if part == "mean" else "sd" for heading in shown.values() for part in ("mean", "sd")),
+            *(f"{name}_{part}" if full else _heading(name, full) if part == "mean" else "sd" for name, part in pairs),
         ]
-        tables.append(_by_settings("Mean and standard deviation over seeds", seeds, columns, cells, False))
-        tables[-1].notes.append("the value is that of the first report state")
+        tables.append(_by_settings("Mean and standard deviation over seeds", seeds, columns, cells, full))
     if rates:
         cells = [
-            [r["along"], r["measure"].replace("_", " "), Figure(r["rate"], 3), Figure(r["standard_error"], 2)]
+            [r["along"], _heading(r["measure"], full), Figure(r["rate"], 3), Figure(r["standard_error"], 2)]
             for r in rates
         ]
-        tables.append(
-            _by_settings(
-                "Rates: the error falls like nodes^rate",
-                rates,
-                ["along", "measure", "rate", "standard error"],
-                cells,
-                False,
-            )
-        )
+        columns = ["along", "measure", "rate", "standard error"]
+        tables.append(_by_settings("Rates: the error falls like nodes^rate", rates, columns, cells, full))
     return tables
+
+
+@dataclass(frozen=True)
+class View:
+    """Which of a sweep's tables to show."""
+
+    columns: Sequence[str]
+    bounds: Sequence[str]
+    values: bool
+    summary: bool
+
+    def __post_init__(self) -> None:
+        if bool(self.bounds) + self.values + (self.summary or bool(self.columns)) > 1:
+            raise InputError("--bound and --values each show a table of their own", "give one of them alone")
+        for name in self.columns:
+            if name not in MEASURES:
+                raise InputError(f"--column: there is no measure '{name}'", suggest(name, MEASURES))
+
+    def tables(self, record: Record, full: bool = False) -> list[Table]:
+        """With `full`, for CSV: every measure, under the names that the JSON uses."""
+        if self.bounds or self.values:
+            return [_values_table(record, full) if self.values else _bounds_table(record, self.bounds, full)]
+        names = self.columns or list(MEASURES if full else _HEADINGS)
+        statistics = _statistics_tables(record, self.columns or list(MEASURES if full else _OVER_SEEDS), full)
+        return statistics if self.summary and statistics else [_runs_table(record, names, full), *statistics]
 
 
 def describe(run: Record) -> str:

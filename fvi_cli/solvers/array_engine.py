@@ -57,12 +57,12 @@ class ArrayEngine:
                 if index.min() < 0:
                     failed, index = (index < 0) | (failed is not None and failed), np.maximum(index, 0)
                 slab = slab * len(state) + index
-            for state, x in zip(self.model.continuous, moves[len(finite) :]):
-                x = np.atleast_2d(x)
-                if not (state.low <= x.min() and x.max() <= state.high):
+            for coordinate, x in zip(self.model.continuous, moves[len(finite) :]):
+                x, (low, high) = np.atleast_2d(x), coordinate.range
+                if not (low <= x.min() and x.max() <= high):
                     if np.isnan(x).any():
                         failed = np.isnan(x) | (failed is not None and failed)
-                    x = np.fmin(np.fmax(x, state.low), state.high)
+                    x = np.fmin(np.fmax(x, low), high)
                 columns.append(x)
             yield rows, tilt, slab * self.approximator.nodes.count, columns, failed
 

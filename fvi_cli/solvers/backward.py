@@ -1,4 +1,4 @@
-"""Backward induction. On a finite model it can stop early, once Hinderer's (4.24) encloses the answer tightly enough."""
+"""Backward induction. On a finite model it can stop early, once Hinderer's (4.24) is tight enough."""
 
 import math
 
@@ -17,13 +17,6 @@ _LONG = 100_000  # longer horizons are extrapolated even when no accuracy was as
 _LONGEST_CYCLE = 64
 
 
-def terminal_values(operator: Operator) -> Array:
-    model = operator.model
-    if isinstance(model.terminal, np.ndarray):
-        return model.terminal
-    return np.array(model.at(model.terminal, operator.states), float)
-
-
 def backward(operator: Operator, plan: Plan, keep_values: bool = False) -> Solution:
     """Every stage's values are kept if the problem is approximate, as its bounds need them, or on request."""
     keep_values = keep_values or not operator.exact
@@ -32,9 +25,9 @@ def backward(operator: Operator, plan: Plan, keep_values: bool = False) -> Solut
     wanted = plan.accuracy or (2 * tolerance if horizon > _LONG else None) if operator.exact else None
     lags = max(2, min(_LONGEST_CYCLE, 20_000_000 // operator.size)) if wanted else 0
     slack = 0.1 * tolerance * max(1 - beta, 1 / horizon)
-    v, policy = terminal_values(operator), None
+    v, policy = operator.model.terminal_at(operator.states), None
     check_finite(operator, v, "in the terminal value")
-    values, starts, actions, steps = {0: v}, [], [], []  # type: ignore[var-annotated]
+    values, starts, actions, steps = {0: v}, [], [], []
     gap, noise, next_try, found = 0.0, 0.0, 1, None
     for k in range(1, min(horizon, limits.STAGES) + 1):
         with np.errstate(all="ignore"):

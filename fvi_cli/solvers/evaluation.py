@@ -30,7 +30,7 @@ class Evaluator:
         self.used: dict[str, None] = {}
 
     def __call__(self, chain: Chain, v: Array, rough: float, fine: float) -> Array:
-        """The policy's value, from the guess v, with a residual of about `rough`; `fine` is all that could be wanted."""
+        """The policy's value, from the guess v, with a residual of about `rough`; `fine` is the least that matters."""
         floor = 4 * EPS * norm(v)
         rough, fine = max(rough, floor), max(fine, floor)
         if self.method == "modified_policy_iteration" or (self.method == "auto" and not self.averages):
@@ -99,7 +99,7 @@ class Evaluator:
     def _dense(self, chain: Chain, rows: Rows) -> Array:
         n, groups = len(chain.rewards), len(chain.exogenous)
         cells = np.repeat(np.arange(n) * n, np.diff(rows.indptr)) + rows.indices
-        matrix = np.bincount(cells, rows.data, n * n).reshape(n, groups, -1)
+        matrix: Array = np.bincount(cells, rows.data, n * n).reshape(n, groups, -1)
         matrix = (chain.exogenous.T @ matrix if groups > 1 else matrix).reshape(n, n)
         return np.linalg.solve(np.eye(n) - self.beta * matrix, chain.rewards)
 

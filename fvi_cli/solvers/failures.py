@@ -26,7 +26,7 @@ def undefined(model: Model, rule: Rule, state: Array, action: Array) -> Exceptio
         if np.isnan(later).any():
             cause, fix = f"the next state is undefined (NaN) at {place}", "narrow the actions, or guard the formula"
             return InputError(cause, fix, f"model.transition.{key}")
-        if variable in model.finite and (missed := variable.locate(later) < 0).any():  # type: ignore[union-attr]
+        if variable in model.finite and (missed := variable.locate(later) < 0).any():
             cause = f"at {place} the next state is {later[missed][0]:.10g}, which is none of its values"
             fix = "hold it in range with min and max, add a 'feasible' condition, or add that value"
             return InputError(cause, fix, f"model.transition.{key}")

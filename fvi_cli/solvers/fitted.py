@@ -10,7 +10,6 @@ from fvi_cli.arrays import EPS, Array, norm, product
 from fvi_cli.formulas import evaluate
 from fvi_cli.formulas.curvature import UNKNOWN, curvature
 from fvi_cli.formulas.derivative import has_steps
-from fvi_cli.formulas.tree import walk
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.shape import required_slopes, reward_is_concave
@@ -73,11 +72,14 @@ class FittedOperator(Operator):
 
     def seconds_per_state(self) -> float:
         """About how long the array engine takes for one maximisation."""
-        model, width = self.model, self.approximator.width
-        reward = 2e-8 + 1e-9 * len(walk([model.payoff])) * (len(self.rule) if model.reward.uses(model.shocks) else 1)
+        model, staged, width = self.model, self.staged, self.approximator.width
+        reward = 1e-8 + evaluate.seconds(staged.payoff) * (len(self.rule) if staged.is_random(staged.payoff) else 1)
         if self.shared:
             return (12 if self._concave_in_choice else model.choice_count) * (reward + 2e-8)
-        point = 2e-9 * (width + 1) if self.approximator.multilinear else 1e-8 * (width + 1)
+        point = 2e-9 * (width + 1) if self.approximator.multilinear else 5e-9 * (width + 1)
+        point += (
+            evaluate.seconds(*(formula for formula in (staged.weight, *staged.moves) if staged.is_random(formula))) / 2
+        )
         trials = 7.0 ** len(model.controls)
         if model.controls and self._concave_along is None:
             trials += (self.scan * self._rounds + 25) ** len(model.controls) / 3
@@ -170,7 +172,9 @@ class FittedOperator(Operator):
         later = self.model.discount * self.kernels.mean(mixed, *self._pairs).reshape(self.model.exogenous_count, -1)
         later[later < DEAD_MEAN] = -np.inf
         start = np.full(len(sites.terms), -1) if policy is None else self._choice_index(policy)
-        values, choices = self.kernels.choose(later, sites, start, self._concave_in_choice and np.isfinite(later).all())
+        values, choices = self.kernels.choose(
+            later, sites, start, self._concave_in_choice and bool(np.isfinite(later).all())
+        )
         return np.where(values == np.inf, np.nan, values), self.model.choice_rows[choices]
 
     def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, thorough: bool = True) -> Step:

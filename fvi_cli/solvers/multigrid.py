@@ -43,12 +43,9 @@ def _coarser(model: Model, operator: Operator, plan: Plan, forced: bool) -> tupl
     if not isinstance(operator, FittedOperator) or (not forced and operator.size * len(operator.rule) < 4000):
         return None
     if model.is_finite:
-        thinned = _thinned(model)
-        return thinned and (
-            thinned,
-            FittedOperator(thinned, operator.approximator, operator.rule, operator.engine),
-            plan,
-        )
+        if (thinned := _thinned(model)) is None:
+            return None
+        return thinned, FittedOperator(thinned, operator.approximator, operator.rule, operator.engine), plan
     nodes, options = plan.approximation.nodes, dict(plan.approximation.options)
     long = [count >= 4 * _FEWEST_NODES for count in nodes.shape]
     if nodes.scattered is not None or not any(long) or not (operator.averages or forced):
@@ -146,7 +143,9 @@ def multigrid(levels: list[tuple[Operator, Plan]], previous: Solution | None = N
                 raise
             continue  # A coarse level can fail where the fine one does not; if both do, the fine one says why.
         alive = np.isfinite(solution.values)
-        table.append(Level(operator.size, solution.iterations, previous and norm(solution.values[alive] - v[alive])))
+        table.append(
+            Level(operator.size, solution.iterations, norm(solution.values[alive] - v[alive]) if previous else None)
+        )
         previous = solution
     method = f"multigrid ({solution.method})" if plan.settings.method == "multigrid" else solution.method
     return replace(solution, plan=plan, method=method, levels=tuple(table) if len(table) > 1 else ())

@@ -46,7 +46,7 @@ class Rows(NamedTuple):
 class Chain:
     """A fixed policy: T_pi v = rewards + beta P v, where P v = mean(mix(v)).
 
-    `mix` takes the mean over the exogenous chains, whose matrix is `exogenous`. `rows`, if known, is `mean` as a matrix.
+    `mix` takes the mean over the exogenous chains, whose matrix is `exogenous`. `rows` is `mean` as a matrix.
     """
 
     rewards: Array

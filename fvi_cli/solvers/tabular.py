@@ -79,7 +79,7 @@ class TableOperator(Operator):
     def chain(self, policy: Array) -> Chain:
         rows = self._rows(policy)
         mean = self._kernels.multiplier(rows) if self._kernels else rows.multiplier(self.size)
-        banded = self._kernels and self._kernels.solve_banded
+        banded = self._kernels.solve_banded if self._kernels else None
         return Chain(self.table.rewards[policy], mean, np.ones((1, 1)), 1e-9 * len(rows.data), lambda: rows, banded)
 
     def actions(self, policy: Array) -> Array:

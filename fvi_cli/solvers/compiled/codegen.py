@@ -175,8 +175,8 @@ class Writer:
             failures.append(f"(not abs(c.table[{start} + {index}] - {x}) <= {self._constant(state.rounding)})")
             slab = self._let(f"{slab} * {count} + {index}", varies)
         corner, inside = self._let(f"{slab} * {self._whole(self.approximator.nodes.count)}", varies), []
-        for state, x, moving in zip(self.model.continuous, names[len(finite) :], random[len(finite) :]):
-            low, high = self._constant(state.low), self._constant(state.high)
+        for coordinate, x, moving in zip(self.model.continuous, names[len(finite) :], random[len(finite) :]):
+            low, high = map(self._constant, coordinate.range)
             raised = self._let(f"{x} if {x} > {low} else {low}", moving)
             inside.append((self._let(f"{raised} if {raised} < {high} else {high}", moving), moving))
             failures.append(f"({x} != {x})")
@@ -191,7 +191,8 @@ class Writer:
         return self._whole(sum(map(len, tables[:-1])))
 
     def _fused(self, corner: str, varies: bool, inside: list[tuple[str, bool]]) -> str:
-        stride, steps = 1, []
+        stride = 1
+        steps: list[tuple[str, str]] = []
         for axis, (x, moving) in zip(reversed(self.approximator.axes), reversed(inside)):
             low, last = self._constant(axis.low), self._whole(axis.cells - 1)
             if axis.even:

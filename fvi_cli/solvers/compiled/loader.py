@@ -55,7 +55,8 @@ def prefetch(context, data, index):
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), byte)
-        builder.call(builder.module.declare_intrinsic("llvm.prefetch", [byte], kind), [address, word(0), word(3), word(1)])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        builder.call(function, [address, word(0), word(3), word(1)])
     return types.void(data, index), build
 """
 
@@ -96,7 +97,7 @@ def _name(source: str) -> str:
 
 
 def prefers_compiled(seconds_saved: float, source: Callable[[], str], engine: str) -> bool:
-    """Whether compiled code would repay its start. The engine "steady" takes the kernel as cached, and does not look."""
+    """Whether compiled code would repay its start. The engine "steady" takes the kernel as cached."""
     if engine == "steady" or seconds_saved > LOAD_SECONDS + COMPILE_SECONDS:
         return seconds_saved > LOAD_SECONDS
     if not _loaded and seconds_saved <= LOAD_SECONDS:

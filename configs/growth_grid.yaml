@@ -1,0 +1,2 @@
+model: growth_grid
+solver: {tolerance: 1e-8}

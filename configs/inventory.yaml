@@ -1,0 +1,2 @@
+model: inventory
+horizon: 3

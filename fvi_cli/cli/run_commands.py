@@ -1,0 +1,114 @@
+"""The commands about one run."""
+
+from typing import Annotated
+
+from typer import Option
+
+from fvi_cli.cli.options import (
+    DEFAULT_OUT,
+    Config,
+    ConfigOrRun,
+    Format,
+    Formatted,
+    NoSave,
+    Out,
+    Quiet,
+    Settings,
+)
+from fvi_cli.cli.output import exit_statuses, show, show_table, working
+from fvi_cli.cli.runs import Saving, obtain
+
+
+def solve(
+    config: Config,
+    settings: Settings = None,
+    format: Formatted = Format.table,
+    out: Out = DEFAULT_OUT,
+    no_save: NoSave = False,
+    quiet: Quiet = False,
+) -> None:
+    """Solve a model: value, policy and the best error bound.
+
+    Example: fvi solve growth --set approximator.nodes=1000
+    """
+    with exit_statuses(format):
+        from fvi_cli.report.run_tables import points_table, solve_tables
+
+        with working(quiet):
+            done = obtain(config, settings)
+        with Saving(done, config, out, no_save, quiet) as summary:
+            show(format, summary, lambda: solve_tables(summary), lambda: points_table(summary, flat=True))
+
+
+def bounds(
+    source: ConfigOrRun,
+    everything: Annotated[bool, Option("--all", help="Also show the minor bounds.")] = False,
+    settings: Settings = None,
+    format: Formatted = Format.table,
+    out: Out = DEFAULT_OUT,
+    no_save: NoSave = False,
+    quiet: Quiet = False,
+) -> None:
+    """Show every error bound beside the actual error.
+
+    Example: fvi bounds toymaker --set horizon=100
+    """
+    with exit_statuses(format):
+        from fvi_cli.report.run_tables import bounds_csv, bounds_tables
+
+        with working(quiet):
+            done = obtain(source, settings, thorough=True)
+        with Saving(done, source, out, no_save, quiet) as summary:
+            show(format, summary, lambda: bounds_tables(summary, everything), lambda: bounds_csv(summary))
+
+
+def simulate(
+    source: ConfigOrRun,
+    paths: Annotated[int, Option(min=1, metavar="N", help="Paths, all from the first report state.")] = 1000,
+    periods: Annotated[
+        int | None, Option(min=1, metavar="N", help="Default: the horizon, or until discounting ends it.")
+    ] = None,
+    burn: Annotated[int | None, Option(min=0, metavar="N", help="Early periods that moments leave out.")] = None,
+    seed: Annotated[int | None, Option(min=0, metavar="N", help="Default: the config's.")] = None,
+    keep: Annotated[int, Option(min=1, metavar="N", help="Paths that JSON and CSV print whole.")] = 1,
+    settings: Settings = None,
+    format: Formatted = Format.table,
+    out: Out = DEFAULT_OUT,
+    no_save: NoSave = False,
+    quiet: Quiet = False,
+) -> None:
+    """Simulate the policy: paths, moments, the distribution.
+
+    Example: fvi simulate storage --format csv --keep 3
+    """
+    with exit_statuses(format):
+        from fvi_cli.experiments.simulate import simulate as run_simulation
+        from fvi_cli.report.simulation_tables import paths_table, simulation_tables
+
+        with working(quiet):
+            done = obtain(source, settings)
+            record = run_simulation(done, paths, periods, burn, seed, keep)
+        with Saving(done, source, out, no_save, quiet):
+            show(format, record, lambda: simulation_tables(record), lambda: paths_table(record))
+
+
+def export(
+    source: ConfigOrRun,
+    period: Annotated[int, Option(min=0, metavar="N", help="With a horizon, the period, from 0.")] = 0,
+    settings: Settings = None,
+    format: Formatted = Format.csv,
+    out: Out = DEFAULT_OUT,
+    no_save: NoSave = False,
+    quiet: Quiet = False,
+) -> None:
+    """Print the whole value and policy table, as CSV by default.
+
+    Example: fvi export growth > growth.csv
+    """
+    with exit_statuses(format):
+        from fvi_cli.report.exports import export_table
+
+        with working(quiet):
+            done = obtain(source, settings)
+        with Saving(done, source, out, no_save, quiet):
+            show_table(format, export_table(done, period))
