@@ -12,7 +12,7 @@ import numpy as np
 
 from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import Array, blocks, norm, subdivide
-from fvi_cli.bounds.checking import checking_engine, sample_states
+from fvi_cli.bounds.checking import checking_engine, finer_operator, sample_states
 from fvi_cli.bounds.records import Certificate
 from fvi_cli.errors import SolveError
 from fvi_cli.formulas.evaluate import evaluate
@@ -121,7 +121,15 @@ class _Truth:
         operator, later = self.solution.operator, self.solution.continuation(remaining)
         actions = feasible_actions(self.certificate.table(remaining), operator, later, states)
         searches = policy == "greedy" and later is not None and not self.model.is_finite
-        return operator.greedy(later, states, actions)[1] if searches and later is not None else actions
+        return self._searcher.greedy(later, states, actions)[1] if searches and later is not None else actions
+
+    @cached_property
+    def _searcher(self) -> Operator:
+        """The bounds are about the policy that is greedy under the true integral, so a finer rule stands in for it."""
+        operator = self.solution.operator
+        if isinstance(operator, RandomOperator) or not self.model.shocks:
+            return operator
+        return finer_operator(self.solution, (self.fine.size if self.fine else _POLICY_SAMPLE) * (self.horizon or 1))
 
     @cached_property
     def fine(self) -> Operator | None:

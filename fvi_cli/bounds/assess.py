@@ -13,6 +13,7 @@ from fvi_cli.bounds.concave import ConcaveProof, Unprovable
 from fvi_cli.bounds.finite import finite_certificate
 from fvi_cli.bounds.hypotheses import derive
 from fvi_cli.bounds.records import Bound, Certificate, Options
+from fvi_cli.bounds.resampled import resampled_certificate
 from fvi_cli.bounds.sampled import Sampled, Unbounded
 from fvi_cli.integration.rules import SAMPLED
 from fvi_cli.solvers.operator import Step
@@ -21,6 +22,7 @@ from fvi_cli.solvers.random_operator import RandomOperator
 from fvi_cli.solvers.solution import Solution
 
 _SOURCE = "MacQueen 1966"
+GREEDY = "an exact maximiser for the computed value, and the solver's own actions at the nodes and the report states"
 _MOST_NODES = 300_000  # for terms that need another maximisation at every node
 
 
@@ -42,6 +44,8 @@ def certify(solution: Solution, states: Array) -> Certified:
     progress.report("certifying")
     if solution.model.is_finite:
         return Certified(solution, finite_certificate(solution))
+    if isinstance(solution.operator, RandomOperator):
+        return Certified(solution, resampled_certificate(solution, solution.operator, states))
     hypotheses = derive(solution.model, solution.plan.horizon)
     why = hypotheses.failure
     with np.errstate(all="ignore"):
@@ -117,7 +121,8 @@ def _fitted_papers(certified: Certified, states: Array, actual: Actual | None) -
         rows += stachurski.bounds(beta, certificate, residuals, exact_fit)
     else:
         rows += stachurski.not_applicable(f"{solution.plan.approximation.method} is not nonexpansive")
-    return rows + maldonado.bounds(solution, certificate, residuals)
+    rows += maldonado.bounds(solution, certificate, residuals)
+    return [replace(row, details={**row.details, "covers": GREEDY}) if row.policy == "greedy" else row for row in rows]
 
 
 def _papers(certified: Certified, states: Array, options: Options, actual: Actual | None) -> list[Bound]:

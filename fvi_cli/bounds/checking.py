@@ -42,6 +42,12 @@ def finer_operator(solution: Solution, work: float) -> Operator:
     return FittedOperator(model, operator.approximator, rule, engine, work, operator.scan)
 
 
+def checked_periods(solution: Solution) -> list[int]:
+    """The periods at which an estimate samples the residual. Those between take their neighbours' worst."""
+    horizon = solution.plan.horizon
+    return sorted({*np.geomspace(1, horizon, 8).round().astype(int).tolist()}) if horizon else [0]
+
+
 def stage_table(solution: Solution, remaining: int) -> PolicyTable:
     """The solver's actions at its own nodes."""
     actions = solution.stages.actions_at(remaining) if solution.stages else solution.actions

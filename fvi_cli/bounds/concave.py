@@ -17,19 +17,21 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.approximation import Approximator, Linear, Nodes
-from fvi_cli.arrays import EPS, Array, norm, span, spread, subdivide, upper_hull
+from fvi_cli.arrays import EPS, Array, norm, product, span, spread, subdivide, upper_hull
 from fvi_cli.bounds.checking import attribute, checking_engine, stage_table
 from fvi_cli.bounds.chords import ceiling, roofs
 from fvi_cli.bounds.hypotheses import Hypotheses, mismatch
 from fvi_cli.bounds.records import Certificate, Residuals
-from fvi_cli.formulas.evaluate import rounding
+from fvi_cli.formulas.evaluate import column, rounding
 from fvi_cli.formulas.tree import Node
-from fvi_cli.integration.brackets import brackets
+from fvi_cli.integration.brackets import brackets, cell_edges
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.rules import Integration, continuous_shocks
+from fvi_cli.model.laws import Law
 from fvi_cli.model.shape import overshoot
-from fvi_cli.solvers.fitted import FittedOperator, reward_rounding
+from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.policy_table import PolicyTable
+from fvi_cli.solvers.rounding import reward_rounding
 from fvi_cli.solvers.solution import Solution
 
 _MOST_POINTS = 400_000_000  # check points times draws, over all periods
@@ -110,6 +112,15 @@ class ConcaveProof:
     def _operator(self, rule: Rule, engine: str) -> FittedOperator:
         return FittedOperator(self.model, self.linear, rule, engine, len(self.states) * self.periods)
 
+    def _rule_error(self, w: Array, cells: int, actions: Array) -> float:
+        """How far rounding in the cells' masses and means can move either rule's mean."""
+        model, laws = self.model, {n: law for n, law in self.model.shocks.items() if isinstance(law, Law)}
+        values, reach = model.values(self.states, actions), 0.0
+        if model.reward.uses(laws):
+            for draw in product([np.linspace(*law.range, 3) for law in model.shocks.values()]):
+                reach = max(reach, 4 * norm(column(model.reward, values | dict(zip(model.shocks, draw)), len(actions))))
+        return (span(w) + reach) * sum(law.cell_error(cell_edges(law, cells)) for law in laws.values())
+
     def _noise(self, w: Array, upper: FittedOperator, states: Array, actions: Array) -> float:
         """A bound on the rounding in one value of the objective, a next state just out of range included."""
         model, state, rule = self.model, self.model.continuous[0], upper.rule
@@ -178,10 +189,11 @@ class ConcaveProof:
             found, _, _, stride = self._ceiling(w, rough, self.states, actions, None, target / 2, noise)
             actions = found[:, None]
         found, attained, bound, _ = self._ceiling(w, upper, self.states, actions, stride, target, noise)
-        noise = max(noise, self._noise(w, upper, self.states, found[:, None]))
+        noise += 3 * max(self._noise(w, upper, self.states, found[:, None]) - noise, 0.0)  # as chords magnify it
+        noise += self._rule_error(w, cells, found[:, None])
         least = lower.follow(w.ravel(), self.states, found[:, None]) if lower.rule.points else attained
-        if not np.isfinite(least + bound).all():
-            place = self.model.describe(self.states[np.isfinite(least + bound).argmin()])
+        if not np.isfinite(least + bound + noise).all():
+            place = self.model.describe(self.states[np.isfinite(least + bound + noise).argmin()])
             raise Unprovable(f"the objective is not finite near {place}")
         least, attained, bound = map(self._rows, (least - noise, attained - noise, bound + noise))
         return _Period(found[:, None], least, attained, bound, noise, (lower, upper), target)
@@ -279,8 +291,9 @@ class ConcaveProof:
         solution, period, w, beta = self.solution, self._stationary, self.w, self.model.discount
         operator, (lower, upper) = solution.operator, period.rules
         states = np.concatenate((operator.states, report_states))
+        near = certificate.table(1)(report_states)
         on_nodes = operator.greedy(solution.values, operator.states, solution.actions)
-        stepped, actions = map(np.concatenate, zip(on_nodes, operator.greedy(solution.values, report_states)))
+        stepped, actions = map(np.concatenate, zip(on_nodes, operator.greedy(solution.values, report_states, near)))
         start = self._search(w, upper, report_states, actions[operator.size :], 0.0)
         extra = self._ceiling(w, upper, report_states, start, None, period.target, period.noise)[2]
         top = np.append(period.upper[:, :: self.parts], extra + period.noise)

@@ -16,7 +16,7 @@ import numpy as np
 
 from fvi_cli.arrays import Array, norm, span
 from fvi_cli.bounds.hinderer_stages import Staging
-from fvi_cli.solvers.extrapolation import extrapolate, geometric, power, scaled
+from fvi_cli.solvers.extrapolation import Extrapolation, by_auxiliary, extrapolate, geometric, power, scaled
 
 _LONGEST_LINK = 32
 BOTH_WAYS = np.array([[-1.0], [1.0]])
@@ -33,6 +33,10 @@ class Estimate(NamedTuple):
 def ends(x: Array, factor: float = 1.0) -> Array:
     """factor * [inf x, sup x]"""
     return np.array([[scaled(factor, float(x.min()))], [scaled(factor, float(x.max()))]])
+
+
+def _interval(found: Extrapolation) -> Array:
+    return found.base + np.array([[found.low], [found.high]])
 
 
 def _ratio(top: float, bottoms: Array) -> float:
@@ -97,14 +101,14 @@ def _extrapolated(s: Staging) -> Iterator[Estimate]:
         found, t = extrapolate(dict(enumerate(s.values)), 0.0, beta, n, k, c), (n - k - 1) % c + 1
         change = power(beta, t) * (v - s.values[k - c])
         asymptotic = _ratio(span(change), ends(change) + max(1 - power(beta, c), 0) * found.base)
-        yield Estimate(label, found.base + np.array([[found.low], [found.high]]), asymptotic)
+        yield Estimate(label, _interval(found), asymptotic)
     yield Estimate("(4.17)", v + BOTH_WAYS * scaled(beta * geometric(beta, n - k), norm(v - s.values[k - 1])))
     yield Estimate("Theorem 4.7", _best_of_family(s))
 
 
 def _with_auxiliary(s: Staging) -> Iterator[Estimate]:
     beta, n, k, v, w = s.beta, s.horizon, s.k, s.values[-1], s.w
-    general, gain = w + ends(v - w, power(beta, n - k)) + ends(s.drift, geometric(beta, n - k)), float(s.drift.mean())
+    general, gain = _interval(by_auxiliary(v, w, s.w_step.values, 0.0, beta, n, k)), float(s.drift.mean())
     settled = span(s.drift) <= 1e-9 * (norm(w) + abs(gain))
     if beta == 1:
         yield Estimate("(5.10)", "at a discount of 1, (5.12) takes its place")
@@ -116,7 +120,7 @@ def _with_auxiliary(s: Staging) -> Iterator[Estimate]:
         yield Estimate("(5.12)", "it is for a discount of 1")
     # His n is N - k + k', so that V^k meets the last auxiliary stage.
     own = extrapolate(dict(enumerate(s.w_values)), 0.0, beta, n - k + s.extra, s.extra, s.c)
-    yield Estimate("(5.9)", own.base + np.array([[own.low], [own.high]]) + ends(v - s.w_values[-1], power(beta, n - k)))
+    yield Estimate("(5.9)", _interval(own) + ends(v - s.w_values[-1], power(beta, n - k)))
 
 
 def _rieder(s: Staging) -> Array:
@@ -133,7 +137,7 @@ def _rieder(s: Staging) -> Array:
 
 def _with_limit(s: Staging, rewards: tuple[float, float] | None) -> Iterator[Estimate]:
     beta, n, k, c, v, first = s.beta, s.horizon, s.k, s.c, s.values[-1], s.values[0]
-    unlisted = "it needs every reward, and the pairs are not listed"
+    unlisted = "it needs bounded rewards"
     reach = rewards and scaled(geometric(beta, n), max(-rewards[0], rewards[1])) + scaled(power(beta, n), norm(first))
     yield Estimate("(3.4)", unlisted if reach is None else BOTH_WAYS * reach + 0 * v)
     staged = ("(5.3)", "(5.4)", "(5.5)", "(3.1)", "(3.2)")
@@ -159,9 +163,14 @@ def _with_limit(s: Staging, rewards: tuple[float, float] | None) -> Iterator[Est
 
 def estimates(s: Staging) -> list[Estimate]:
     table = getattr(s.operator, "table", None)
-    rewards = table and (float(table.rewards.min()), float(table.rewards.max()))
+    model = s.solution.model
+    rewards = (float(table.rewards.min()), float(table.rewards.max())) if table else model.region.range(model.reward)
     with np.errstate(all="ignore"):
-        return [*_extrapolated(s), *_with_auxiliary(s), *_with_limit(s, rewards)]
+        return [
+            *_extrapolated(s),
+            *_with_auxiliary(s),
+            *_with_limit(s, rewards if np.isfinite(rewards).all() else None),
+        ]
 
 
 def monotonicity(s: Staging) -> tuple[int, int, int] | None:

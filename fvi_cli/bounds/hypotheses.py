@@ -8,11 +8,10 @@ import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError
-from fvi_cli.formulas.curvature import AFFINE, UNKNOWN, Curvature, curvature
+from fvi_cli.formulas.curvature import AFFINE, CONCAVE, CONVEX, UNKNOWN, Curvature, curvature
 from fvi_cli.formulas.evaluate import column
 from fvi_cli.formulas.tree import ONE, Node
-from fvi_cli.integration.rules import continuous_shocks, sums_exactly
-from fvi_cli.model.laws import Outcomes
+from fvi_cli.integration.rules import continuous_shocks, tail_allowance
 from fvi_cli.model.model import Model
 from fvi_cli.model.shape import box_of, constraint_margins, required_slopes
 
@@ -55,10 +54,11 @@ def sampled_curvature(model: Model, formula: Node, names: list[str]) -> tuple[Cu
         usable &= column(model.feasible, point, _SAMPLE) != 0
     with np.errstate(invalid="ignore"):
         bulge = np.where(usable, np.nan_to_num(middle, nan=-np.inf) - (first + last) / 2, 0.0)
-    noise = 1e-12 * (np.abs(first[usable]).max(initial=0.0) + 1e-300)
-    at = int(bulge.argmin())
+        sizes = np.where(usable, np.abs(first) + np.abs(last), 0.0)
+    noise = 1e-11 * (sizes + np.median(sizes))
+    at = int((bulge + noise).argmin())
     place = ", ".join(f"{name} = {points[1][name][at]:.4g}" for name in names if name in formula.names)
-    return Curvature(bool(bulge.min() >= -noise), bool(bulge.max() <= noise)), place
+    return Curvature(bool((bulge >= -noise).all()), bool((bulge <= noise).all())), place
 
 
 def _joint_terms(model: Model, horizon: int | None, names: list[str]) -> list[tuple[str, Node, bool]]:
@@ -100,7 +100,7 @@ def _structure(model: Model) -> str | None:
     if model.weight is not ONE:
         return "the probabilities depend on the state or the action"
     for name, law in model.shocks.items():
-        if not math.isfinite(law.range.size) or (isinstance(law, Outcomes) and law.cut and not sums_exactly(model)):
+        if not math.isfinite(law.range.size) or not math.isfinite(tail_allowance(model)):
             return f"the shock '{name}' is unbounded (give it a min and a max)"
     if len(continuous_shocks(model)) > _MOST_SHOCKS:
         return f"the proof covers at most {_MOST_SHOCKS} continuous shocks"
@@ -135,6 +135,9 @@ def derive(model: Model, horizon: int | None) -> Hypotheses:
         elif not own.concave:
             return Hypotheses(f"could not derive one curvature in the shock '{name}' for the reward and the next value")
         shapes.append(shape_of(move, [name], f"the transition's curvature in {name}"))
+        if {shapes[0], shapes[-1]} == {CONCAVE, CONVEX}:
+            hint = "for exp of a normal shock, use a lognormal one"
+            return Hypotheses(f"the transition bends one way in state and action, and the other in '{name}' ({hint})")
     if UNKNOWN in shapes:
         return Hypotheses(
             "could not derive that the transition is affine or concave, in state and action and in each shock"

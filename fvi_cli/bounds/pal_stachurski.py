@@ -4,7 +4,8 @@ With R the operator under the rule, their (16) holds at the computed v, which ma
 
     ||v - fixed point of L T|| <= fixed-point gap + ||R v - T v|| / (1 - beta).                        (6)
 
-The second term is the sampling error. With one shock, in which the reward and v(next state) are monotone, Koksma's
+The sampling error is the second term plus twice the first, which also covers the distance between the two fixed
+points. With one shock, in which the reward and v(next state) are monotone, Koksma's
 inequality proves ||R v - T v|| <= (the reward's span over the shock + beta sp v) D, for the Kolmogorov distance D.
 """
 
@@ -152,13 +153,20 @@ def bounds(solution: Solution) -> list[Bound]:
     )
     actual, details = _actual(solution, check) if len(rows) == operator.size else None, {"rate_conditions": conditions}
     estimate = Bound(
-        "sampling", _SOURCE, "sampling_error", worst * amplify, "estimated", actual=actual, note=note, details=details
+        "sampling",
+        _SOURCE,
+        "sampling_error",
+        worst * amplify + 2 * solution.gap,
+        "estimated",
+        actual=actual,
+        note=note,
+        details=details,
     )
     terms, source = _koksma(solution, operator.rule, values), f"{_SOURCE} with Koksma's inequality"
     if isinstance(terms, str):
         return [Bound("sampling_koksma", source, "sampling_error", reason=terms), estimate]
     distance = terms.pop("D")
-    terms = {name: x * amplify for name, x in terms.items()}
+    terms = {name: x * amplify for name, x in terms.items()} | {"iteration": 2 * solution.gap}
     return [
         Bound(
             "sampling_koksma",

@@ -19,6 +19,7 @@ from fvi_cli.arrays import Array, norm
 from fvi_cli.bounds.records import Bound, Options
 from fvi_cli.clock import library
 from fvi_cli.errors import InputError
+from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.extrapolation import geometric, power
 from fvi_cli.solvers.random_operator import RandomOperator, Weights
@@ -46,31 +47,42 @@ def sampling_constant(model: Model, constants: Mapping[str, float]) -> float | N
 
 
 def _spot_check(operator: RandomOperator, constants: Mapping[str, float]) -> None:
-    model, rng = operator.model, np.random.default_rng(8)
-    states = model.sample_states(256, rng)
-    pairs = Weights(operator, states, model.actions_at(states, rng.random((256, len(model.actions)))))
-    peak = max(float(operator.densities.logarithms(pairs.left[rows]).max()) for rows in pairs.blocks)
-    seen = {
-        "K_u": ("|reward|", norm(pairs.rewards[pairs.allowed])),
-        "K_p": ("the density, on the unit cube,", math.exp(min(peak, 700))),
-    }
-    for name, (what, size) in seen.items():
+    """K_u and K_p bound the reward and the density, and also their slopes in the state, on the unit cube."""
+    model, rng, count = operator.model, np.random.default_rng(8), min(256, 4_000_000 // len(operator.points))
+    ranges, actions = np.array([state.range for state in model.continuous]).T, model.choice_rows
+    states = model.sample_states(count, rng)
+    moved = np.clip(states + 1e-5 * (ranges[1] - ranges[0]) * rng.normal(size=states.shape), *ranges)
+    apart = np.maximum(np.linalg.norm((moved - states) / (ranges[1] - ranges[0]), axis=1), 1e-9)
+    chosen = actions[rng.integers(len(actions), size=count)]
+    here, there = Weights(operator, states, chosen), Weights(operator, moved, chosen)
+    usable = here.allowed & there.allowed
+    p, q = (np.exp(np.minimum(operator.densities.logarithms(side.left[usable]), 300)) for side in (here, there))
+    rewards = np.append(operator.rewards, here.rewards)
+    slopes = np.sqrt(np.mean((p - q) ** 2, axis=1)) / apart[usable]
+    for name, what, size in (
+        ("K_u", "the size of the reward", norm(rewards[np.isfinite(rewards)])),
+        ("K_u", "the reward's slope", (np.abs(here.rewards - there.rewards) / apart)[usable].max(initial=0.0) * 0.999),
+        ("K_p", "the density on the unit cube", p.max(initial=0.0)),
+        ("K_p", "the root mean square of the density's slope", slopes.max(initial=0.0) / 2),  # halved: it is sampled
+    ):
         if size > constants[name] * (1 + 1e-9):
-            raise InputError(
-                f"{name} must bound {what} which reaches {size:.4g}".replace("| which", "|, which"),
-                "raise it",
-                f"bounds.constants.{name}",
-            )
+            cause = f"{name} must bound {what}, which reaches {size:.4g}"
+            raise InputError(cause, "raise it", f"bounds.constants.{name}")
 
 
 def bounds(solution: Solution, options: Options) -> list[Bound]:
     model, operator, plan = solution.model, solution.operator, solution.plan
     assert isinstance(operator, RandomOperator)
     beta, horizon, constants, reason = model.discount, plan.horizon, options.constants, None
+    names = [state.name for state in model.continuous]
+    laws = [parameter for law in model.densities.values() for parameter in law.family.parameters]
+    ends = [end for law in model.densities.values() for end in (law.low, law.high)]
     if plan.integration.method != "monte_carlo":
         reason = f"it holds for independent points only, not for {plan.integration.method} points"
     elif operator.shares.any() or model.discrete or operator.rule.points:
         reason = "it needs every state to be continuous, with a density that stays in range, and no other shock"
+    elif any(has_steps(formula, names) for formula in (model.payoff, *laws)) or any(end.uses(names) for end in ends):
+        reason = "it needs a reward and a density that do not jump as the state moves"
     elif len(constants) < 3:
         reason = "it needs bounds.constants: C, K_u and K_p"
     elif operator.modulus >= 1 and not horizon:

@@ -1,27 +1,21 @@
-"""The estimated residual certificate, for any model: equation (1) of docs/bounds.md with M and m sampled.
+"""The estimated residual certificate, for any fitted model: equation (1) of docs/bounds.md with M and m sampled.
 
 The sample lies at and between the nodes and then closes in on the worst states that it found. Its integration rule
 is independent of the solver's and finer.
 """
 
 import math
-from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from fvi_cli.arrays import EPS, Array, norm, spread
-from fvi_cli.bounds.checking import attribute, finer_operator, sample_states, stage_table
+from fvi_cli.bounds.checking import attribute, checked_periods, finer_operator, sample_states, stage_table
 from fvi_cli.bounds.records import Certificate, Residuals
 from fvi_cli.integration.rules import finer
 from fvi_cli.solvers.fitted import FittedOperator
-from fvi_cli.solvers.operator import Operator
-from fvi_cli.solvers.operators import random_operator
 from fvi_cli.solvers.policy_table import feasible_actions, nodes_of
-from fvi_cli.solvers.random_operator import RandomOperator
 from fvi_cli.solvers.solution import Solution
 
-_PERIODS = 8  # of a finite horizon that are checked; the others take their neighbours' residuals
 _BUDGET = 1.5  # array engine seconds
 _WORST, _CHILDREN = 8, 8
 
@@ -33,57 +27,33 @@ class Unbounded(Exception):
 class Sampled:
     def __init__(self, solution: Solution, report_states: Array) -> None:
         self.solution, self.operator, self.model = solution, solution.operator, solution.model
-        horizon = solution.plan.horizon or 0
-        self.periods = np.unique(np.geomspace(1, horizon, _PERIODS).round().astype(int)) if horizon else [0]
-        count = 256
-        if isinstance(self.operator, FittedOperator):
-            rule = finer(self.model, solution.plan.integration, not self.operator.approximator.continuous)
-            each = FittedOperator(
-                self.model, self.operator.approximator, rule, scan=self.operator.scan
-            ).seconds_per_state()
-            count = int(min(max(_BUDGET / each / len(self.periods), 200), 30_000))
+        assert isinstance(self.operator, FittedOperator)
+        self.periods, approximator = checked_periods(solution), self.operator.approximator
+        rule = finer(self.model, solution.plan.integration, not approximator.continuous)
+        each = FittedOperator(self.model, approximator, rule, scan=self.operator.scan).seconds_per_state()
+        count = int(min(max(_BUDGET / each / len(self.periods), 200), 30_000))
         self.states = np.concatenate((sample_states(solution, count), report_states))
-
-    @cached_property
-    def check(self) -> Operator:
-        plan = self.solution.plan
-        if isinstance(self.operator, RandomOperator):
-            count = plan.integration.nodes
-            count = max(
-                count + count // 4, min(4 * count, int(1e9 / count / self.model.choice_count / len(self.periods)))
-            )
-            settings = replace(plan.settings, engine=self.operator.engine)
-            plan = replace(plan, integration=replace(plan.integration, nodes=count), settings=settings)
-            plan = replace(plan, approximation=replace(plan.approximation, options={}))
-            return random_operator(self.model, plan, (plan.integration.seed, 4))
-        return finer_operator(self.solution, 1.2 * len(self.states) * len(self.periods))
-
-    def value(self, remaining: int, states: Array) -> Array:
-        """The computed value with this many periods to go."""
-        if isinstance(self.operator, RandomOperator) and self.solution.stages and not remaining:
-            return self.model.terminal_at(states)
-        return self.solution.value_at(states, remaining)
+        self.check = finer_operator(solution, 3 * len(self.states) * len(self.periods))
 
     def _residual(self, remaining: int) -> tuple[float, float, float, float]:
         """The least residual of the table and of the greedy policy, the greatest, and the largest at the nodes."""
         solution, check, table = self.solution, self.check, stage_table(self.solution, remaining)
         later = solution.values_with(remaining - 1)
-        seen = self.value(remaining - 1, check.states) if isinstance(check, RandomOperator) else later
 
         def measure(states: Array) -> Array:
-            v, actions = self.value(remaining, states), feasible_actions(table, self.operator, later, states)
+            v, actions = solution.value_at(states, remaining), feasible_actions(table, self.operator, later, states)
             if not np.isfinite(v).all():
                 raise Unbounded(
                     f"the computed value is not finite at {self.model.describe(states[np.isfinite(v).argmin()])}"
                 )
-            top, near = check.greedy(seen, states, actions)
-            own = actions if isinstance(check, RandomOperator) else self.operator.greedy(later, states, near)[1]
-            found = np.column_stack((check.follow(seen, states, actions), check.follow(seen, states, own), top))
+            top, near = check.greedy(later, states, actions)
+            own = self.operator.greedy(later, states, near)[1]
+            found = np.column_stack((check.follow(later, states, actions), check.follow(later, states, own), top))
             return np.column_stack((found[:, :2], found.max(axis=1))) - v[:, None]
 
         states, rng, nodes = self.states, np.random.default_rng(5), nodes_of(self.operator)
         found = measure(states)
-        for radius in (1.0, 0.3) if self.model.continuous and not isinstance(check, RandomOperator) else ():
+        for radius in (1.0, 0.3) if self.model.continuous else ():
             worst = np.concatenate([np.argsort(x)[:_WORST] for x in (found[:, 0], -found[:, 2])])
             children = np.repeat(states[worst], _CHILDREN, axis=0)
             x, cell = self.model.coordinates(children), nodes.extent * nodes.count ** (-1 / nodes.dimension)
@@ -95,7 +65,7 @@ class Sampled:
             states, found = np.concatenate((states, children)), np.concatenate((found, measure(children)))
         rows = spread(self.operator.size, 128)
         at_nodes = (
-            check.follow(seen, self.operator.states[rows], table.actions[rows]) - solution.values_with(remaining)[rows]
+            check.follow(later, self.operator.states[rows], table.actions[rows]) - solution.values_with(remaining)[rows]
         )
         return float(found[:, 0].min()), float(found[:, 1].min()), float(found[:, 2].max()), norm(at_nodes)
 
@@ -104,7 +74,7 @@ class Sampled:
         found = np.array([self._residual(int(remaining)) for remaining in self.periods])
         if not horizon:
             return found[0] / (1 - beta)
-        missed = self.model.terminal_at(self.states) - self.value(0, self.states)
+        missed = self.model.terminal_at(self.states) - self.solution.value_at(self.states, 0)
         total = np.array([missed.min(), missed.min(), missed.max(), 0.0])
         for remaining in range(1, horizon + 1):
             after = int(np.searchsorted(self.periods, remaining))
@@ -127,9 +97,7 @@ class Sampled:
             high,
             high - table_low + noise,
             lambda remaining: stage_table(solution, remaining),
-            {"integration": max(high, -low)}
-            if isinstance(self.operator, RandomOperator)
-            else attribute(solution, terms),
+            attribute(solution, terms),
             greedy_loss=high - greedy_low + noise,
             why_weaker=why_weaker,
         )

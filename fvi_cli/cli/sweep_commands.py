@@ -1,5 +1,6 @@
 """The commands that compare runs and draw them."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -67,7 +68,10 @@ def _report_problems(record: dict[str, Any]) -> None:
     from fvi_cli.report.sweep_tables import describe
 
     sys.stdout.flush()
-    warn(warning for run in record["runs"] for warning in run["warnings"])
+    alike: dict[str, list[str]] = {}  # Warnings that differ in their figures alone are given once.
+    for warning in dict.fromkeys(warning for run in record["runs"] for warning in run["warnings"]):
+        alike.setdefault(re.sub(r"[\d.,e+-]*\d", "", warning), []).append(warning)
+    warn(same[0] + f" (and {len(same) - 1} more like this)" * (len(same) > 1) for same in alike.values())
     problems = [f"{describe(run)}: {run['message']}" for run in record["runs"] if run["message"]]
     for problem in (problems := problems + ([record["message"]] if "message" in record else [])):
         say(f"error: {problem}")

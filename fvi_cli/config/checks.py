@@ -6,7 +6,7 @@ The solver meets any that the sample misses, and reports them in the same words.
 import numpy as np
 
 from fvi_cli.arrays import Array
-from fvi_cli.errors import Fault, InputError
+from fvi_cli.errors import InputError
 from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.formulas.tree import Node
 from fvi_cli.integration.rule import Rule
@@ -17,6 +17,11 @@ _SAMPLE = 512
 
 
 def check_model(model: Model, horizon: int | None) -> None:
+    if horizon:
+        every = not model.continuous and model.slab_count <= 100_000
+        _check_terminal(
+            model, model.grid(np.empty((1, 0))) if every else model.sample_states(_SAMPLE, np.random.default_rng(1))
+        )
     if model.table is not None:
         return
     rng = np.random.default_rng(0)
@@ -53,6 +58,10 @@ def check_model(model: Model, horizon: int | None) -> None:
     for coordinate in model.continuous:
         bad = bad | np.isnan(at(model.transition[coordinate.name]))
     undefined(usable & bad)
-    if horizon and isinstance(model.terminal, Node) and (bad := np.isnan(at(model.terminal))).any():
-        cause = f"it is undefined (NaN) at {model.describe(states[bad.argmax()])}"
-        raise InputError(faults=[Fault(cause, "define it on the whole range", "model.terminal")])
+
+
+def _check_terminal(model: Model, states: Array) -> None:
+    last = model.terminal_at(states)
+    if (bad := ~(last < np.inf) if model.continuous else ~np.isfinite(last)).any():
+        cause = f"it is {model.sign * last[bad.argmax()]} at {model.describe(states[bad.argmax()])}"
+        raise InputError(cause, "define it at every state; for a constraint, use a large penalty", "model.terminal")

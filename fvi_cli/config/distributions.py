@@ -174,7 +174,9 @@ class Randomness:
             raise InputError(f"it has {last:.3g} outcomes; the limit is {limits.DRAWS:,}", "lower its max", key)
         count = math.floor(last) + 1
         k = self._new(name, Outcomes(np.arange(count, dtype=float), np.full(count, 1 / count)))
-        chance = apply("exp", k * apply("log", apply("max", mean, 1e-300)) - mean - apply("gammaln", k + 1))
+        mode = clip(apply("floor", mean), apply("ceil", apply("max", start, 0)), apply("floor", clip(end, 0, last)))
+        logs = (k - mode) * apply("log", apply("max", mean, 1e-300))  # relative to the likeliest, against underflow
+        chance = apply("exp", logs + apply("gammaln", mode + 1) - apply("gammaln", k + 1))
         self._tilt(apply("where", apply("and", apply("le", start, k), apply("le", k, end)), chance, 0))
         return k
 

@@ -13,7 +13,9 @@ from fvi_cli.config.tables import build_table
 from fvi_cli.config.variables import build_choice, build_state, expect_keys, is_continuous
 from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.formulas.parse import Value, parts
+from fvi_cli.formulas.ties import forgiving
 from fvi_cli.formulas.tree import ONE, ZERO, Node, variable, walk
+from fvi_cli.model.laws import Outcomes
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Continuous, Control, Finite
 
@@ -74,6 +76,25 @@ def _per_action(scope: Scope, name: str, value: Value) -> list[tuple[str, Node]]
     return [(scalar.name, node) for scalar, node in zip(scalars, parts(value) * len(scalars))]
 
 
+def _against_rounding(model: Model, reward: Node, transition: dict[str, Node], definitions: dict[str, Node]) -> Model:
+    """The model with these formulas, each protected from rounding at a tie or at the edge of its domain."""
+    grids = {v.name: v.values for v in (*model.discrete, *model.choices)}
+    grids |= {name: law.values for name, law in model.shocks.items() if isinstance(law, Outcomes)}
+    whole = [name for name, values in grids.items() if (values == values.round()).all()]
+
+    def protected(formula: Node) -> Node:
+        return forgiving(model.region.guard(formula), grids, whole)
+
+    return replace(
+        model,
+        allowed=forgiving(model.feasible, grids, whole),
+        reward=protected(reward),
+        terminal=forgiving(model.terminal, grids, whole) if isinstance(model.terminal, Node) else model.terminal,
+        transition={name: protected(formula) for name, formula in transition.items()},
+        definitions={name: protected(formula) for name, formula in definitions.items()},
+    )
+
+
 class _Formulas:
     def __init__(self, schema: ModelSchema, scope: Scope) -> None:
         self.schema, self.scope, self.random = schema, scope, Randomness(scope)
@@ -130,13 +151,7 @@ class _Formulas:
             euler=euler,
             assume_concave=bool(schema.assume),
         )
-        guard = model.region.guard
-        return replace(
-            model,
-            reward=guard(reward if model.sign > 0 else -reward),
-            transition={name: guard(node) for name, node in transition.items()},
-            definitions={name: guard(node) for name, node in definitions.items()},
-        )
+        return _against_rounding(model, reward if model.sign > 0 else -reward, transition, definitions)
 
     def declare(self) -> None:
         schema, scope = self.schema, self.scope

@@ -166,6 +166,7 @@ def solve_to_accuracy(problem: Problem, plan: Plan, accuracy: float) -> tuple[Ce
         hint = hint or (
             "use the linear approximator" if term == "nodes" and plan.approximation.method != "linear" else None
         )
-        hint = hint or (REMEDIES[term] if term == "rounding" else "set the nodes by hand")
+        hint = hint or (REMEDIES[term] if term == "rounding" else None)
+        hint = hint or ("shorten the horizon" if term == "extrapolation" else "set the nodes by hand")
         found = replace(found, status="not_converged", message=f"{message}\n  Fix: ask for less, or {hint}")
     return replace(best, solution=found), rounds

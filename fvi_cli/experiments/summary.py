@@ -129,7 +129,7 @@ def _warnings(solution: Solution, leaving: float, extras: dict[str, Any]) -> lis
         if size < min(_FEW_POINTS, len(operator.points) / 2):
             found.append(
                 f"the effective sample size has collapsed to {size:.2g} of {len(operator.points):,} points: the "
-                "densities are too peaked for this many dimensions. Do not trust the values or their estimated bounds"
+                "densities are too peaked for so few. Do not trust the values or their estimated bounds"
             )
     return found
 

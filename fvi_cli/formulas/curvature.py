@@ -1,7 +1,7 @@
 """Curvature, monotonicity and strong concavity, derived from a tree over a convex region.
 
-The rules are those of disciplined convex programming, with signs from interval ranges. Products of powers
-(Cobb-Douglas) have a rule of their own, and a smooth term that no rule fits is tried on its interval Hessian.
+The rules are those of disciplined convex programming, with signs from interval ranges. Cobb-Douglas and CES
+terms and a square over a concave term have rules of their own. Any other smooth term is tried on its interval Hessian.
 What is not derived may still be true; what is derived is.
 """
 
@@ -9,7 +9,10 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+
 from fvi_cli.formulas.derivative import derivative, is_smooth, partial
+from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.formulas.ranges import Interval, Region
 from fvi_cli.formulas.tree import Node, walk
 
@@ -110,6 +113,13 @@ def _by_hessian(node: Node, names: frozenset[str], region: Region) -> Curvature:
     if hessian is None:
         return UNKNOWN
 
+    if len(used) == 1 and hessian[used[0], used[0]].sign is None:
+        bend = derivative(derivative(node, used[0]), used[0])
+        line = {name: np.linspace(*region.box[name], 33) for name in bend.names}
+        sampled = evaluate(bend, line) if all(map(math.isfinite, (region.box[n].size for n in line))) else math.nan
+        if np.min(sampled) > 0 or np.max(sampled) < 0:  # Only then can a closer look settle it.
+            hessian[used[0], used[0]] = region.close_range(bend, used)
+
     def definite(sign: int) -> bool:
         least = [min(sign * end for end in hessian[x, x]) for x in used]
         cross = [sum(hessian[x, y].size for y in used if y != x) for x in used]
@@ -120,36 +130,58 @@ def _by_hessian(node: Node, names: frozenset[str], region: Region) -> Curvature:
     return Curvature(definite(-1), definite(1))
 
 
-def _degree(node: Node, degrees: dict[Node, float]) -> float:
-    """A d for which the term is a nonnegative concave function to the power d; infinity if none is known."""
-    inner = degrees[node.args[0]]
-    if node.op == "mul":
-        return inner + degrees[node.args[1]]
-    if node.op == "pow" and 0 < node.args[1].value < math.inf:
-        return inner * node.args[1].value
-    if node.op == "div" and degrees[node.args[1]] == 0:
-        return inner
-    return inner / 2 if node.op == "sqrt" else math.inf
+class _Degrees(NamedTuple):
+    """The term is g^rising and also h^-falling, for some nonnegative concave g and h. Infinity stands for unknown."""
+
+    rising: float = math.inf
+    falling: float = math.inf
+
+
+def _degrees(node: Node, known: dict[Node, _Degrees]) -> _Degrees:
+    a, b = known[node.args[0]], known[node.args[-1]]
+    p = 0.5 if node.op == "sqrt" else node.args[-1].value if node.op == "pow" else math.nan
+    if node.op in ("mul", "div"):
+        b = b if node.op == "mul" else _Degrees(b.falling, b.rising)
+        return _Degrees(a.rising + b.rising, a.falling + b.falling)
+    if node.op == "add":  # A CES sum (g^r + h^r)^(1 / r) is concave for r <= 1.
+        rising = max(a.rising, b.rising)
+        return _Degrees(rising if rising <= 1 else math.inf, max(a.falling, b.falling))
+    if 0 < abs(p) < math.inf:
+        return _Degrees(a.rising * p, a.falling * p) if p > 0 else _Degrees(-a.falling * p, -a.rising * p)
+    return _Degrees()
+
+
+def _is_square_over_concave(node: Node, found: dict[Node, Curvature], region: Region) -> bool:
+    if node.op != "div" or not found[node.args[1]].concave or region.range(node.args[1]).low < 0:
+        return False
+    square = node.args[0]
+    while square.op == "mul" and any(arg.value >= 0 for arg in square.args):
+        square = square.args[square.args[0].value >= 0]
+    return square.op == "pow" and square.args[1].value == 2 and found.get(square.args[0]) == AFFINE
 
 
 def curvatures(root: Node, names: Iterable[str], region: Region) -> dict[Node, Curvature]:
     """The joint curvature in `names` of the tree and its subtrees, for any fixed value of the other variables."""
     names = frozenset(names)
     found: dict[Node, Curvature] = {}
-    degrees: dict[Node, float] = {}
+    known: dict[Node, _Degrees] = {}
     for node in walk([root], lambda node: not node.uses(names)):
-        shape, degree = AFFINE, math.inf if node.uses(names) else 0.0
+        shape, degrees = AFFINE, _Degrees() if node.uses(names) else _Degrees(0.0, 0.0)
         if node.args and node.uses(names):
             own, slopes = _rule(node, names, region)
             pieces = [own] + [found[arg].times(slope) for arg, slope in zip(node.args, slopes) if arg.uses(names)]
-            degree, inner = _degree(node, degrees), degrees[node.args[0]]
+            degrees, inner = _degrees(node, known), known[node.args[0]].rising
             gamma = 1.0 if node.op == "log" else node.args[1].value if node.op == "crra" else math.nan
-            geometric = degree <= 1 or (math.isfinite(inner) and (1 - gamma) * inner <= 1)
-            shape = Curvature(geometric or all(p.concave for p in pieces), all(p.convex for p in pieces))
+            concave = degrees.rising <= 1 or (math.isfinite(inner) and (1 - gamma) * inner <= 1)
+            convex = math.isfinite(degrees.falling) or _is_square_over_concave(node, found, region)
+            shape = Curvature(concave or all(p.concave for p in pieces), convex or all(p.convex for p in pieces))
             if shape == UNKNOWN:
                 shape = _by_hessian(node, names, region)
-        found[node] = shape
-        degrees[node] = min(degree, 1.0 if shape.concave else math.inf) if region.range(node).low >= 0 else math.inf
+        rising = min(degrees.rising, 1.0 if shape.concave else math.inf)
+        found[node], known[node] = (
+            shape,
+            _Degrees(rising, degrees.falling) if region.range(node).low >= 0 else _Degrees(),
+        )
     return found
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fvi_cli.arrays import EPS
-from fvi_cli.formulas.operations import OPERATIONS, STEPPED
+from fvi_cli.formulas.operations import KINKED, OPERATIONS, STEPPED
 from fvi_cli.formulas.tree import Node, walk
 
 Values = Mapping[str, Any]
@@ -80,7 +80,12 @@ def rounding(root: Node, values: Values) -> Any:
                 continue
             function, args = OPERATIONS[node.op], [value[arg] for arg in node.args]
             value[node] = function(*args)
-            error[node] = 0.0 if node.op in STEPPED else 2 * EPS * np.abs(value[node])
+            error[node] = (
+                0.0 if node.op in STEPPED or node.op in KINKED or node.op == "neg" else 2 * EPS * np.abs(value[node])
+            )
+            if node.op in ("add", "sub", "mul"):  # These are exact on whole numbers.
+                whole = (args[0] == np.rint(args[0])) & (args[1] == np.rint(args[1])) & (error[node] < 1)
+                error[node] = np.where(whole, 0.0, error[node])
             for i, arg in enumerate(node.args):
                 if arg.args and node.op not in STEPPED and (node.op, i) != ("where", 0):
                     up, down = (function(*args[:i], args[i] + s * error[arg], *args[i + 1 :]) for s in (1, -1))

@@ -4,6 +4,7 @@ Plain interval arithmetic cannot see that y - k >= 0 when k <= y. So sums are al
 nonlinear terms, and each known inequality is used to cancel one term. A sum that cancels to within rounding is 0.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -112,6 +113,10 @@ def _combine(a: Form, b: Form, factor: float) -> Form:
     return {term: weight for term, weight in merged.items() if weight}
 
 
+def _cuts(whole: Interval, count: int) -> list[float]:
+    return (np.geomspace if whole.low > 0 else np.linspace)(*whole, count + 1).tolist()
+
+
 def inequalities(condition: Node) -> list[Node]:
     """Terms that are at least 0 wherever the condition holds."""
     links = [link for link in operands(condition, "and") if link.op in ("lt", "le")]
@@ -178,6 +183,14 @@ class Region:
                 rest = self._sum(_combine(form, fact, -factor))
                 low, high = (max(low, rest.low), high) if factor > 0 else (low, min(high, rest.high))
         return Interval(min(low, high), max(low, high))
+
+    def close_range(self, root: Node, names: Iterable[str], pieces: int = 64) -> Interval:
+        """A range that is tighter where a variable appears more than once, from the box cut along some variables."""
+        cut = [name for name in sorted(root.names.intersection(names)) if math.isfinite(self.box[name].size)][:2]
+        edges = [_cuts(self.box[name], round(pieces ** (1 / len(cut)))) for name in cut]
+        boxes = itertools.product(*([Interval(*ends) for ends in itertools.pairwise(own)] for own in edges))
+        found = _hull(end for box in boxes for end in Region(self.box | dict(zip(cut, box)), self.facts).range(root))
+        return Interval(max(found.low, self.range(root).low), min(found.high, self.range(root).high))
 
     def guard(self, root: Node) -> Node:
         """The tree, protected where rounding could put a difference that is at least 0 under a root or a logarithm."""

@@ -8,8 +8,17 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from fvi_cli.arrays import Array
 from fvi_cli.integration.rule import Rule, single, tensor
 from fvi_cli.model.laws import Law, Outcomes
+
+
+def cell_edges(law: Law, cells: int) -> Array:
+    """Cells whose width goes like the density to the power -1/3, which makes the two rules closest."""
+    bins = np.linspace(*law.range, 1025)
+    weights = np.cbrt(np.maximum(np.diff(law.cdf(bins)), 0.0))
+    total = np.append(0.0, np.cumsum(weights + 0.1 * weights.mean()))
+    return np.interp(np.linspace(0, total[-1], cells + 1), total, bins)
 
 
 def brackets(shocks: Mapping[str, Law | Outcomes], cells: int, convex: Collection[str] = ()) -> tuple[Rule, Rule]:
@@ -19,7 +28,7 @@ def brackets(shocks: Mapping[str, Law | Outcomes], cells: int, convex: Collectio
         if isinstance(law, Outcomes):
             pairs.append((single(name, law.values, law.probabilities),) * 2)
             continue
-        edges = np.linspace(*law.range, cells + 1)
+        edges = cell_edges(law, cells)
         masses, means = law.cells(edges)
         upper_end = masses * (means - edges[:-1]) / np.diff(edges)
         ends = single(name, edges, np.append(masses - upper_end, 0.0) + np.append(0.0, upper_end))

@@ -9,7 +9,7 @@ from fvi_cli.formulas.tree import walk
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule, tensor
 from fvi_cli.integration.sampling import sample
-from fvi_cli.model.laws import Law, Outcomes
+from fvi_cli.model.laws import POISSON_TAIL, Law, Outcomes
 from fvi_cli.model.model import Model
 
 SAMPLED = ("monte_carlo", "sobol", "halton")
@@ -48,14 +48,21 @@ def is_stepped(model: Model) -> bool:
     return any(has_steps(f, continuous_shocks(model)) for f in (model.reward, *model.transition.values()))
 
 
+def tail_allowance(model: Model) -> float:
+    """How much the outcomes that were left out as too unlikely can add to the mean reward; infinity if too much."""
+    cut = [name for name, law in model.shocks.items() if isinstance(law, Outcomes) and law.support]
+    if not model.reward.uses(cut):
+        return 0.0
+    sums = ("add", "sub", "neg")
+    terms = [node for node in walk([model.reward], lambda node: node.op not in sums) if node.op not in sums]
+    size = sum(model.region.range(term).size for term in terms if term.uses(cut))
+    return 1e5 * POISSON_TAIL * size if size < 1e14 else math.inf
+
+
 def sums_exactly(model: Model) -> bool:
-    """Whether the shocks can be summed outcome by outcome. A tail that was left out must not meet a steep reward."""
-    cut = [name for name, law in model.shocks.items() if isinstance(law, Outcomes) and law.cut]
-    steep = any(
-        node.uses(cut) and (node.op == "exp" or (node.op in ("pow", "crra") and not abs(node.args[1].value) <= 4))
-        for node in walk([model.reward])
-    )
-    return not continuous_shocks(model) and not steep and Integration().size(model) <= limits.DRAWS // 10
+    """Whether the shocks can be summed outcome by outcome."""
+    listed = not continuous_shocks(model) and Integration().size(model) <= limits.DRAWS // 10
+    return listed and math.isfinite(tail_allowance(model))
 
 
 def finer(model: Model, used: Integration, stepped: bool = False) -> Rule:

@@ -38,8 +38,11 @@ class Family:
         """The integral of t d tail(t) up to x, give or take a constant."""
         raise NotImplementedError
 
-    def log_density(self, x: Node) -> list[Node]:
-        """Terms that sum to the logarithm of the density; where possible, a function of x times one of parameters."""
+    def log_density(self, x: Node, centre: float) -> list[Node]:
+        """Terms that sum to the logarithm of the density, for x near `centre`.
+
+        Where possible, each is a function of the parameters times one of x.
+        """
         raise NotImplementedError
 
     def gauss(self, count: int) -> tuple[Array, Array]:
@@ -67,7 +70,7 @@ class Uniform(Family):
     def moment(self, x: Node, start: Node) -> Node:
         return self.tail(x, start) * (x + self.low) / 2
 
-    def log_density(self, x: Node) -> list[Node]:
+    def log_density(self, x: Node, centre: float) -> list[Node]:
         return [-_log(self.width)]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
@@ -95,7 +98,7 @@ class Beta(Uniform):
         shifted = apply("betainc", self.a + 1, self.b, super().tail(x, start))
         return self.low * self.tail(x, start) + self.width * self.a / (self.a + self.b) * shifted
 
-    def log_density(self, x: Node) -> list[Node]:
+    def log_density(self, x: Node, centre: float) -> list[Node]:
         t, a, b = clip((x - self.low) / self.width, 1e-300, 1 - 2.0**-53), self.a, self.b
         scale = apply("gammaln", a + b) - apply("gammaln", a) - apply("gammaln", b) - _log(self.width)
         return [(a - 1) * _log(t), (b - 1) * _log(1 - t), scale]
@@ -132,10 +135,10 @@ class Normal(Family):
         height = apply("exp", -0.5 * ((x - self.mean) / self.sd) ** 2) / math.sqrt(2 * math.pi)
         return self.mean * self.tail(x, start) - self._side(start) * self.sd * height
 
-    def log_density(self, x: Node) -> list[Node]:
-        precision = self.sd**-2
-        scale = -0.5 * precision * self.mean**2 - _log(self.sd * math.sqrt(2 * math.pi))
-        return [(-0.5 * precision) * x**2, (precision * self.mean) * x, scale]
+    def log_density(self, x: Node, centre: float) -> list[Node]:
+        precision, mean, x = self.sd**-2, self.mean - centre, x - centre
+        scale = -0.5 * precision * mean**2 - _log(self.sd * math.sqrt(2 * math.pi))
+        return [(-0.5 * precision) * x**2, (precision * mean) * x, scale]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
         if count <= 150:
@@ -166,9 +169,9 @@ class Lognormal(Family):
         mu, sigma = self.parameters
         return apply("exp", mu + sigma**2 / 2) * self.normal.tail(_log(x) - sigma**2, _log(start))
 
-    def log_density(self, x: Node) -> list[Node]:
+    def log_density(self, x: Node, centre: float) -> list[Node]:
         logarithm = _log(apply("max", x, 1e-300))
-        return [*self.normal.log_density(logarithm), -logarithm]
+        return [*self.normal.log_density(logarithm, math.log(centre) if centre > 0 else 0.0), -logarithm]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
         nodes, weights = self.normal.gauss(count)
@@ -194,7 +197,7 @@ class Gamma(Family):
     def moment(self, x: Node, start: Node) -> Node:
         return self.shape * self.scale * apply("gammainc", self.shape + 1, x / self.scale)
 
-    def log_density(self, x: Node) -> list[Node]:
+    def log_density(self, x: Node, centre: float) -> list[Node]:
         scale = -apply("gammaln", self.shape) - self.shape * _log(self.scale)
         return [(self.shape - 1) * _log(apply("max", x, 1e-300)), (-1 / self.scale) * x, scale]
 

@@ -1,17 +1,17 @@
 """The law of one scalar shock or next state: a truncated continuous family, or a list of outcomes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fvi_cli.arrays import Array
-from fvi_cli.formulas.evaluate import evaluate
+from fvi_cli.formulas.evaluate import evaluate, rounding
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, clip, variable
 from fvi_cli.model.families import Family, Normal
 
-POISSON_TAIL = 1e-25  # outcomes less likely than this are left out
+POISSON_TAIL = 1e-30  # outcomes less likely than this are left out
 _X = variable("x")
 
 
@@ -42,10 +42,10 @@ class Law:
         p = clip(self._start + clip(u, 1e-300, 1) * self.mass, 1e-300, 1 - 2.0**-53)
         return clip(self.family.invert(p, self.low), self.low, self.high)
 
-    def log_density(self, x: Node) -> list[Node]:
+    def log_density(self, x: Node, centre: float) -> list[Node]:
         """Terms that sum to the logarithm of the density between `low` and `high`."""
         rescaling = [-apply("log", apply("abs", self.mass))] if self.truncated else []
-        return self.family.log_density(x) + rescaling
+        return self.family.log_density(x, centre) + rescaling
 
     @property
     def range(self) -> Interval:
@@ -64,18 +64,28 @@ class Law:
         means = np.divide(moments, masses, out=edges[:-1].copy(), where=masses > 0)
         return masses, np.clip(means, edges[:-1], edges[1:])
 
+    def cell_error(self, edges: Array) -> float:
+        """The rounding in `cells`, as a share of the span of a concave or convex function whose mean is taken.
+
+        Such a function's slope at the cells' means is at most its span over the distance to an end of the range.
+        """
+        formulas = self.below(_X), self.family.moment(_X, self.low) / self.mass
+        mass, moment = (16 * float(np.nanmax(rounding(formula, {"x": edges}))) for formula in formulas)
+        nearest = min(edges[1] - edges[0], edges[-1] - edges[-2])
+        return 2 * mass + float((moment + self.range.size * mass) / nearest)
+
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Finitely many values, in rising order. `cut` marks an unbounded law whose negligible tail was left out."""
+    """Finitely many values, in rising order. If unlikely ones were left out, `support` is the range with them."""
 
     values: Array
     probabilities: Array
-    cut: bool = False
+    support: Interval | None = None
 
     @property
     def range(self) -> Interval:
-        return Interval(float(self.values[0]), float(self.values[-1]))
+        return self.support or Interval(float(self.values[0]), float(self.values[-1]))
 
     def cdf(self, x: Array) -> Array:
         return np.append(0.0, np.cumsum(self.probabilities))[np.searchsorted(self.values, x, side="right")]
@@ -85,16 +95,16 @@ class Outcomes:
         return self.values[np.minimum(index, len(self.values) - 1)]
 
 
-def outcomes(values: Array, probabilities: Array, cut: bool = False) -> Outcomes:
+def outcomes(values: Array, probabilities: Array) -> Outcomes:
     """Outcomes in order, equal ones merged and impossible ones dropped."""
     distinct, which = np.unique(values, return_inverse=True)
     merged = np.bincount(which, probabilities)
-    return Outcomes(distinct[merged > 0], merged[merged > 0] / merged.sum(), cut)
+    return Outcomes(distinct[merged > 0], merged[merged > 0] / merged.sum())
 
 
 def poisson_reach(mean: float) -> float:
     """How far from its mean a Poisson law has outcomes likelier than POISSON_TAIL, at most."""
-    return 12 * math.sqrt(mean) + 40
+    return 13 * math.sqrt(mean) + 45
 
 
 def poisson(mean: float, low: float, high: float) -> Outcomes:
@@ -104,7 +114,10 @@ def poisson(mean: float, low: float, high: float) -> Outcomes:
     values = np.arange(math.ceil(max(low, 0, centre - reach)), math.floor(min(high, centre + reach)) + 1.0)
     logs = np.append(0.0, np.cumsum(np.log(mean / values[1:])))
     weights = np.exp(logs - logs.max())
-    return outcomes(values, np.where(weights > POISSON_TAIL, weights, 0.0), cut=math.isinf(high))
+    found = outcomes(values, np.where(weights > POISSON_TAIL, weights, 0.0))
+    # Past twenty times the reach, an outcome's probability times the largest float is still below the smallest.
+    support = Interval(float(math.ceil(max(low, 0))), float(math.floor(min(high, 20 * (centre + reach)))))
+    return found if found.range == support else replace(found, support=support)
 
 
 def standard_normal() -> Law:

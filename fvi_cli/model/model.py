@@ -36,6 +36,7 @@ class Model:
     shocks: Mapping[str, Law | Outcomes] = field(default_factory=dict)  # independent
     weight: Node = ONE  # tilts the shocks' law, up to a factor: probabilities that depend on state and action
     feasible: Node = ONE
+    allowed: Node = ONE  # `feasible` as it is evaluated, with ties decided as exact arithmetic would
     reward: Node = ZERO
     transition: Mapping[str, Node] = field(default_factory=dict)
     densities: Mapping[str, Law] = field(default_factory=dict)  # the next states given as continuous distributions
@@ -93,7 +94,7 @@ class Model:
     @cached_property
     def payoff(self) -> Node:
         """The reward, and minus infinity where the action is not feasible."""
-        return apply("where", self.feasible, self.reward, -INFINITY)
+        return apply("where", self.allowed, self.reward, -INFINITY)
 
     @cached_property
     def region(self) -> Region:

@@ -1,17 +1,25 @@
 """What a model's formulas say about the shape of its Bellman objective."""
 
+import math
 from collections.abc import Iterable
+from functools import lru_cache
 
 from fvi_cli.formulas.curvature import AFFINE, Curvature, curvature, direction
 from fvi_cli.formulas.ranges import Region
-from fvi_cli.formulas.tree import Node, operands
+from fvi_cli.formulas.tree import Node, operands, walk
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Continuous
 
 
+@lru_cache(maxsize=8)
 def overshoot(model: Model, state: Continuous) -> tuple[float, float]:
     """How far the next state can be below and above its range, at most."""
-    reach = model.region.range(model.transition[state.name])
+    move = model.transition[state.name]
+    reach, names = model.region.range(move), [v.name for v in (*model.continuous, *model.controls)]
+    leaves = max(state.low - reach.low, reach.high - state.high) > state.rounding
+    uses = sum(arg.name in names for node in walk([move]) for arg in node.args)
+    if leaves and math.isfinite(reach.size) and uses > len(move.names.intersection(names)):
+        reach = model.region.close_range(move, names)
     return max(state.low - reach.low, 0.0), max(reach.high - state.high, 0.0)
 
 

@@ -149,6 +149,8 @@ def _footnotes(run: Record) -> list[str]:
             f"actual errors are measured against {actual['against']}"
             + (f"; policy error in L2: {l2}" if l2 and run["all_bounds"] else "")
         )
+    if covers := next((row["covers"] for row in run["bounds"] if "covers" in row and row["value"] is not None), None):
+        notes.append(f"'greedy' is {covers}; 'table' is the exported policy")
     if dominant := run.get("dominant"):
         notes.append(
             f"the largest term is '{dominant['term']}' ({text(bound(dominant['size']))}): {dominant['advice']}"

@@ -22,8 +22,10 @@ def edge_shares(model: Model) -> Array:
     for state in model.continuous:
         law = model.densities[state.name]
         chances = (law.below(constant(state.low)), 1 - law.below(constant(state.high)))
-        found = [np.nan_to_num(model.at(chance, states, actions)) for chance in chances]
-        shares.append([np.clip(p.mean(), 0.01, 0.3) if p.max() > 1e-12 else 0.0 for p in found])
+        reach = model.region.range(law.low).low < state.low, model.region.range(law.high).high > state.high
+        possible = [beyond and model.region.range(chance).high > 1e-12 for beyond, chance in zip(reach, chances)]
+        means = [np.nan_to_num(model.at(chance, states, actions)).mean() for chance in chances]
+        shares.append(np.clip(means, 0.01 / len(model.continuous), 0.3) * possible)
     return np.array(shares)
 
 
@@ -48,8 +50,13 @@ class LogDensities:
             for on_edge, chance, share in edges:
                 if share:
                     inside = inside - on_edge
-                    products[on_edge] = apply("log", apply("max", chance / float(share), 1e-300))
-            terms = [*law.log_density(y), constant(np.log((state.high - state.low) / (1 - below - above)))]
+                    products[on_edge] = apply(
+                        "where", apply("lt", 0, chance), apply("log", chance / float(share)), IMPOSSIBLE
+                    )
+            terms = [
+                *law.log_density(y, (state.low + state.high) / 2),
+                constant(np.log((state.high - state.low) / (1 - below - above))),
+            ]
             if not (law.low.value <= state.low and law.high.value >= state.high):
                 terms.append(
                     apply("where", apply("and", apply("le", law.low, y), apply("le", y, law.high)), 0, IMPOSSIBLE)

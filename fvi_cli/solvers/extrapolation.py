@@ -1,8 +1,10 @@
-"""Hinderer's (4.24): the value of N periods, enclosed from two earlier stages, for any positive discount."""
+"""Hinderer's enclosures of the value of N periods from the first k, for any positive discount."""
 
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 from fvi_cli.arrays import EPS, Array, norm
 
@@ -47,7 +49,7 @@ class Extrapolation(NamedTuple):
 
 
 def extrapolate(values: Mapping[int, Array], noise: float, beta: float, horizon: int, k: int, c: int) -> Extrapolation:
-    """The estimate from V^k and V^(k - c). `noise` bounds the rounding error of any one step up to stage k."""
+    """His (4.24), from V^k and V^(k - c). `noise` bounds the rounding error of any one step up to stage k."""
     t = (horizon - k - 1) % c + 1
     factor = power(beta, t) * geometric(beta, (horizon - k - t) // c + 1, c)
     change, base = values[k] - values[k - c], values[k + t - c]
@@ -55,3 +57,12 @@ def extrapolate(values: Mapping[int, Array], noise: float, beta: float, horizon:
     inherited = power(beta, horizon - k + c) * geometric(beta, k - c) + (1 + factor) * geometric(beta, c)
     rounding = scaled(inherited, noise) + series_rounding(beta, horizon) * max(high, -low) + EPS * norm(base)
     return Extrapolation(base, low, high, rounding)
+
+
+def by_auxiliary(v: Array, w: Array, stepped: Array, noise: float, beta: float, horizon: int, k: int) -> Extrapolation:
+    """The estimate from v = V^k, any function w and stepped = U w. It has (5.10) and (5.12) as cases."""
+    left, total = power(beta, horizon - k), geometric(beta, horizon - k)
+    low, high = (scaled(left, float(end(v - w))) + scaled(total, float(end(stepped - w))) for end in (np.min, np.max))
+    size = scaled(left, norm(v - w)) + scaled(total, norm(stepped - w))
+    rounding = scaled(geometric(beta, horizon), noise) + series_rounding(beta, horizon) * size + EPS * norm(w)
+    return Extrapolation(w, low, high, rounding)

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from fvi_cli.approximation import Approximator
-from fvi_cli.arrays import EPS, Array, norm, product
+from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.formulas import evaluate
 from fvi_cli.formulas.curvature import UNKNOWN, curvature
 from fvi_cli.formulas.derivative import has_steps
@@ -19,6 +19,7 @@ from fvi_cli.solvers.compiled.engine import CompiledEngine, formula_source
 from fvi_cli.solvers.compiled.loader import prefers_compiled
 from fvi_cli.solvers.engine import Effort, Engine
 from fvi_cli.solvers.operator import Chain, Operator, Rows, Step, mix
+from fvi_cli.solvers.rounding import reward_rounding
 from fvi_cli.solvers.staging import DEAD, DEAD_MEAN, Sites, Staged
 
 _LARGEST_MATRIX = 25_000_000
@@ -237,15 +238,3 @@ class FittedOperator(Operator):
         return super().rounding(v, step) + reward_rounding(
             self.model, self.rule, self.states, self.actions(step.policy)
         )
-
-
-def reward_rounding(model: Model, rule: Rule, states: Array, actions: Array) -> float:
-    """A bound on the rounding error in the mean reward at these states and actions, taken at each shock's extremes."""
-    used = [name for name in rule.points if name in model.reward.names][:6]
-    values, worst = model.values(states, actions), 0.0
-    for draw in product([np.array([rule.points[name].min(), rule.points[name].max()]) for name in used]):
-        named = values | {name: x[0] for name, x in rule.points.items()} | dict(zip(used, draw))
-        size = np.abs(np.nan_to_num(evaluate.evaluate(model.reward, named), posinf=0.0, neginf=0.0))
-        error = evaluate.rounding(model.reward, named) + EPS * (len(rule) if used else 1) * size
-        worst = max(worst, float(np.nanmax(error)))
-    return worst

@@ -37,7 +37,7 @@ def check_finite(operator: Operator, values: Array, when: str) -> Array | slice:
     if not alive.any():
         raise SolveError(
             f"the value is infinitely bad at every node {when}: each policy reaches a state with no finite reward, "
-            "such as zero consumption\n  Fix: start the state's range above that point, and keep next states in it"
+            "such as log(0) or 0 * log(0)\n  Fix: start the state's range above that point, and keep next states in it"
         )
     return alive
 

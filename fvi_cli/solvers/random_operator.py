@@ -76,6 +76,11 @@ class RandomOperator(Operator):
         return self.model.discount * (1.0 if self.averages else self._pairs.largest_sum)
 
     @property
+    def rewards(self) -> Array:
+        """Of every action at every node."""
+        return self._pairs.rewards
+
+    @property
     def effective_size(self) -> float:
         """The least 1 / sum(w^2) over the nodes and actions."""
         if math.isinf(self._pairs.effective_size):

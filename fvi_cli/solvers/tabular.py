@@ -12,8 +12,9 @@ from fvi_cli.model.table import Table, starts, take_rows
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.compiled.loader import prefers_compiled
 from fvi_cli.solvers.compiled.tables import TableKernels, table_source
-from fvi_cli.solvers.fitted import FittedOperator, reward_rounding
+from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.operator import Chain, Operator, Rows, Step
+from fvi_cli.solvers.rounding import reward_rounding
 
 
 class TableOperator(Operator):
@@ -68,7 +69,7 @@ class TableOperator(Operator):
         self._kept = None
 
     def _rows(self, policy: Array) -> Rows:
-        if self._kernels:
+        if self._kernels and len(policy) == self.size:
             return self._kernels.rows(policy)
         if len(policy) > 5000:
             chosen = self._all.matrix[policy]

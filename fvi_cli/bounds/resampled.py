@@ -1,0 +1,61 @@
+"""The estimated certificate of Rust's operator: its residual under two independent and larger samples.
+
+Both checks have sampling errors of their own. So the estimate is symmetric, and adds their disagreement and the weight
+of a single point, below which no sample of this size resolves the density.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fvi_cli.arrays import Array, norm, span
+from fvi_cli.bounds.checking import checked_periods, sample_states, stage_table
+from fvi_cli.bounds.records import Certificate
+from fvi_cli.solvers.operators import random_operator
+from fvi_cli.solvers.random_operator import RandomOperator
+from fvi_cli.solvers.solution import Solution
+
+_STATES, _MOST_WEIGHTS = 256, 5e8
+
+
+def resampled_certificate(solution: Solution, operator: RandomOperator, report_states: Array) -> Certificate:
+    model, plan, periods = solution.model, solution.plan, checked_periods(solution)
+    count, states = len(operator.points), np.concatenate((sample_states(solution, _STATES), report_states))
+    affordable = int(_MOST_WEIGHTS / operator.size / model.choice_count / len(periods))
+    larger = replace(
+        plan,
+        approximation=replace(plan.approximation, options={}),
+        integration=replace(plan.integration, nodes=max(count + count // 8 + 1, min(2 * count, affordable))),
+        settings=replace(plan.settings, engine=operator.engine),
+    )
+    checks = [random_operator(model, larger, (plan.integration.seed, 4, which)) for which in range(2)]
+
+    def value(remaining: int, at: Array) -> Array:
+        return model.terminal_at(at) if plan.horizon and not remaining else solution.value_at(at, remaining)
+
+    def residual(remaining: int) -> tuple[float, float]:
+        """The sup norms of T v - v and of T_pi v - v, with the checks' own error."""
+        later = solution.values_with(remaining - 1)
+        v, actions, found = value(remaining, states), operator.greedy(later, states)[1], []
+        for check in checks:
+            seen = value(remaining - 1, check.states)
+            found.append((check.greedy(seen, states)[0] - v, check.follow(seen, states, actions) - v))
+        doubt = norm(found[0][0] - found[1][0]) / 2 + model.discount * span(later) / operator.effective_size / 2
+        best, own = np.abs(found).max(axis=(0, 2)) + doubt
+        return float(best), float(own)
+
+    found, total = np.array([residual(remaining) for remaining in periods]), np.zeros(2)
+    for remaining in range(1, (plan.horizon or 0) + 1):
+        after = int(np.searchsorted(periods, remaining))
+        total = model.discount * total + found[after - (periods[after] != remaining) : after + 1].max(axis=0)
+    error, own = map(float, total if plan.horizon else found[0] / (1 - model.discount))
+    return Certificate(
+        "estimated",
+        solution.value_at,
+        -error,
+        error,
+        error + own,
+        lambda remaining: stage_table(solution, remaining),
+        {"integration": error},
+        why_weaker="the operator's points are a sample, and were checked against other samples",
+    )

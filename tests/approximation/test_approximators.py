@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import BSpline, RegularGridInterpolator
+
+from fvi_cli.approximation import APPROXIMATORS, Nodes
+from fvi_cli.approximation.axis import Axis, spaced
+from fvi_cli.arrays import product
+
+KINDS = [
+    ("linear", {}, False),
+    ("simplex", {}, False),
+    ("simplex", {}, True),
+    ("nearest", {}, False),
+    ("nearest", {"neighbors": 3}, False),
+    ("nearest", {"neighbors": 2}, True),
+    ("kernel", {"bandwidth": 0.03}, False),
+    ("kernel", {"bandwidth": 0.2, "shape": "exponential"}, False),
+    ("kernel", {"bandwidth": 0.1}, True),
+    ("schoenberg", {"degree": 1}, False),
+    ("schoenberg", {"degree": 4}, False),
+]
+CHEBYSHEV = ("chebyshev", {}, False)
+
+
+def build(kind, dimension, rng, count=9):
+    name, options, scattered = kind
+    if scattered and dimension > 1:
+        nodes = Nodes(
+            scattered=np.concatenate((product([np.array([1.0, 3.0])] * dimension), rng.uniform(1, 3, (30, dimension))))
+        )
+    else:
+        nodes = Nodes(tuple(spaced(1, 3, count + j, ("even", "log", 2)[rng.integers(3)]) for j in range(dimension)))
+    return APPROXIMATORS[name](nodes, **options)
+
+
+def probes(approximator, rng, count=50):
+    return np.concatenate((rng.uniform(1, 3, (count, approximator.nodes.dimension)), approximator.nodes.points[::3]))
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+@given(st.integers(1, 3), st.integers(0, 2**32))
+def test_averagers_are_nonexpansive_and_exact_on_constants(kind, dimension, seed):
+    rng = np.random.default_rng(seed)
+    fit = build(kind, dimension, rng)
+    v, w, x = *rng.normal(size=(2, fit.nodes.count)), probes(fit, rng)
+    assert fit.nonexpansive
+    assert np.abs(fit(v, x) - fit(w, x)).max() <= np.abs(v - w).max() + 1e-12
+    assert fit(np.full(len(v), 7.0), x) == pytest.approx(7, abs=1e-12)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, CHEBYSHEV], ids=str)
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_the_scalar_stencil_agrees(kind, dimension):
+    rng = np.random.default_rng(dimension)
+    fit = build(kind, dimension, rng)
+    v, x, room = rng.normal(size=fit.nodes.count), probes(fit, rng)[:70], fit.width + 20
+    for point, expected in zip(x, fit(v, x)) if fit.scalar else ():
+        index, weight = np.zeros(room, int), np.zeros(room)
+        count = fit.scalar[-1](np.append(point, np.zeros(room)), *fit.packed(), index, weight)
+        assert v[index[:count]] @ weight[:count] == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, CHEBYSHEV], ids=str)
+def test_pieces_enclose_the_function(kind):
+    rng = np.random.default_rng(0)
+    fit = build(kind, 1, rng)
+    v, x = rng.normal(size=fit.nodes.count), rng.uniform(1, 3, 50_000)
+    edges, bends = fit.pieces(v)
+    chord = np.interp(x, edges, fit(v, edges[:, None]))
+    assert (np.abs(fit(v, x[:, None]) - chord) <= bends[np.searchsorted(edges, x) - 1] + 1e-12).all()
+
+
+def test_values_match_independent_formulas():
+    rng = np.random.default_rng(1)
+    linear = build(KINDS[0], 2, rng)
+    nodes, v, x = linear.nodes, rng.normal(size=linear.nodes.count), rng.uniform(1, 3, (200, 2))
+    distance = np.linalg.norm(x[:, None] - nodes.points, axis=2) / 2
+    weights = np.exp(-((distance / 0.05) ** 2))
+    assert linear(v, x) == pytest.approx(RegularGridInterpolator(nodes.axes, v.reshape(nodes.shape))(x))
+    assert APPROXIMATORS["kernel"](nodes, 0.05)(v, x) == pytest.approx(weights @ v / weights.sum(axis=1))
+    assert APPROXIMATORS["nearest"](nodes, 3)(v, x) == pytest.approx(v[distance.argsort(axis=1)[:, :3]].mean(axis=1))
+    spline = build(KINDS[-1], 1, rng)
+    assert spline(v[:9], x[:, :1]) == pytest.approx(BSpline(spline.knots[0], v[:9], 4)(x[:, 0]))
+
+
+@pytest.mark.parametrize("kind", [KINDS[0], KINDS[1], KINDS[2], KINDS[-1], CHEBYSHEV], ids=str)
+def test_affine_functions_are_reproduced(kind):
+    rng = np.random.default_rng(2)
+    fit, slope = build(kind, 3, rng), np.array([1.0, -2.0, 0.5])
+    x = probes(fit, rng)
+    assert fit(fit.nodes.points @ slope, x) == pytest.approx(x @ slope, abs=1e-9)
+
+
+@given(st.integers(1, 7), st.integers(0, 2**32))
+def test_schoenberg_keeps_monotonicity_and_concavity(degree, seed):
+    rng = np.random.default_rng(seed)
+    fit = build(("schoenberg", {"degree": degree}, False), 1, rng, count=12)
+    slopes = np.sort(rng.exponential(size=11))[::-1]
+    curve = fit(np.append(0, np.cumsum(slopes * np.diff(fit.nodes.axes[0]))), np.linspace(1, 3, 500)[:, None])
+    assert np.diff(curve).min() >= -1e-12
+    assert np.diff(curve, 2).max() <= 1e-12
+
+
+def test_chebyshev_can_expand():
+    fit = build(CHEBYSHEV, 1, np.random.default_rng(0))
+    assert not fit.nonexpansive
+    assert np.abs(fit(np.sign(fit.nodes.axes[0] - 2.1), np.linspace(1, 3, 200)[:, None])).max() > 1.1
+
+
+@pytest.mark.parametrize("spacing", ["even", "log", 1.3, 4])
+def test_every_way_of_finding_a_cell_agrees_with_bisection(spacing):
+    points = spaced(0.5, 3, 300, spacing)
+    x = np.concatenate((np.random.default_rng(0).uniform(0.5, 3, 5000), points, np.nextafter(points[1:], 0)))
+    cell, share = Axis(points).locate(x)
+    assert share.min() >= 0 and share.max() <= 1
+    assert cell + share == pytest.approx(np.interp(x, points, np.arange(300)), abs=1e-6)
