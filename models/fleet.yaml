@@ -1,5 +1,5 @@
 name: fleet
-description: Keep or replace a fleet of d wearing machines, all at once
+description: Keep or replace a fleet of d machines, all at once
 parameters: {d: 4, beta: 0.9, running_cost: 2, new_cost: 1.2, drift: 0.1, sd: 0.2}
 discount: beta
 objective: minimize

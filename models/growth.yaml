@@ -1,5 +1,5 @@
 name: growth
-description: Brock-Mirman stochastic growth, with a closed form at gamma 1
+description: Brock-Mirman stochastic growth, with a closed form
 parameters: {alpha: 0.4, beta: 0.96, gamma: 1, spread: 0.2, y_min: 0.2, y_max: 2}
 discount: beta
 states:

@@ -1,5 +1,5 @@
 name: growth_capital
-description: Growth with next capital as the action, and a closed form
+description: Growth with next capital as the action; closed form
 parameters:
   alpha: 0.3
   beta: 0.95

@@ -1,5 +1,5 @@
 name: growth_grid
-description: Growth on a grid of 17,820 capital stocks and 5 productivities
+description: Growth on a grid of 17,820 x 5 states
 parameters:
   alpha: 1/3
   beta: 0.95

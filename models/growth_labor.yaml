@@ -1,5 +1,5 @@
 name: growth_labor
-description: Growth with a choice of hours and persistent productivity
+description: Growth with hours of work and persistent productivity
 parameters: {beta: 0.95, lambda: 1/3, A: 10, alpha: 0.34, rho: 0.9, sd: 0.008}
 discount: beta
 states:

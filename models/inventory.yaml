@@ -1,5 +1,5 @@
 name: inventory
-description: Stock control with a fixed ordering cost; undiscounted, so it needs a horizon
+description: Stock control with a fixed cost; needs a horizon
 parameters: {beta: 1, capacity: 3, price: 8, fixed_cost: 4, unit_cost: 2, holding_cost: 1}
 discount: beta
 states:

@@ -1,5 +1,5 @@
 name: replacement
-description: Keep or replace one wearing machine; it has a density, so 'self' applies
+description: Keep or replace one wearing machine
 parameters: {beta: 0.9, running_cost: 2, new_cost: 1.2, drift: 0.1, sd: 0.2}
 discount: beta
 objective: minimize

@@ -1,5 +1,5 @@
 name: toymaker
-description: Howard's toymaker, with the terminal rewards of Hinderer (1976)
+description: Howard's toymaker, with Hinderer's terminal rewards
 parameters: {beta: 0.98}
 discount: beta
 table:

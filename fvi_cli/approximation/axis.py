@@ -32,7 +32,7 @@ class Axis:
         return np.append(self._search(starts), [self.cells - 1] * 2)
 
     @cached_property
-    def _crowded(self) -> bool:
+    def crowded(self) -> bool:
         return bool(np.diff(self.buckets).max() > 1)
 
     @cached_property
@@ -48,7 +48,7 @@ class Axis:
             position = (x - self.low) * (self.cells / self.extent)
             cell = np.minimum(position.astype(np.intp), self.cells - 1)
             return cell, np.minimum(position - cell, 1.0)
-        if np.size(x) < 256 or self._crowded:
+        if np.size(x) < 256 or self.crowded:
             cell = self._search(x)
         else:
             cell = self.buckets[((x - self.low) * ((len(self.buckets) - 2) / self.extent)).astype(np.intp)]

@@ -64,6 +64,7 @@ class Approximator:
     keeps_order = False  # along each axis
     multilinear = False
     compiles_well = True
+    lookup_seconds = 0.0  # for one point in the array engine, beyond the cost of its stencil's width
     width: int  # the most nodes in a stencil
     scalar: tuple[Callable[..., Any], ...]
 

@@ -57,6 +57,7 @@ class Nearest(Approximator):
         self.width = min(neighbors, nodes.count)
         self._by_axis = self.width == 1 and nodes.scattered is None
         self.keeps_order = self.compiles_well = self._by_axis or nodes.dimension == 1
+        self.lookup_seconds = 0.0 if self.keeps_order else 6e-7
         self.scalar = (find_cell, closest_stencil if self._by_axis else sweep_stencil)
         self._unit = (nodes.points - nodes.low) / nodes.extent if not self._by_axis else np.empty(0)
         # Points are measured from a slightly shifted origin, so that both engines break ties the same way.

@@ -71,6 +71,7 @@ class Simplex(Approximator):
         self.scalar = (find_cell, kuhn_stencil) if nodes.scattered is None else (delaunay_stencil,)
         if nodes.scattered is not None:
             Delaunay = library("scipy.spatial").Delaunay
+            self.lookup_seconds = 3e-7
             self.mesh = Delaunay((nodes.points - nodes.low) / nodes.extent)
 
     def stencil(self, columns: Sequence[Array]) -> Stencil:

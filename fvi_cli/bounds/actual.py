@@ -33,7 +33,7 @@ from fvi_cli.solvers.random_operator import RandomOperator
 from fvi_cli.solvers.solution import Solution
 
 _POLICY_SAMPLE = 2000
-_BUDGET = 10.0  # array engine seconds for a reference solution
+_BUDGET = 6.0  # array engine seconds for a reference solution
 
 
 @dataclass
@@ -53,7 +53,7 @@ def _fine_operator(solution: Solution, factor: int, least: int, steps: float, bu
     if solution.operator.exact:
         return solution.operator
     used = Integration(seed=plan.integration.seed) if plan.approximation.method == "self" else plan.integration
-    if len(model.continuous) > 3:
+    if len(model.continuous) > (3 if nodes_of(solution.operator).axes else 2):
         return None
     rule = finer(model, used)
     if model.is_finite:
@@ -76,7 +76,7 @@ def _reference(solution: Solution) -> Solution | None:
     horizon = solution.plan.horizon
     if horizon and (horizon > 100_000 or horizon * solution.operator.size > 2e7):
         return None
-    operator = _fine_operator(solution, 9, 4000, horizon or 5, _BUDGET)
+    operator = _fine_operator(solution, 9, 4000, horizon or 10, _BUDGET)
     if operator is None:
         return None
     plan = Plan(Approximation(nodes=nodes_of(operator)), solution.plan.integration, Settings(), horizon)
@@ -107,6 +107,7 @@ class _Truth:
     def __init__(self, solution: Solution, certificate: Certificate, thorough: bool) -> None:
         self.solution, self.certificate, self.model = solution, certificate, solution.model
         self.horizon = solution.plan.horizon
+        self._slack = 1e-6 * certificate.loss * (1 / self.horizon if self.horizon else 1 - self.model.discount)
         self.formula = None if self.horizon else self.model.exact_value  # A closed form is for the infinite horizon.
         self.policy = {} if self.horizon else self.model.exact_policy
         self.reference = _reference(solution) if thorough and (self.formula is None or self.model.table) else None
@@ -121,7 +122,9 @@ class _Truth:
         operator, later = self.solution.operator, self.solution.continuation(remaining)
         actions = feasible_actions(self.certificate.table(remaining), operator, later, states)
         searches = policy == "greedy" and later is not None and not self.model.is_finite
-        return self._searcher.greedy(later, states, actions)[1] if searches and later is not None else actions
+        return (
+            self._searcher.polish(later, states, actions, self._slack)[1] if searches and later is not None else actions
+        )
 
     @cached_property
     def _searcher(self) -> Operator:
@@ -147,6 +150,8 @@ class _Truth:
     def loss(self, policy: str) -> float:
         if (fine := self.fine) is None:
             return math.nan
+        if policy == "greedy" and self.horizon and self.model.controls:
+            return math.nan  # It would take a search at every node in every period.
         loss, beta = np.zeros(fine.size), self.model.discount
         for remaining in range(1, (self.horizon or 1) + 1):
             actions = self.own_actions(policy, remaining, fine.states)
@@ -168,7 +173,10 @@ class _Truth:
         known = {j: self.policy[a.name] for j, a in enumerate(model.controls, first) if a.name in self.policy}
         if model.controls and self.reference and (later := self.reference.continuation()) is not None:
             near = self.own_actions("table", self.horizon or 1, states)
-            columns, right = [*range(first, len(model.actions))], self.reference.operator.greedy(later, states, near)[1]
+            columns, right = (
+                [*range(first, len(model.actions))],
+                self.reference.operator.polish(later, states, near, self._slack / 100)[1],
+            )
             right = right[:, first:]
         elif known:
             columns, right = list(known), np.column_stack([model.at(formula, states) for formula in known.values()])

@@ -17,24 +17,22 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.approximation import Approximator, Linear, Nodes
-from fvi_cli.arrays import EPS, Array, norm, product, span, spread, subdivide, upper_hull
+from fvi_cli.arrays import EPS, Array, norm, span, spread, subdivide, upper_hull
+from fvi_cli.bounds.allowance import Allowance
 from fvi_cli.bounds.checking import attribute, checking_engine, stage_table
 from fvi_cli.bounds.chords import ceiling, roofs
 from fvi_cli.bounds.hypotheses import Hypotheses, mismatch
 from fvi_cli.bounds.records import Certificate, Residuals
-from fvi_cli.formulas.evaluate import column, rounding
+from fvi_cli.formulas.evaluate import rounding
 from fvi_cli.formulas.tree import Node
-from fvi_cli.integration.brackets import brackets, cell_edges
+from fvi_cli.integration.brackets import brackets
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.rules import Integration, continuous_shocks
-from fvi_cli.model.laws import Law
-from fvi_cli.model.shape import overshoot
 from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.policy_table import PolicyTable
-from fvi_cli.solvers.rounding import reward_rounding
 from fvi_cli.solvers.solution import Solution
 
-_MOST_POINTS = 400_000_000  # check points times draws, over all periods
+_MOST_POINTS = 1_500_000_000  # check points times draws, over all periods
 _PILOT_CELLS = 96
 
 
@@ -81,6 +79,7 @@ class ConcaveProof:
         self.parts = max(4 if solution.operator.size <= 250_000 else 2, 256 // len(self.axis))
         self.check = subdivide(self.axis, self.parts)
         self.states = self.model.grid(self.check[:, None])
+        self._allowance = Allowance(self.model, self.axis, self.states)
         self._operators: dict[int, tuple[FittedOperator, FittedOperator]] = {}
 
     def shaped(self, values: Array) -> Array:
@@ -112,26 +111,6 @@ class ConcaveProof:
     def _operator(self, rule: Rule, engine: str) -> FittedOperator:
         return FittedOperator(self.model, self.linear, rule, engine, len(self.states) * self.periods)
 
-    def _rule_error(self, w: Array, cells: int, actions: Array) -> float:
-        """How far rounding in the cells' masses and means can move either rule's mean."""
-        model, laws = self.model, {n: law for n, law in self.model.shocks.items() if isinstance(law, Law)}
-        values, reach = model.values(self.states, actions), 0.0
-        if model.reward.uses(laws):
-            for draw in product([np.linspace(*law.range, 3) for law in model.shocks.values()]):
-                reach = max(reach, 4 * norm(column(model.reward, values | dict(zip(model.shocks, draw)), len(actions))))
-        return (span(w) + reach) * sum(law.cell_error(cell_edges(law, cells)) for law in laws.values())
-
-    def _noise(self, w: Array, upper: FittedOperator, states: Array, actions: Array) -> float:
-        """A bound on the rounding in one value of the objective, a next state just out of range included."""
-        model, state, rule = self.model, self.model.continuous[0], upper.rule
-        values, slip = model.values(states, actions), sum(d for d in overshoot(model, state) if d <= state.rounding)
-        ends = [values | {name: pick(x) for name, x in rule.points.items()} for pick in (np.min, np.max)]
-        slip += max(float(np.nanmax(rounding(model.transition[state.name], end))) for end in ends)
-        slip += EPS * (8 + 8 * len(rule)) * state.range.size
-        slope = norm(np.diff(w) / np.diff(self.axis))
-        later = EPS * (len(rule) + model.exogenous_count + 16) * norm(w) + slope * slip
-        return model.discount * later + 4 * reward_rounding(model, rule, states, actions)
-
     def _ceiling(
         self,
         w: Array,
@@ -153,10 +132,10 @@ class ConcaveProof:
         return ceiling(objective, low, high, start[:, 0], stride, target, noise)
 
     def _search(self, w: Array, upper: FittedOperator, states: Array, near: Array, slack: float) -> Array:
-        step = upper.maximise(w.ravel(), states, upper.encode(near), slack, thorough=False)
-        if step.values.min() == -np.inf:
-            raise Unprovable(f"no action has a finite reward at {self.model.describe(states[step.values.argmin()])}")
-        return upper.actions(step.policy)
+        values, actions = upper.polish(w.ravel(), states, near, slack)
+        if values.min() == -np.inf:
+            raise Unprovable(f"no action has a finite reward at {self.model.describe(states[values.argmin()])}")
+        return actions
 
     def _pilot(self, w: Array, following: Array, near: Array) -> tuple[int, float]:
         """From a few cells: how many shock cells keep the integral's share small, and the size of the residual."""
@@ -174,7 +153,7 @@ class ConcaveProof:
         # The rules' own error is nearly the same at a node and mid-cell, so the difference shows the cell's.
         scale = max(norm(residual[1::2] - residual[::2]), span(residual) - norm(above - below), 1e4 * EPS * norm(above))
         most = _MOST_POINTS / len(self.states) / self.periods / Integration(nodes=1).size(self.model)
-        wanted = cells * math.sqrt(norm(above - below) / (0.1 * scale)) if scale else cells
+        wanted = cells * math.sqrt(norm(above - below) / (0.15 * scale)) if scale else cells
         cells = int(max(4, min(wanted, min(most, 50_000) ** (1 / max(count, 1)))))
         return 1 << math.ceil(math.log2(cells)) if self.periods > 1 else cells, scale
 
@@ -183,14 +162,16 @@ class ConcaveProof:
         cells, scale = self._pilot(w, following, near)
         (lower, upper), rough = self._rules(cells), self._rules(max(min(cells, 12), cells // 12))[1]
         actions = self._search(w, rough, self.states, near, 0.002 * scale)
-        noise = self._noise(w, upper, self.states, actions)
+        noise = self._allowance.for_objective(w, upper.rule, actions)
         target, stride = max(0.03 * scale, 16 * noise), None
         if rough is not upper:  # Finding the strides under the cheap rule leaves three points for the dear one.
             found, _, _, stride = self._ceiling(w, rough, self.states, actions, None, target / 2, noise)
             actions = found[:, None]
         found, attained, bound, _ = self._ceiling(w, upper, self.states, actions, stride, target, noise)
-        noise += 3 * max(self._noise(w, upper, self.states, found[:, None]) - noise, 0.0)  # as chords magnify it
-        noise += self._rule_error(w, cells, found[:, None])
+        noise += 3 * max(
+            self._allowance.for_objective(w, upper.rule, found[:, None]) - noise, 0.0
+        )  # as chords magnify it
+        noise += self._allowance.for_rules(w, cells, found[:, None])
         least = lower.follow(w.ravel(), self.states, found[:, None]) if lower.rule.points else attained
         if not np.isfinite(least + bound + noise).all():
             place = self.model.describe(self.states[np.isfinite(least + bound + noise).argmin()])

@@ -112,6 +112,8 @@ def rate_conditions(solution: Solution) -> dict[str, bool]:
 def _actual(solution: Solution, check: Operator) -> float | None:
     """The distance to the solution under the finer rule, on the same nodes."""
     plan = Plan(solution.plan.approximation, horizon=solution.plan.horizon)
+    if isinstance(check, FittedOperator) and check.seconds_per_state() * check.size * (plan.horizon or 12) > 3:
+        return None
     try:
         found = (
             backward(check, plan)
@@ -138,11 +140,11 @@ def bounds(solution: Solution) -> list[Bound]:
         ]
     amplify = geometric(model.discount, plan.horizon) if plan.horizon else 1 / (1 - model.discount)
     values = stages.values[:-1] if stages else [solution.values]
-    rows = spread(operator.size, 20_000)
+    rows, slack = spread(operator.size, 20_000), 1e-11 * span(solution.values)
     check, worst, states = finer_operator(solution, 3 * len(rows) * (plan.horizon or 1)), 0.0, operator.states[rows]
     for v in (values[i] for i in spread(len(values), 6)):
-        own = operator.greedy(v, states, solution.actions[rows])[1]
-        for actions in (own, check.greedy(v, states, own)[1]):  # The two maxima differ by no more than at these.
+        own = operator.polish(v, states, solution.actions[rows], slack, thorough=bool(stages))[1]
+        for actions in (own, check.polish(v, states, own, slack)[1]):  # The two maxima differ by no more than at these.
             worst = max(worst, norm(operator.follow(v, states, actions) - check.follow(v, states, actions)))
     conditions = rate_conditions(solution)
     held = " and ".join(name.replace("lip", "Lip") for name, holds in conditions.items() if holds)

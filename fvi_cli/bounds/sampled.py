@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fvi_cli.arrays import EPS, Array, norm, spread
+from fvi_cli.arrays import EPS, Array, norm, span, spread
 from fvi_cli.bounds.checking import attribute, checked_periods, finer_operator, sample_states, stage_table
 from fvi_cli.bounds.records import Certificate, Residuals
 from fvi_cli.integration.rules import finer
@@ -16,7 +16,7 @@ from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.policy_table import feasible_actions, nodes_of
 from fvi_cli.solvers.solution import Solution
 
-_BUDGET = 1.5  # array engine seconds
+_BUDGET = 0.6  # array engine seconds
 _WORST, _CHILDREN = 8, 8
 
 
@@ -30,10 +30,12 @@ class Sampled:
         assert isinstance(self.operator, FittedOperator)
         self.periods, approximator = checked_periods(solution), self.operator.approximator
         rule = finer(self.model, solution.plan.integration, not approximator.continuous)
-        each = FittedOperator(self.model, approximator, rule, scan=self.operator.scan).seconds_per_state()
+        each = FittedOperator(self.model, approximator, rule, scan=self.operator.scan).seconds_per_state(True)
+        each += self.operator.seconds_per_state(False)
+        self.slack = 0.0  # of the searches: a small share of the residual, once that has been seen
         count = int(min(max(_BUDGET / each / len(self.periods), 200), 30_000))
         self.states = np.concatenate((sample_states(solution, count), report_states))
-        self.check = finer_operator(solution, 3 * len(self.states) * len(self.periods))
+        self.check = finer_operator(solution, 3 * (len(self.states) + 256) * len(self.periods))
 
     def _residual(self, remaining: int) -> tuple[float, float, float, float]:
         """The least residual of the table and of the greedy policy, the greatest, and the largest at the nodes."""
@@ -46,9 +48,11 @@ class Sampled:
                 raise Unbounded(
                     f"the computed value is not finite at {self.model.describe(states[np.isfinite(v).argmin()])}"
                 )
-            top, near = check.greedy(later, states, actions)
-            own = self.operator.greedy(later, states, near)[1]
-            found = np.column_stack((check.follow(later, states, actions), check.follow(later, states, own), top))
+            tabled = check.follow(later, states, actions)
+            self.slack = self.slack or 1e-4 * span(np.nan_to_num(tabled - v, neginf=0.0))
+            top, near = check.polish(later, states, actions, self.slack, thorough=True)
+            own = self.operator.polish(later, states, near, self.slack)[1]
+            found = np.column_stack((tabled, check.follow(later, states, own), top + self.slack))
             return np.column_stack((found[:, :2], found.max(axis=1))) - v[:, None]
 
         states, rng, nodes = self.states, np.random.default_rng(5), nodes_of(self.operator)
@@ -104,13 +108,18 @@ class Sampled:
 
     def residuals(self, certificate: Certificate, report_states: Array) -> Residuals:
         operator, check, v, states = self.operator, self.check, self.solution.values, self.states
-        stepped, actions = operator.greedy(v, operator.states, self.solution.actions)
-        attained, top = check.follow(v, operator.states, actions), check.greedy(v, operator.states, actions)[0]
-        between, own = check.greedy(v, states, stage_table(self.solution, 0)(states))[0], operator.greedy(v, states)[1]
+        stepped, actions = operator.polish(v, operator.states, self.solution.actions, self.slack)
+        attained, top = (
+            check.follow(v, operator.states, actions),
+            check.polish(v, operator.states, actions, self.slack)[0],
+        )
+        between, near = check.polish(v, states, stage_table(self.solution, 0)(states), self.slack, thorough=True)
+        own = operator.polish(v, states, near, self.slack)[1]
         return Residuals(
             step=norm(stepped - v),
             integral=norm(stepped - attained),
-            maximiser=float(max((top - attained).max(), (between - check.follow(v, states, own)).max(), 0.0)),
+            maximiser=float(max((top - attained).max(), (between - check.follow(v, states, own)).max(), 0.0))
+            + self.slack,
             fit_of_step=norm(between - operator.value_at(top, states)),
             fit_of_centre=norm(
                 operator.value_at(v, states) - operator.value_at(operator.value_at(v, operator.states), states)

@@ -112,6 +112,19 @@ def _reached(problem: Problem, certified: Certified) -> tuple[float, float, str]
     return certificate.value_error, certificate.loss, certificate.kind
 
 
+def _shortfall(best: Certified, accuracy: float, bound: float) -> str:
+    plan, missed = best.solution.plan, f"the accuracy {accuracy:g} was not reached within the limits"
+    if best.certificate is None:
+        return f"{missed}: {best.reason}\n  Fix: keep the state's range clear of such points"
+    term, size = max(best.certificate.terms.items(), key=lambda item: item[1])
+    hints = {"rounding": REMEDIES["rounding"], "extrapolation": "shorten the horizon"}
+    if plan.approximation.method != "self":
+        hints |= {"integration": "use quadrature"} if plan.integration.method in SAMPLED else {}
+        hints |= {"nodes": "use the linear approximator"} if plan.approximation.method != "linear" else {}
+    fix = "ask for less" + (f", or {hints[term]}" if term in hints else "")
+    return f"{missed}: the best bound is {bound:.3g}, and the term in the way is '{term}' ({size:.2g})\n  Fix: {fix}"
+
+
 def solve_to_accuracy(problem: Problem, plan: Plan, accuracy: float) -> tuple[Certified, list[dict[str, Any]]]:
     """The best solution that was found, and a record of the rounds."""
     tolerance = plan.settings.tolerance
@@ -142,31 +155,14 @@ def solve_to_accuracy(problem: Problem, plan: Plan, accuracy: float) -> tuple[Ce
             best, least = certified, worst
         if worst <= accuracy or solution.status != "converged" or certified.certificate is None:
             break
-        stuck = (
-            idle >= 3
-            or len(rounds) == MOST_ROUNDS
-            or certified.certificate.terms.get("rounding", 0.0) > max(accuracy, worst / 10)
-        )
+        terms = certified.certificate.terms  # More nodes make neither rounding nor the proof's own slack smaller.
+        floors = (("rounding", 0.1), ("enclosure", 0.4))
+        floored = any(terms.get(name, 0.0) > max(accuracy, share * worst) for name, share in floors)
+        stuck = floored or idle >= 3 or len(rounds) == MOST_ROUNDS
         if stuck or not (following := _refined(solution, certified.certificate, accuracy, caution)):
             break
         plan, previous = following, solution
     found = replace(best.solution, seconds=seconds)
     if least > accuracy and found.status == "converged":
-        terms = best.certificate.terms if best.certificate else {}
-        term = max(terms, key=terms.__getitem__, default=None)
-        cause = f"the term in the way is '{term}' ({terms[term]:.2g})" if term else best.reason
-        message = (
-            f"the accuracy {accuracy:g} was not reached within the limits: the best bound is {least:.3g}, and {cause}"
-        )
-        hint = (
-            "use quadrature, which converges faster"
-            if term == "integration" and plan.integration.method in SAMPLED and plan.approximation.method != "self"
-            else None
-        )
-        hint = hint or (
-            "use the linear approximator" if term == "nodes" and plan.approximation.method != "linear" else None
-        )
-        hint = hint or (REMEDIES[term] if term == "rounding" else None)
-        hint = hint or ("shorten the horizon" if term == "extrapolation" else "set the nodes by hand")
-        found = replace(found, status="not_converged", message=f"{message}\n  Fix: ask for less, or {hint}")
+        found = replace(found, status="not_converged", message=_shortfall(best, accuracy, least))
     return replace(best, solution=found), rounds

@@ -64,15 +64,11 @@ class Law:
         means = np.divide(moments, masses, out=edges[:-1].copy(), where=masses > 0)
         return masses, np.clip(means, edges[:-1], edges[1:])
 
-    def cell_error(self, edges: Array) -> float:
-        """The rounding in `cells`, as a share of the span of a concave or convex function whose mean is taken.
-
-        Such a function's slope at the cells' means is at most its span over the distance to an end of the range.
-        """
+    def cell_errors(self, edges: Array) -> tuple[float, float]:
+        """The rounding in `cells`, as what it can add to a concave function's mean per unit of span and of slope."""
         formulas = self.below(_X), self.family.moment(_X, self.low) / self.mass
-        mass, moment = (16 * float(np.nanmax(rounding(formula, {"x": edges}))) for formula in formulas)
-        nearest = min(edges[1] - edges[0], edges[-1] - edges[-2])
-        return 2 * mass + float((moment + self.range.size * mass) / nearest)
+        mass, moment = (8 * float(np.nanmax(rounding(formula, {"x": edges}))) for formula in formulas)
+        return 2 * mass, 2 * (moment + self.range.size * mass)
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,7 +96,7 @@ def write_terminal(tables: Sequence[Table], stream: TextIO) -> None:
     from rich.console import Console
     from rich.text import Text
 
-    console = Console(file=stream, highlight=False)
+    console, shown = Console(file=stream, highlight=False), []
     rule = "─" if console.encoding.startswith("utf") else "-"
     for number, table in enumerate(tables):
         lines = [Text("")] * (number > 0) + [Text(text(table.title), style="bold")] * bool(table.title)
@@ -118,12 +118,12 @@ def write_terminal(tables: Sequence[Table], stream: TextIO) -> None:
                 gaps = [" " * (widths[j] - cell_len(row[j])) for j in group]
                 cells = [gap + row[j] if numeric[j] else row[j] + gap for j, gap in zip(group, gaps)]
                 lines.append(Text(("  " + "  ".join(cells)).rstrip(), style="dim" if at <= depth else ""))
-        if lines:
-            console.print(Text("\n").join(lines), soft_wrap=True)
-        for note in table.notes:
-            for line in Text(text(note)).wrap(console, console.width - 2):
-                line.rstrip()
-                console.print(Text("  ") + line, soft_wrap=True)
+        for line in (line for note in table.notes for line in Text(text(note)).wrap(console, console.width - 2)):
+            lines.append(Text(f"  {line.plain.rstrip()}"))
+        shown += lines
+    with console.capture() as captured:  # Written by us, so that a closed pipe is ours to handle.
+        console.print(Text("\n").join(shown), soft_wrap=True)
+    stream.write(captured.get())
 
 
 def write(tables: Sequence[Table], format: str, stream: TextIO) -> None:

@@ -30,7 +30,7 @@ def label(row: Record) -> str:
     if name.startswith(("euler", "replications")):
         return name.replace("euler", "Euler").replace("_", " ")
     short = re.sub(r"( and Svaiter)? \d{4},( Theorem)?|, after .*", "", row["source"])
-    return _SHORT.get(name, short + ", exact" * name.endswith("_exact"))
+    return _SHORT.get(name, short + "*" * name.endswith("_exact"))
 
 
 def _quantity(row: Record) -> str:

@@ -71,20 +71,23 @@ class FittedOperator(Operator):
     def terms(self) -> int:
         return len(self.rule) * self.approximator.width + self.model.exogenous_count
 
-    def seconds_per_state(self) -> float:
-        """About how long the array engine takes for one maximisation."""
+    def seconds_per_state(self, scanning: float = 0.3) -> float:
+        """About how long the array engine takes for one maximisation, if this share of them must be global."""
         model, staged, width = self.model, self.staged, self.approximator.width
         reward = 1e-8 + evaluate.seconds(staged.payoff) * (len(self.rule) if staged.is_random(staged.payoff) else 1)
         if self.shared:
             return (12 if self._concave_in_choice else model.choice_count) * (reward + 2e-8)
         point = 2e-9 * (width + 1) if self.approximator.multilinear else 5e-9 * (width + 1)
+        point += self.approximator.lookup_seconds
         point += (
             evaluate.seconds(*(formula for formula in (staged.weight, *staged.moves) if staged.is_random(formula))) / 2
         )
-        trials = 7.0 ** len(model.controls)
+        trials = 9.0 ** len(model.controls)
         if model.controls and self._concave_along is None:
-            trials += (self.scan * self._rounds + 25) ** len(model.controls) / 3
-        return model.choice_count * trials * (reward + 5e-8 + self.staged.successors * point)
+            trials += (self.scan * self._rounds + 25) ** len(model.controls) * scanning
+        return (
+            model.choice_count * trials * (reward + 1e-7 * bool(model.controls) + 3e-8 + self.staged.successors * point)
+        )
 
     @cached_property
     def _rounds(self) -> int:
@@ -133,7 +136,7 @@ class FittedOperator(Operator):
             along = np.moveaxis(mixed.reshape(-1, *nodes.shape), axis + 1, -1)
             rises, widths = np.diff(along), np.diff(nodes.axes[axis])
             dents = (rises[..., 1:] * widths[:-1] - rises[..., :-1] * widths[1:]) / (widths[1:] + widths[:-1])
-            noise = slack + 16 * EPS * norm(mixed[mixed > DEAD_MEAN])
+            noise = slack + 256 * EPS * norm(mixed[mixed > DEAD_MEAN])
             if (dents.size and dents.max() > noise) or any((slope * rises).min() < -noise for slope in slopes):
                 return False
         return self._concave_along is not None
@@ -190,7 +193,7 @@ class FittedOperator(Operator):
         return step
 
     def encode(self, actions: Array) -> Array:
-        return np.column_stack((actions, np.full((len(actions), len(self.model.controls)), np.nan)))
+        return np.column_stack((actions, 1e-3 * np.abs(actions[:, len(self.model.choices) :])))
 
     def chain(self, policy: Array) -> Chain:
         actions, fused = np.ascontiguousarray(self.actions(policy)), self.engine == "compiled"
@@ -224,7 +227,13 @@ class FittedOperator(Operator):
         return np.where(found < DEAD_MEAN, -np.inf, found)
 
     def greedy(self, v: Array, states: Array, near: Array | None = None) -> tuple[Array, Array]:
-        step = self.maximise(v, states, None if near is None else self.encode(near), 0.0, True)
+        cold = np.full((len(states), len(self.model.actions)), np.nan)
+        return self.polish(v, states, cold if near is None else near, 0.0, True)
+
+    def polish(
+        self, v: Array, states: Array, near: Array, slack: float = 0.0, thorough: bool = False
+    ) -> tuple[Array, Array]:
+        step = self.maximise(v, states, self.encode(near), slack, thorough)
         return step.values, self.actions(step.policy)
 
     def follow(self, v: Array, states: Array, actions: Array) -> Array:

@@ -40,7 +40,7 @@ def _coarser(model: Model, operator: Operator, plan: Plan, forced: bool) -> tupl
         plan = replace(plan, integration=replace(plan.integration, nodes=count), settings=settings)
         enough = count >= _FEWEST_POINTS if forced else operator.averages and count >= 4 * _FEWEST_POINTS
         return (model, random_operator(model, plan, (plan.integration.seed, count)), plan) if enough else None
-    if not isinstance(operator, FittedOperator) or (not forced and operator.size * len(operator.rule) < 4000):
+    if not isinstance(operator, FittedOperator) or (not forced and operator.size * len(operator.rule) < 800):
         return None
     if model.is_finite:
         if (thinned := _thinned(model)) is None:

@@ -107,6 +107,12 @@ class Operator:
         """T v at any states, and the actions that attain it. `near` are actions from which a search may start."""
         raise NotImplementedError
 
+    def polish(
+        self, v: Array, states: Array, near: Array, slack: float = 0.0, thorough: bool = False
+    ) -> tuple[Array, Array]:
+        """A cheaper `greedy`: good to `slack`, and unless `thorough`, only as good as the peak that `near` is on."""
+        return self.greedy(v, states, near)
+
     def follow(self, v: Array, states: Array, actions: Array) -> Array:
         """The reward plus the discounted mean of v, for given actions."""
         raise NotImplementedError

@@ -58,8 +58,11 @@ def find_value(table, start, count, x):
     return low
 
 @exact
-def find_in_bucket(table, start, buckets, bucket, x):
-    low, high = buckets[bucket], buckets[bucket + 1]
+def find_in_bucket(table, start, buckets, bucket, x, crowded, last):
+    low = buckets[bucket]
+    if not crowded:  # No bucket holds two nodes, so no loop is needed, and the caller's can be vectorised.
+        return min(low + (x >= table[start + low + 1]), last)
+    high = buckets[bucket + 1]
     while high - low > 1:
         middle = (low + high) >> 1
         if x >= table[start + middle]:
@@ -202,7 +205,10 @@ class Writer:
             else:
                 start, buckets = self._append(self.tables, axis.points), self._append(self.buckets, axis.buckets)
                 bucket = f"{buckets} + int(({x} - {low}) * {self._constant((len(axis.buckets) - 2) / axis.extent)})"
-                cell = self._let(f"find_in_bucket(c.table, {start}, c.bucket, {bucket}, {x})", moving)
+                found = (
+                    f"find_in_bucket(c.table, {start}, c.bucket, {bucket}, {x}, {self._whole(axis.crowded)}, {last})"
+                )
+                cell = self._let(found, moving)
                 left = self._let(f"c.table[{start} + {cell}]", moving)
                 t = self._let(f"({x} - {left}) / (c.table[{start} + {cell} + 1] - {left})", moving)
             varies, size = varies or moving, self._whole(stride) if steps else "1"

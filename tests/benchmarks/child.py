@@ -1,0 +1,123 @@
+"""One measurement, printed as JSON. run.py starts this once for each."""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+
+if sys.argv[1] != "peer":  # as the command line does; peers keep all their threads
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+
+
+def best_seconds(work, times):
+    found = []
+    for _ in range(times):
+        started = time.perf_counter()
+        work()
+        found.append(getattr(work, "seconds", time.perf_counter() - started))
+    return min(found, default=None)
+
+
+def peer(name, inputs, times):
+    import peers
+
+    solve, started = getattr(peers, name)(inputs), time.perf_counter()
+    answer = solve().tolist()
+    return {
+        "answer": answer,
+        "seconds": best_seconds(solve, min(int(times), 1 if time.perf_counter() - started > 5 else 9)),
+    }
+
+
+def fvi(config, engine, answer, times):
+    import fvi_cli
+    from fvi_cli.solvers.solve import solve
+
+    problem = fvi_cli.load(config, {"solver.engine": engine})
+    seconds = min(solve(problem.model, problem.plan).seconds for _ in range(int(times)))
+    points = fvi_cli.solve(problem).summary["points"]
+    return {"seconds": seconds, "answer": [point.get(answer) or point["action"][answer] for point in points]}
+
+
+def read(kind, entries):
+    import fvi_cli
+
+    if kind == "csv":
+        states = int(entries) // 10
+        rows = (
+            f"s{s},a{j // 5},s{(s + j) % states},0.2,{(s * j) % 977 / 8}\n" for s in range(states) for j in range(10)
+        )
+        Path("t.csv").write_text("state,action,next_state,probability,reward\n" + "".join(rows))
+        table = {"file": "t.csv"}
+    else:
+        states = round(int(entries) ** 0.5)
+        table = {"rewards": [[1]] * states, "probabilities": [[[1 / states] * states]] * states}
+    Path("t.yaml").write_text(json.dumps({"discount": 0.9, "table": table}, indent=0))
+    fvi_cli.load("toymaker")
+    return best_seconds(lambda: fvi_cli.load("t.yaml"), 1)
+
+
+def certificate():
+    import fvi_cli
+    from fvi_cli.bounds.assess import certify
+    from fvi_cli.solvers.solve import solve
+
+    problem = fvi_cli.load("growth")
+    solution = solve(problem.model, problem.plan)
+    return best_seconds(lambda: certify(solution, problem.states), 1)
+
+
+def kernels(table_config):
+    """Each hot kernel on all threads, beside a loop that does only its memory accesses."""
+    from numba import njit
+
+    import fvi_cli
+    from fvi_cli.solvers.compiled.threads import run_blocks
+    from fvi_cli.solvers.operator import Rows
+    from fvi_cli.solvers.operators import build_operator
+
+    def operator_of(config, overrides):
+        problem = fvi_cli.load(config, {"solver.engine": "compiled"} | overrides)
+        return build_operator(problem.model, problem.plan)
+
+    @njit(nogil=True, fastmath=True)
+    def bare(v, cells, weights, start, stop):
+        total = 0.0
+        for row in range(start, stop):
+            shifted = v[row % 200 :]
+            for k in range(len(cells)):
+                total += weights[k] * (shifted[cells[k]] + shifted[cells[k] + np.uint64(1)])
+        return total
+
+    fitted = operator_of("growth", {"approximator.nodes": 1000, "integration": {"method": "monte_carlo", "nodes": 250}})
+    v, count = np.log(fitted.states[:, 0]), 100_000
+    states = np.linspace(0.2, 2, count)[:, None]
+    sites, actions, cells, weights = (
+        fitted.staged.sites(states),
+        0.384 * states,
+        np.arange(250, dtype=np.uint64),
+        np.ones(250),
+    )
+    found = {
+        "interpolate and average (ns a point)": best_seconds(lambda: fitted.kernels.mean(v, sites, actions), 9),
+        "its two loads and one sum alone (ns a point)": best_seconds(
+            lambda: run_blocks(lambda *rows: bare(v, cells, weights, *rows), count, 1e-7), 9
+        ),
+    }
+    found = {name: seconds / count / 250 * 1e9 for name, seconds in found.items()}
+    tabled = operator_of(table_config, {})
+    table, v = tabled.table, np.random.default_rng(0).random(tabled.size)
+    rows = Rows(table.indptr.astype(np.int64), table.indices, table.data)
+    product, copy = tabled._kernels.multiplier(rows), np.empty_like(table.data)
+    moved = sum(array.nbytes for array in rows) + table.rewards.nbytes
+    found["sparse product, random columns (GB/s)"] = moved / best_seconds(lambda: product(v), 9) / 1e9
+    table.indices[:] = np.arange(len(table.indices)) // 100
+    found["sparse product, neighbouring columns (GB/s)"] = moved / best_seconds(lambda: product(v), 9) / 1e9
+    seconds = best_seconds(lambda: run_blocks(lambda a, b: np.copyto(copy[a:b], table.data[a:b]), len(copy), 1e-9), 9)
+    return found | {"plain copy, read plus written (GB/s)": 2 * copy.nbytes / seconds / 1e9}
+
+
+print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

@@ -1,0 +1,103 @@
+import json
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from helpers import FVI, ROOT, as_json, command, process
+
+import fvi_cli
+
+MODELS = sorted(path.stem for path in ROOT.glob("models/*.yaml"))
+
+
+def test_the_json_has_its_fixed_shape():
+    record = as_json("solve", "growth", "--set", "report.at=[{y: 1}]", "--set", "parameters.beta=0.9")
+    assert (record["format"], record["status"], record["outside"], record["warnings"]) == (1, "converged", 0, [])
+    assert record["iterations"] > 0 and record["solve_seconds"] > 0
+    assert record["points"][0].keys() >= {"state", "value", "action", "lower", "upper", "kind"}
+    assert record["points"][0]["action"] == {"k": pytest.approx(0.36, abs=1e-3)}
+    assert all(bound.keys() >= {"name", "source", "quantity", "value", "kind", "actual"} for bound in record["bounds"])
+    assert Path(record["folder"]).parent == Path("results/runs")
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_built_in_has_a_config_that_runs(name):
+    assert as_json("solve", ROOT / f"configs/{name}.yaml", "--no-save")["status"] == "converged"
+    assert not Path("results").exists()
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/papers/*.yaml")), ids=lambda path: path.stem)
+def test_every_papers_sweep_is_valid_and_its_first_run_works(path):
+    assert as_json("check", path)["checked"]["runs"] > 1
+    assert path.stem in (ROOT / "configs/replicate.sh").read_text() or path.stem.startswith("approximators")
+    assert as_json("solve", path, "--no-save")["status"] == "converged"
+
+
+@pytest.mark.parametrize("name", ["inventory", "savings", "toymaker"])
+def test_new_writes_files_that_solve_and_overwrites_none(name):
+    assert command("new", name, "--name", "mine").stdout.split() == ["mine.model.yaml", "mine.yaml"]
+    assert as_json("solve", "mine.yaml")["model"] == "mine"
+    Path("mine.yaml").write_text("edited")
+    assert command("new", name, "--name", "mine").exit_code == 2 and Path("mine.yaml").read_text() == "edited"
+
+
+def test_models_schema_version_and_help():
+    assert [model["name"] for model in as_json("models")["models"]] == MODELS
+    schema = json.loads(command("schema").stdout)
+    assert schema["required"] == ["model"] and "linear" in json.dumps(schema["$defs"]["ApproximatorSection"])
+    assert command("--version").stdout == f"fvi {fvi_cli.__version__}\n"
+    assert "fvi solve growth" in command("--help").stdout
+
+
+def test_check_says_which_kind_of_bound_to_expect():
+    assert as_json("check", "storage")["checked"]["bounds"] == "proved"
+    assert "one continuous state" in as_json("check", "storage_correlated")["checked"]["bounds"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "status", "says"),
+    [
+        (["parameters.betta=1"], 2, "--set parameters.betta=1"),
+        (["nonsense"], 2, "key=value"),
+        (["solver={method: value_iteration, max_iterations: 2}"], 3, "did not converge"),
+        (["parameters.beta=1e9", "horizon=99"], 3, "overflow"),
+    ],
+)
+def test_exit_statuses(settings, status, says):
+    result = command("solve", "growth", "--format", "json", *(part for text in settings for part in ("--set", text)))
+    assert result.exit_code == status and says in result.stderr
+    assert result.stdout == "" if status == 2 else json.loads(result.stdout)["status"] in ("failed", "not_converged")
+
+
+@pytest.mark.parametrize("engine", ["array", "compiled"])
+def test_ctrl_c(engine):
+    endless = [
+        "solver.iterations=1000000",
+        "approximator.nodes=100000",
+        "integration.nodes=500",
+        f"solver.engine={engine}",
+    ]
+    running = subprocess.Popen(
+        [*FVI, "solve", "growth", *(f"--set={text}" for text in endless)], stderr=subprocess.PIPE, text=True
+    )
+    time.sleep(3)
+    running.send_signal(signal.SIGINT)
+    assert "Traceback" not in running.communicate(timeout=30)[1]
+    assert running.returncode == 130 and not Path("results").exists()
+
+
+@pytest.mark.parametrize("arguments", [["export", "growth"], ["solve", "toymaker"], ["schema"]])
+def test_a_closed_pipe_ends_quietly(arguments):
+    reader, writer = os.pipe()
+    os.close(reader)
+    result = subprocess.run([*FVI, *arguments], stdout=writer, stderr=subprocess.PIPE, text=True)
+    os.close(writer)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_a_terminal_without_unicode_gets_its_table():
+    result = process("bounds", "growth", "--no-save", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert result.returncode == 0 and result.stdout.isascii() and "-----" in result.stdout and result.stderr == ""

@@ -1,0 +1,112 @@
+import errno
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ROOT, as_json, command, drift, simple
+
+import fvi_cli
+
+CSV = "state,action,next_state,probability,reward\n=a,go,b,1,1\nb,go,=a,1,0\n"
+
+
+@pytest.mark.parametrize(
+    ("config", "state"),
+    [
+        ({"model": "growth", "accuracy": 1e-3}, {"y": [0.3, 1.1]}),
+        (
+            {"model": "savings", "horizon": 3, "approximator": {"method": "schoenberg", "nodes": 20}},
+            {"a": [0, 7], "z": 1.5},
+        ),
+        (
+            {"model": "storage", "approximator": {"method": "nearest", "nodes": 9}, "integration": {"method": "cells"}},
+            {"y": 9},
+        ),
+        (
+            {"model": "storage_correlated", "approximator": {"method": "simplex", "points": "sobol", "nodes": 12}},
+            {"s": 4, "h": 2},
+        ),
+        ({"model": drift(2), "approximator": {"method": "self", "nodes": 64}}, {"x": [[0.1, 0.2], [0.5, 0.9]]}),
+        ({"model": "toymaker", "horizon": 10**9, "accuracy": 1e-3}, {"state": [1, 2]}),
+        ({"model": "forest"}, {"state": 1}),
+    ],
+)
+def test_a_saved_run_is_the_same_run(config, state):
+    run = fvi_cli.solve(config)
+    again = fvi_cli.load_run(run.save("out"))
+    assert again.summary == run.summary
+    assert np.array_equal(again.value(**state), run.value(**state))
+    for period in (0, 2) if "horizon" in config else (0,):
+        assert str(again.policy(period, **state)) == str(run.policy(period, **state))
+    assert fvi_cli.bounds(again).summary["best"]["value_error"]["value"] == pytest.approx(
+        run.summary["best"]["value_error"]["value"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "state", "value", "policy"),
+    [
+        ("growth", {"y": 1}, -27.29, {"k": pytest.approx(0.384, abs=0.01)}),
+        ("shop", {"state": "poor"}, 0.040468, {"action": "push"}),
+        ("replacement", {"wear": 0.9}, 6.69, {"choice": "replace"}),
+    ],
+)
+def test_format_1_always_opens(name, state, value, policy):
+    folder = ROOT / "tests/fixtures/format-1" / name
+    run = fvi_cli.load_run(folder)
+    assert (run.value(**state), run.policy(**state)) == (pytest.approx(value, abs=0.15), policy)
+    assert as_json("bounds", folder)["points"][0]["value"] == pytest.approx(run.summary["points"][0]["value"])
+    assert as_json("simulate", folder, "--paths", 5)["paths"]
+    assert as_json("export", folder)["rows"]
+
+
+def test_the_key_follows_the_content():
+    def name(**overrides):
+        return fvi_cli.solve({"discount": 0.5, "table": {"file": "t.csv"}}, overrides).save("out")
+
+    Path("t.csv").write_text(CSV)
+    first = name(solver={"tolerance": "1e-6"})
+    assert first == name(solver={"tolerance": "0.000001", "method": "Auto"}) != name(seed=1)
+    Path("t.csv").write_text(CSV.replace(",1,1", ",1,3"))
+    assert name(solver={"tolerance": "1e-6"}) != first
+    assert fvi_cli.load_run(first).value(state="=a") == pytest.approx(4 / 3)
+
+
+def test_a_name_cannot_lead_out_of_the_folder():
+    folder = fvi_cli.solve(simple(name="../../évil/$(x)"), {"approximator.nodes": 2}).save("out")
+    assert folder.parent == Path("out") and folder.name.startswith("evil-x-")
+
+
+def test_solving_again_keeps_the_bounds_that_were_saved():
+    folder = fvi_cli.bounds("toymaker").save("out")
+    assert fvi_cli.solve("toymaker").save("out") == folder
+    assert fvi_cli.load_run(folder).summary["all_bounds"]
+
+
+def test_a_full_disk_leaves_nothing_and_loses_nothing(monkeypatch):
+    kept = fvi_cli.solve("forest").save("out")
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    solved, swept = command("solve", "toymaker", "--out", "out"), command("sweep", "forest", "--force", "--out", "out")
+    assert (solved.exit_code, swept.exit_code) == (2, 3)
+    assert "Value and policy" in solved.stdout and "No space" in solved.stderr
+    assert list(Path("out").iterdir()) == [kept] and fvi_cli.load_run(kept).summary["status"] == "converged"
+
+
+def test_damaged_and_newer_runs_are_refused():
+    folder = fvi_cli.solve("growth", {"approximator.nodes": 9}).save("out")
+    record, arrays = json.loads((folder / "run.json").read_text()), dict(np.load(folder / "solution.npz"))
+    np.savez(folder / "solution.npz", **arrays | {"values": arrays["values"][:3]})
+    assert "damaged" in command("bounds", folder).stderr
+    (folder / "run.json").write_text(json.dumps(record | {"format": 2}))
+    assert "upgrade" in command("bounds", folder).stderr
+
+
+def test_a_state_out_of_range_is_refused():
+    with pytest.raises(fvi_cli.InputError, match="range of y"):
+        fvi_cli.solve("growth").value(y=[1, 3])

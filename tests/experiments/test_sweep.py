@@ -1,0 +1,130 @@
+import json
+import signal
+import subprocess
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import FVI, as_json, command, process
+
+import fvi_cli
+
+SMALL = ["growth", "--brief", "--set", "approximator.nodes=30", "--set", "integration={method: monte_carlo, nodes: 20}"]
+
+
+def numbers(record):
+    return [(run["settings"], run["points"], run["bounds"]) for run in record["runs"]]
+
+
+def saved_runs():
+    return sorted(Path("out").glob("growth-*"))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 100
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_the_product_in_order_with_whole_sections():
+    Path("c.yaml").write_text(
+        "model: growth\nsweep:\n  approximator.nodes: [10, 20]\n  approximator: [{method: linear}, {method: schoenberg, degree: 2}]"
+    )
+    runs = as_json("sweep", "c.yaml", "--brief", "--no-save", "--set", "parameters.beta=0.9,0.95")["runs"]
+    seen = [
+        (*run["method"]["approximator"]["nodes"], run["method"]["approximator"]["method"], run["discount"])
+        for run in runs
+    ]
+    assert seen == [(n, method, beta) for n in (10, 20) for method in ("linear", "schoenberg") for beta in (0.9, 0.95)]
+    assert runs[-1]["settings"] == {
+        "approximator.nodes": 20,
+        "approximator": {"method": "schoenberg", "degree": 2},
+        "parameters.beta": 0.95,
+    }
+
+
+def test_nothing_runs_until_all_is_valid():
+    result = command("sweep", "growth", "--set", "parameters.beta=0.9,1", "--out", "out")
+    assert result.exit_code == 2 and "parameters.beta = 1" in result.stderr and not Path("out").exists()
+    assert "limit" in command("sweep", "growth", "--set", "seed={count: 1e9}").stderr
+
+
+def test_a_failed_run_is_recorded_and_the_rest_go_on():
+    result = command(
+        "sweep",
+        "toymaker",
+        "--set",
+        "parameters.beta=10,0.5",
+        "--set",
+        "horizon=400",
+        "--format",
+        "json",
+        "--out",
+        "out",
+    )
+    record = json.loads(result.stdout)
+    assert result.exit_code == 3 and [run["status"] for run in record["runs"]] == ["failed", "converged"]
+    assert "overflow" in json.loads(Path(record["folder"], "sweep.json").read_text())["runs"][0]["message"]
+
+
+def test_finished_runs_are_reused_and_damaged_ones_redone():
+    def reused(*more):
+        return [run["reused"] for run in as_json("sweep", *SMALL, "--out", "out", *more)["runs"]]
+
+    assert reused("--set", "seed=0,1") == [False, False]
+    assert reused("--set", "seed=0,1,2") == [True, True, False]
+    (saved_runs()[0] / "solution.npz").write_bytes(b"torn")
+    assert sorted(reused("--set", "seed=0,1,2")) == [False, True, True]
+    assert reused("--set", "seed=0,1", "--force") == [False, False]
+    assert all(fvi_cli.load_run(folder).summary["status"] == "converged" for folder in saved_runs())
+
+
+def test_means_over_seeds_and_rates():
+    record = as_json("sweep", *SMALL, "--no-save", "--set", "seed={count: 3}")
+    found = [run["points"][0]["value"] for run in record["runs"]]
+    assert record["over_seeds"][0]["value"] == pytest.approx({"mean": np.mean(found), "sd": np.std(found, ddof=1)})
+    record = as_json("sweep", "growth", "--brief", "--no-save", "--set", "approximator.nodes=50,100,200,400")
+    rate = next(rate for rate in record["rates"] if rate["measure"] == "value_error_actual")
+    assert rate["rate"] == pytest.approx(-2, abs=0.2) and 0 < rate["standard_error"] < 0.1
+
+
+@pytest.mark.parametrize(("stop", "jobs"), [(signal.SIGKILL, 1), (signal.SIGINT, 2)])
+def test_a_killed_sweep_resumes(stop, jobs):
+    arguments = ["sweep", *SMALL, "--set", "seed={count: 20}", "--out", "out"]
+    running = subprocess.Popen([*FVI, *arguments, "--jobs", str(jobs)], stdout=subprocess.DEVNULL)
+    wait_for(lambda: len(saved_runs()) >= 2)
+    running.send_signal(stop)
+    assert running.wait(20) == (130 if stop == signal.SIGINT else -stop)
+    finished = [fvi_cli.load_run(folder) for folder in saved_runs()]
+    assert 2 <= sum(run["reused"] for run in as_json(*arguments)["runs"]) == len(finished) < 20
+
+
+def test_two_sweeps_share_a_folder():
+    arguments = [*FVI, "sweep", *SMALL, "--set", "seed={count: 8}", "--out", "out", "--format", "json", "--force"]
+    running = [subprocess.Popen(arguments, stdout=subprocess.PIPE) for _ in range(2)]
+    first, second = (json.loads(each.communicate(timeout=100)[0]) for each in running)
+    assert numbers(first) == numbers(second) and [each.returncode for each in running] == [0, 0]
+    assert len([fvi_cli.load_run(folder) for folder in saved_runs()]) == 8 and not list(Path("out").glob(".partial*"))
+
+
+def test_serial_local_and_dask_runs_agree_though_a_worker_is_lost():
+    from distributed import LocalCluster
+
+    arguments = ["sweep", *SMALL, "--set", "seed={count: 12}", "--format", "json"]
+    serial, local = (json.loads(process(*arguments, "--no-save", "--jobs", jobs).stdout) for jobs in (1, 2))
+    Path("t.csv").write_text("state,action,next_state,probability,reward\na,go,a,1,1\n")
+    Path("t.yaml").write_text("model: {discount: 0.5, table: {file: t.csv}}")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options) as cluster:
+        victim = cluster.workers[0].process.process._process
+        killer = threading.Thread(target=lambda: (wait_for(saved_runs), victim.kill()))
+        killer.start()
+        remote = process(*arguments, "--out", "out", "--scheduler", cluster.scheduler_address)
+        killer.join()
+        table = process("sweep", "t.yaml", "--no-save", "--format", "json", "--scheduler", cluster.scheduler_address)
+    assert remote.returncode == 0, remote.stderr
+    assert numbers(serial) == numbers(local) == numbers(json.loads(remote.stdout))
+    assert json.loads(table.stdout)["runs"][0]["points"][0]["value"] == pytest.approx(2)
