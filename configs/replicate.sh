@@ -36,8 +36,8 @@ table hinderer_table_4 hinderer_tables_3_4 --bound "(6.6)" --bound "(6.8)" --bou
 table sampling_draws sampling_draws --summary --column sampling_error_actual --column sampling_error_bound
 figure sampling_draws --quantity sampling_error
 
-table rust_points rust_points --summary
-figure rust_points --quantity value_error
+table rust_points rust_points --summary --brief
+figure rust_points --brief --quantity value_error
 table rust_dimension rust_dimension --summary --brief
 figure rust_dimension --brief --quantity value_error --quantity effective_sample_size
 table rust_multigrid rust_multigrid --brief --column iterations --column passes --column value_error_bound --column seconds

@@ -1,21 +1,5 @@
 # Rust (1997): the error as the dimension grows, at a fixed number of points.
-# The state drifts linearly in the mean, so the true value is known in any dimension.
-model:
-  name: drift
-  parameters: {d: 1, beta: 0.9, rho: 0.3, concentration: 4, cost: 0.05}
-  discount: beta
-  states:
-    x: {min: 0, max: 1, dimension: d}
-  actions:
-    effort: {values: [low, high]}
-  definitions:
-    m: where(effort == high, 0.4, 0.3) + rho * x
-  reward: mean(x) - where(effort == high, cost, 0)
-  transition:
-    x: {distribution: beta, a: concentration * m, b: concentration * (1 - m)}
-  exact:
-    when: 0.1 * beta / (1 - beta * rho) >= cost   # high effort always pays
-    value: (mean(x) + 0.4 * beta / (1 - beta)) / (1 - beta * rho) - cost / (1 - beta)
+model: drift
 approximator: {method: self}
 integration: {nodes: 2048}
 report:

@@ -1,8 +1,8 @@
 # Rust (1997): the error as the points grow, and his conjecture that Sobol points beat random ones.
-model: replacement
+model: drift
+parameters: {d: 4}
 approximator: {method: self}
-bounds: {replications: 2}
 sweep:
   integration.method: [monte_carlo, sobol, halton]
-  integration.nodes: [32, 128, 512, 2048]
+  integration.nodes: [64, 256, 1024, 4096]
   seed: {count: 8}

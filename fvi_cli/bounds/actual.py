@@ -52,7 +52,7 @@ def _fine_operator(solution: Solution, factor: int, least: int, steps: float, bu
     model, plan, engine = solution.model, solution.plan, checking_engine(solution)
     if solution.operator.exact:
         return solution.operator
-    used = Integration(seed=plan.integration.seed) if plan.approximation.method == "self" else plan.integration
+    used = Integration("sobol", 256) if plan.approximation.method == "self" else plan.integration
     if len(model.continuous) > (3 if nodes_of(solution.operator).axes else 2):
         return None
     rule = finer(model, used)
@@ -60,11 +60,11 @@ def _fine_operator(solution: Solution, factor: int, least: int, steps: float, bu
         return finite_operator(model, rule, engine, steps, Integration().is_exact(model))
     nodes = nodes_of(solution.operator)
     axes = nodes.axes or tuple(
-        np.linspace(s.low, s.high, round(min(nodes.count, 1000) ** (1 / nodes.dimension)) + 1) for s in model.continuous
+        np.linspace(s.low, s.high, round(min(nodes.count, 250) ** (1 / nodes.dimension)) + 1) for s in model.continuous
     )
     each = FittedOperator(model, Linear(Nodes(axes)), rule).seconds_per_state() * steps
     most = min(budget / each, 1e6) / model.slab_count / Nodes(axes).count
-    wanted = max(factor, least / Nodes(axes).count)
+    wanted = max(factor, least / Nodes(axes).count) if nodes.axes else 4
     parts = int(min(wanted, most) ** (1 / len(axes)) + 1e-9)
     if parts < 2:
         return None

@@ -180,7 +180,7 @@ def _integration(model: Model, config: Config, approximation: Approximation) -> 
             raise InputError("cells are the cells of the nearest approximator", fix, "integration.method")
     finite_draws = Integration(nodes=1).size(model)
     method = method or ("quadrature" if nodes or (count <= 3 and finite_draws <= 100_000) else "sobol")
-    rough = {1: 200, 2: 30} if is_stepped(model) else {}
+    rough = {1: 200, 2: 30} if is_stepped(model) else {1: 40} if model.choices else {}
     nodes = nodes or (512 if method in SAMPLED else ({0: 10, 1: 10, 2: 7, 3: 5} | rough).get(count, 3))
     found = Integration(method, nodes, config.seed)
     if method == "quadrature" and count and nodes > limits.GAUSS_NODES:

@@ -66,8 +66,11 @@ def sums_exactly(model: Model) -> bool:
 
 
 def finer(model: Model, used: Integration, stepped: bool = False) -> Rule:
-    """A rule that is independent of the solver's and finer: exact if it can be, else Gaussian, else Sobol."""
-    count, stepped = len(continuous_shocks(model)), stepped or is_stepped(model)
+    """A rule that is independent of the solver's and finer: exact if it can be, else Gaussian, else Sobol.
+
+    It has many more nodes where the integrand has steps, or the kinks that a choice among finite actions makes.
+    """
+    count, stepped = len(continuous_shocks(model)), stepped or bool(model.choices) or is_stepped(model)
     least = ((400, 40) if stepped else (48, 16))[count > 1] if count < 3 else 0
     nodes = max(least, 2 * used.nodes + 1 if used.method == "quadrature" else 7)
     if used.method in SAMPLED and stepped and count == 1:

@@ -20,7 +20,7 @@ _HEADINGS = {
     "effective_sample_size": "effective size",
     "seconds": "seconds",
 }
-_OVER_SEEDS = ("value", "value_error_bound", "value_error_actual", "effective_sample_size")
+_OVER_SEEDS = ("value", "value_error_bound", "value_error_actual", "sampling_error_actual", "effective_sample_size")
 
 
 def _short_names(keys: Sequence[str]) -> list[str]:
@@ -102,7 +102,7 @@ def _values_table(record: Record, full: bool) -> Table:
 
 
 def _statistics_tables(record: Record, names: Sequence[str], full: bool) -> list[Table]:
-    tables, seeds, rates = [], record["over_seeds"], record["rates"]
+    tables, seeds, rates = [], record["over_seeds"], [rate for rate in record["rates"] if rate["measure"] in names]
     if seeds:
         pairs = [(name, part) for name in names for part in ("mean", "sd")]
         cells = [

@@ -44,7 +44,8 @@ class FittedOperator(Operator):
         self.staged = Staged(model, rule)
         self.array = ArrayEngine(self.staged, approximator)
         if engine in ("auto", "steady"):
-            saved = work * self.seconds_per_state() * (0.85 if approximator.compiles_well else 0.0)
+            rounds = 2e-4 * 20.0 ** len(model.controls) * min(work / self.size, 100)  # NumPy's calls in nested searches
+            saved = (work * self.seconds_per_state() + rounds) * (0.85 if approximator.compiles_well else 0.0)
             wanted = prefers_compiled(saved, lambda: formula_source(self.staged, approximator, self.shared), engine)
             engine = "compiled" if wanted else "array"
         self.engine = engine
@@ -82,7 +83,7 @@ class FittedOperator(Operator):
         point += (
             evaluate.seconds(*(formula for formula in (staged.weight, *staged.moves) if staged.is_random(formula))) / 2
         )
-        trials = 9.0 ** len(model.controls)
+        trials = 11.0 ** len(model.controls)
         if model.controls and self._concave_along is None:
             trials += (self.scan * self._rounds + 25) ** len(model.controls) * scanning
         return (

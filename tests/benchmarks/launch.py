@@ -1,4 +1,4 @@
-"""Runs a command, then prints its seconds and peak megabytes. A child's peak starts at its parent's, so this is small."""
+"""Runs a command, then prints its seconds and peak megabytes. It is small, as a child's peak starts at its parent's."""
 
 import os
 import sys

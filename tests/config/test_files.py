@@ -64,7 +64,8 @@ def test_numbers(text, number):
 
 
 def test_counts_and_method_names():
-    text = "model: Growth\napproximator: {nodes: 1e2}\nintegration: {method: Monte-Carlo}\nsolver: {method: Policy Iteration}"
+    text = "model: Growth\napproximator: {nodes: 1e2}\n"
+    text += "integration: {method: Monte-Carlo}\nsolver: {method: Policy Iteration}"
     config = fvi_cli.load(written(text)).config
     assert (config["approximator"]["nodes"], config["integration"]["method"], config["solver"]["method"]) == (
         100,

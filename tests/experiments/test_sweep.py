@@ -30,9 +30,8 @@ def wait_for(condition):
 
 
 def test_the_product_in_order_with_whole_sections():
-    Path("c.yaml").write_text(
-        "model: growth\nsweep:\n  approximator.nodes: [10, 20]\n  approximator: [{method: linear}, {method: schoenberg, degree: 2}]"
-    )
+    sections = "[{method: linear}, {method: schoenberg, degree: 2}]"
+    Path("c.yaml").write_text(f"model: growth\nsweep:\n  approximator.nodes: [10, 20]\n  approximator: {sections}")
     runs = as_json("sweep", "c.yaml", "--brief", "--no-save", "--set", "parameters.beta=0.9,0.95")["runs"]
     seen = [
         (*run["method"]["approximator"]["nodes"], run["method"]["approximator"]["method"], run["discount"])
