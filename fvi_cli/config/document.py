@@ -106,7 +106,7 @@ def _syntax_error(error: Exception, lines: list[str], file: str) -> InputError:
     context, problem = getattr(error, "context", None) or "", getattr(error, "problem", None) or "unreadable text"
     fix = "check the indentation, put a space after each colon, and quote text that holds ': ' or starts with a sign"
     if "flow" in context:
-        at, fix = marks[-1].line, f"close the bracket, or {_QUOTE}"
+        at, fix = min(marks[-1].line, len(lines) - 1), f"close the bracket, or {_QUOTE}"
     fault = Fault(f"not valid YAML: {problem}", fix, file=file, line=at + 1, excerpt=lines[at].strip()[:72])
     return InputError(faults=[fault])
 

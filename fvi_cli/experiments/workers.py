@@ -7,6 +7,7 @@ writes, so workers need no shared disk.
 import multiprocessing
 import os
 import signal
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
@@ -15,6 +16,7 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from fvi_cli import progress
 from fvi_cli.config.document import Document, as_text
 from fvi_cli.config.load import build_problem
 from fvi_cli.errors import InputError, SolveError
@@ -68,17 +70,24 @@ def _start_worker(threads: int) -> None:
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 
+def _silently(job: Job) -> Outcome:
+    with progress.listening(None):
+        return execute(*job)
+
+
 def locally(jobs: Mapping[str, Job], processes: int) -> Iterator[tuple[str, Outcome]]:
     """A worker that dies takes the pool with it. The first unfinished job is then tried alone, to find the culprit."""
     waiting, alone = dict(jobs), False
     while waiting:
         batch = list(waiting)[: 1 if alone else None]
         count = min(processes, len(batch))
-        pool = ProcessPoolExecutor(
-            count, multiprocessing.get_context("spawn"), _start_worker, (max(1, cores() // count),)
+        # A forked worker starts at once, but forking is safe only on Linux and with no other thread running.
+        context = multiprocessing.get_context(
+            "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
         )
+        pool = ProcessPoolExecutor(count, context, _start_worker, (max(1, cores() // count),))
         try:
-            futures = {pool.submit(execute, *waiting[name]): name for name in batch}
+            futures = {pool.submit(_silently, waiting[name]): name for name in batch}
             for future in as_completed(futures):
                 outcome, name = future.result(), futures.pop(future)
                 del waiting[name]

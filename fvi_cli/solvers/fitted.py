@@ -41,6 +41,7 @@ class FittedOperator(Operator):
         self.model, self.approximator, self.rule, self.exact = model, approximator, rule, exact
         self.size, self.averages = model.slab_count * approximator.nodes.count, approximator.nonexpansive
         self.scan = scan or {0: 257, 1: 257, 2: 25, 3: 9}.get(len(model.controls), 5)
+        self.patience = 0.01 if self.shared else Operator.patience  # A shared maximisation is cheap.
         self.staged = Staged(model, rule)
         self.array = ArrayEngine(self.staged, approximator)
         if engine in ("auto", "steady"):

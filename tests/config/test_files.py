@@ -116,6 +116,7 @@ def test_a_model_is_found_beside_its_config_and_anchors_work():
         ("model: !!python/object/apply:os.getcwd []", ["never code"]),
         ("a: " + "[" * 100, ["nests"]),
         ("a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60)), ["aliases"]),
+        ("[", ["line 1", "close the bracket"]),
         ("", ["empty"]),
         ("# nothing", ["empty"]),
         (b"\x89PNG\r\n\x1a\n\0\0\0", ["binary"]),
