@@ -47,6 +47,8 @@ def bounds(source: "Source | Problem | Run", overrides: Mapping[str, Any] | None
     """The run of a config, or a given run, with every bound in its summary, as `fvi bounds` has them."""
     from fvi_cli.experiments.run import Run, run, with_all_bounds
 
+    if isinstance(source, str | os.PathLike) and Path(source, "run.json").is_file():
+        source = load_run(source)
     if not isinstance(source, Run):
         return run(load(source, overrides), thorough=True).check()
     if overrides:

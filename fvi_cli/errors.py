@@ -45,10 +45,10 @@ class SolveError(Exception):
     run: Any = None
 
 
-def suggest(word: str, known: Iterable[str]) -> str:
+def suggest(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
     """The fix for an unknown name: its nearest spelling, or else the names there are."""
     names = {name.casefold(): name for name in known}
-    close = get_close_matches(word[:100].casefold(), list(names)[:5000], n=1)
+    close = get_close_matches(word[:100].casefold(), list(names)[:5000], 1, likeness)
     if close:
         return f"did you mean '{names[close[0]]}'?"
     if not names:

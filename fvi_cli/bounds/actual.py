@@ -58,6 +58,8 @@ def _fine_operator(solution: Solution, factor: int, least: int, steps: float, bu
     rule = finer(model, used)
     if model.is_finite:
         return finite_operator(model, rule, engine, steps, Integration().is_exact(model))
+    if not model.continuous:
+        return FittedOperator(model, Linear(Nodes()), rule, engine, steps * solution.operator.size)
     nodes = nodes_of(solution.operator)
     axes = nodes.axes or tuple(
         np.linspace(s.low, s.high, round(min(nodes.count, 250) ** (1 / nodes.dimension)) + 1) for s in model.continuous
@@ -83,8 +85,8 @@ def _reference(solution: Solution) -> Solution | None:
     try:
         if horizon:
             return backward(operator, plan, keep_values=True)
-        if solution.model.is_finite:
-            return iterate(operator, replace(plan, settings=Settings("policy_iteration", 1e-300)), solution.values)
+        if not solution.model.continuous:
+            return iterate(operator, replace(plan, settings=Settings("policy_iteration", 1e-13, True)), solution.values)
         found = multigrid([(operator, plan)], solution)
     except SolveError:
         return None

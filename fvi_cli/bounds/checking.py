@@ -14,7 +14,7 @@ from fvi_cli.solvers.solution import Solution
 
 REMEDIES = {
     "nodes": "raise approximator.nodes, change their spacing, or set accuracy",
-    "integration": "raise integration.nodes, or use quadrature",
+    "integration": "raise integration.nodes; quadrature suits a smooth integrand, and sobol one with kinks",
     "iteration": "lower solver.tolerance, or allow more iterations",
     "enclosure": "this is the proof's own slack in the integral and the maximum; use fewer shocks",
     "rounding": "rescale the reward and the states, or accept the limit of double precision",

@@ -203,7 +203,7 @@ class ConcaveProof:
         return self._period(self.w, self.w, stage_table(self.solution, 1))
 
     def _table(self, period: _Period) -> PolicyTable:
-        return PolicyTable(self.model, Nodes((self.check,)), period.actions)
+        return PolicyTable(self.model, Nodes((self.check,)), period.actions, unbroken=True)
 
     def _terminal(self, w: Array) -> tuple[float, float]:
         formula = self.model.terminal

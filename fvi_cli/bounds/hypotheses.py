@@ -118,7 +118,8 @@ def derive(model: Model, horizon: int | None) -> Hypotheses:
         if not curvature(term, names, model.region if feasible_only else box_of(model)).concave:
             missing.append(claim)
     if missing and not model.assume_concave:
-        return Hypotheses(f"could not derive that {missing[0]} (if it is, add 'assume: [concave]' to the model)")
+        word = "concave" if model.sign > 0 else "convex"
+        return Hypotheses(f"could not derive that {missing[0]} (if it is, add 'assume: [{word}]' to the model)")
 
     def shape_of(term: Node, variables: list[str], claim: str) -> Curvature:
         shape = curvature(term, variables, model.region)

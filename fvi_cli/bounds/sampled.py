@@ -17,7 +17,7 @@ from fvi_cli.solvers.policy_table import feasible_actions, nodes_of
 from fvi_cli.solvers.solution import Solution
 
 _BUDGET = 0.6  # array engine seconds
-_WORST, _CHILDREN = 8, 8
+_WORST, _CHILDREN = 4, 6
 
 
 class Unbounded(Exception):
@@ -30,12 +30,13 @@ class Sampled:
         assert isinstance(self.operator, FittedOperator)
         self.periods, approximator = checked_periods(solution), self.operator.approximator
         rule = finer(self.model, solution.plan.integration, not approximator.continuous)
-        each = FittedOperator(self.model, approximator, rule, scan=self.operator.scan).seconds_per_state(True)
-        each += self.operator.seconds_per_state(False)
+        probe = FittedOperator(self.model, approximator, rule, scan=self.operator.scan)
+        each = probe.seconds_per_state(1, solution.values) + self.operator.seconds_per_state(0)
         self.slack = 0.0  # of the searches: a small share of the residual, once that has been seen
         count = int(min(max(_BUDGET / each / len(self.periods), 200), 30_000))
         self.states = np.concatenate((sample_states(solution, count), report_states))
-        self.check = finer_operator(solution, 3 * (len(self.states) + 256) * len(self.periods))
+        searches = (len(self.states) + 4 * _WORST * _CHILDREN) * len(self.periods)
+        self.check = finer_operator(solution, 2 * searches * each / probe.seconds_per_state())
 
     def _residual(self, remaining: int) -> tuple[float, float, float, float]:
         """The least residual of the table and of the greedy policy, the greatest, and the largest at the nodes."""

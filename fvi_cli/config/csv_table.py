@@ -49,7 +49,10 @@ def _header(path: Path, text: str) -> tuple[str, int, list[int], int]:
                 return delimiter, line, [names.index(name) for name in wanted], len(names)
             best = max(best, (len(COLUMNS) - len(missing), line, missing), key=lambda found: found[0])
     raise file_error(
-        path, f"no header has the column(s) {', '.join(best[2])}", f"name them {', '.join(COLUMNS)}", best[1]
+        path,
+        f"no header has the column(s) {', '.join(best[2])}",
+        f"name them {', '.join(COLUMNS)} (costs too are 'reward')",
+        best[1],
     )
 
 

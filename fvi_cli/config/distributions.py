@@ -68,6 +68,7 @@ class Randomness:
                 continue
             given = {k: scope.vector(text, size)[j] for k, text in texts.items()}
             for k, node in given.items():
+                scope.forbid(node, ("states", "actions"), "a shock's law is fixed; put this one under 'transition'")
                 scope.fixed(node, finite=k not in ("min", "max"))
             found.append(self._draw(scalar, section.distribution, given, key)[0])
         scope.names[name] = found[0] if size is None else tuple(found)

@@ -68,6 +68,8 @@ class Document:
 def as_text(value: Any, depth: int = 0) -> Any:
     """Python data as the reader would have given it."""
     value = value.tolist() if hasattr(value, "tolist") else value
+    if callable(value):
+        raise InputError("a model holds formulas as strings, not Python functions", "write, say, 'log(c)'")
     if depth > limits.NESTING:
         raise InputError(f"the data nests over {limits.NESTING} deep", "flatten it")
     if isinstance(value, Mapping):

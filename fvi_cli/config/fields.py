@@ -60,7 +60,7 @@ class Word:
 
     def check(self, value: Any) -> str:
         if (meaning := self.known.get(canonical(value).replace("_", ""))) is None:
-            raise refusal(f"'{value!s:.40}' is not a choice here", suggest(canonical(value), self.choices))
+            raise refusal(f"'{value!s:.40}' is not a choice here", suggest(canonical(value), self.choices, 0.75))
         return meaning
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
@@ -129,6 +129,21 @@ def _keys_at(schema: type[Section], path: tuple[Any, ...]) -> list[str]:
     return list(schema.model_fields)
 
 
+def _misplaced(schema: type[Section], key: str) -> str | None:
+    """Where a key that is unknown at the top of a config or a model does belong."""
+    if "model" not in schema.model_fields:
+        if key in ("horizon", "approximator", "integration", "solver", "accuracy", "seed", "report", "sweep"):
+            return f"this belongs in a config, beside 'model:', or after --set {key}..."
+        return "write 'reward', with 'objective: minimize'" if key == "cost" else None
+    homes = [
+        name for name in schema.model_fields if key in _keys_at(schema, (name,)) and key not in schema.model_fields
+    ]
+    if homes or key in ("discount", "states", "actions", "reward", "transition", "shocks", "terminal", "objective"):
+        return "write " + " or ".join(f"{home}.{key}" for home in homes or ["model"])
+    close = suggest(key, schema.model_fields)
+    return close if close.startswith("did") else f"for a parameter, write parameters.{key}; otherwise {close}"
+
+
 def _without(data: Any, path: tuple[Any, ...]) -> Any:
     if not isinstance(data, dict) or path[0] not in data:
         return data
@@ -149,10 +164,16 @@ def validate(schema: type[S], data: Any, faults: list[Fault], prefix: str = "") 
         if kind == "extra_forbidden":
             cause, fix = f"unknown key '{path[-1]}'", suggest(str(path[-1]), _keys_at(schema, path[:-1]))
             fix = "put a space after the colon" if ":" in str(path[-1]) else fix
+            fix = _misplaced(schema, str(path[-1])) or fix if len(path) == 1 else fix
         elif kind == "missing":
             cause, fix = f"'{path[-1]}' is missing", "add it"
         elif kind in _EXPECTED:
             cause, fix = f"{_EXPECTED[kind]} is needed here", "check the brackets, the colons and the indentation"
+            fix = (
+                "for a list of values, write {values: [...]}"
+                if path[:1] in (("states",), ("actions",)) and len(path) == 2
+                else fix
+            )
         faults.append(Fault(cause, fix, ".".join(map(str, (prefix, *path))).strip(".")))
         data = _without(data, path) if path else data
     try:

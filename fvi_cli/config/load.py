@@ -60,6 +60,9 @@ def open_config(source: Source) -> Document:
         document = Document(as_text(source))
     elif not os.path.isfile(source) and builtin(str(source)):
         document = Document({"model": str(source)})
+    elif Path(source).suffix.lower() in (".csv", ".npz"):
+        fix = f"name it in a model: {{discount: 0.9, table: {{file: {Path(source).name}}}}}"
+        raise InputError(faults=[Fault("this is a table, not a config", fix, file=str(source))])
     else:
         document = read_yaml(Path(source))
     if "model" not in document.data and document.data.keys() & {"discount", "states", "table"}:
@@ -73,8 +76,9 @@ def parse_setting(text: str, several: bool = False) -> Override:
     place = f"--set {text}"[:80]
     if not equals or not key:
         raise InputError(faults=[Fault("this is not key=value", "write, say, --set parameters.beta=0.9", file=place)])
-    wrap = several and "," in value and "(" not in value
-    return key, parse_yaml(f"[{value}]" if wrap else value, place).data, (place, 0)
+    wrap = several and "," in value and "(" not in value and not value.startswith("[") and key != "report.at"
+    data = parse_yaml(f"[{value}]" if wrap else value, place).data
+    return key, data[0] if wrap and len(data) == 1 else data, (place, 0)
 
 
 def _with_model(config: Document, model: Document) -> Document:
@@ -142,7 +146,10 @@ def build_problem(document: Document) -> Problem:
     before = len(scope.faults)
     model = build_model(schema, config.parameters, document.folder, scope)
     if misshapen:  # What was dropped would be reported again as missing.
-        scope.faults[before:] = [fault for fault in scope.faults[before:] if fault.excerpt]
+        dropped = {f"unknown name '{fault.key.rpartition('.')[2]}'" for fault in misshapen}
+        scope.faults[before:] = [
+            fault for fault in scope.faults[before:] if fault.excerpt and fault.cause not in dropped
+        ]
     if any(fault.key.startswith(("model", "parameters")) for fault in scope.faults):
         raise document.locate(scope.faults)
     plan, shown = build_plan(model, config, scope)

@@ -14,7 +14,7 @@ from fvi_cli.bounds.rust import sampling_constant
 from fvi_cli.config.schema import Config
 from fvi_cli.config.scope import Scope
 from fvi_cli.errors import Fault, InputError, suggest
-from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks, is_stepped
+from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks, is_kinked, is_stepped
 from fvi_cli.integration.sampling import unit_points
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.plan import Approximation, Plan, Settings
@@ -180,7 +180,7 @@ def _integration(model: Model, config: Config, approximation: Approximation) -> 
             raise InputError("cells are the cells of the nearest approximator", fix, "integration.method")
     finite_draws = Integration(nodes=1).size(model)
     method = method or ("quadrature" if nodes or (count <= 3 and finite_draws <= 100_000) else "sobol")
-    rough = {1: 200, 2: 30} if is_stepped(model) else {1: 40} if model.choices else {}
+    rough = {1: 200, 2: 30} if is_stepped(model) else {1: 40} if is_kinked(model) else {}
     nodes = nodes or (512 if method in SAMPLED else ({0: 10, 1: 10, 2: 7, 3: 5} | rough).get(count, 3))
     found = Integration(method, nodes, config.seed)
     if method == "quadrature" and count and nodes > limits.GAUSS_NODES:

@@ -15,7 +15,7 @@ _FEW, _SPREAD = 12, 5
 
 
 def default_states(model: Model) -> Array:
-    """All of a few finite states; otherwise a spread along the first state, with the others at their middle."""
+    """All of a few finite states; or a spread along one state, at each value of a short one and mid-way in the rest."""
     if not model.continuous and model.slab_count <= _FEW:
         return model.grid(np.empty((1, 0)))
     varied = (model.continuous or model.finite or model.chains)[0]
@@ -29,7 +29,12 @@ def default_states(model: Model) -> Array:
             shares = np.linspace(0.1, 0.9, count) if moves else np.full(count, 0.5)
             decimals = 2 - int(np.floor(np.log10(state.high - state.low)))
             columns.append((state.low + shares * (state.high - state.low)).round(decimals) + 0.0)
-    return np.column_stack(columns)
+    rows = np.column_stack(columns)
+    for j, state in enumerate(model.finite, len(model.chains)):
+        if state is not varied and len(state) * len(rows) <= 3 * _SPREAD:
+            rows = np.tile(rows, (len(state), 1))
+            rows[:, j] = np.repeat(state.values, len(rows) // len(state))
+    return rows
 
 
 def _coordinate(state: Finite | Continuous, text: Any, scope: Scope, size: int, index: int) -> float:
@@ -40,7 +45,7 @@ def _coordinate(state: Finite | Continuous, text: Any, scope: Scope, size: int, 
     x = scope.fixed(scope.vector(text, size)[index])
     if isinstance(state, Finite):
         nearest = float(state.values[state.nearest(np.asarray(x))])
-        if abs(nearest - x) > state.rounding:
+        if state.meant(np.asarray(x)) < 0:
             raise InputError(f"{x:.12g} is not a value of {state.name}", f"the nearest is {nearest:.15g}")
         return nearest
     if not state.low - 1e3 * state.rounding <= x <= state.high + 1e3 * state.rounding:
@@ -80,11 +85,11 @@ def state_rows(model: Model, named: Mapping[str, Any]) -> tuple[Array, tuple[int
         else:
             codes = dict(zip(state.labels or (), state.values))
             x = np.vectorize(lambda label: codes.get(str(label), np.nan), "d")(given) if codes else given.astype(float)  # noqa: B023
-            bad, x = state.locate(x) < 0, state.values[state.nearest(x)]
+            bad, x = state.meant(x) < 0, state.values[state.nearest(x)]
         if bad.any():
-            raise InputError(
-                f"{given[bad].flat[0]} is not in the range of {state.name}", "use one of the model's states"
-            )
+            few = isinstance(state, Finite) and len(state) <= _FEW and [str(state.show(v)) for v in state.values]
+            fix = f"use one of {', '.join(few)}" if few else "use a value from {:.10g} to {:.10g}".format(*state.range)
+            raise InputError(f"{given[bad].flat[0]} is not in the range of {state.name}", fix)
         columns.append(x)
     rows = np.stack(np.broadcast_arrays(*columns), axis=-1)
     return rows.reshape(-1, len(columns)), rows.shape[:-1]

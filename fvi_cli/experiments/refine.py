@@ -17,6 +17,7 @@ from fvi_cli.config.load import Problem
 from fvi_cli.config.plans import scatter
 from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks
 from fvi_cli.model.model import Model
+from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.plan import DEFAULT_TOLERANCE, Plan
 from fvi_cli.solvers.policy_table import nodes_of
 from fvi_cli.solvers.solution import Solution
@@ -82,6 +83,10 @@ def _refined(solution: Solution, certificate: Certificate, accuracy: float, caut
     """The next round's plan; None if nothing within the limits would help."""
     model, plan, terms = solution.model, solution.plan, certificate.terms
     integration, approximation, work = plan.integration, plan.approximation, MOST_WORK / min(plan.horizon or 1, 100)
+    if isinstance(solution.operator, FittedOperator) and not solution.operator.is_concave(
+        solution.operator.mixed(solution.values), 1e-9
+    ):
+        work /= 8 if model.controls else 1  # for the scans
     if approximation.method == "self":
         more = min(4 * integration.nodes, MOST_POINTS)
         return replace(plan, integration=replace(integration, nodes=more)) if more > integration.nodes else None

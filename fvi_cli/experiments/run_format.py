@@ -176,7 +176,7 @@ def open_run(folder: Path, overrides: Sequence[Override] = (), fast: bool = Fals
         problem = build_problem(resolve(Document(as_text(record["config"]), str(folder / RECORD), folder), overrides))
         solution = _solution(problem, record["solution"], arrays, fast)
         nodes, summary = Nodes(_numbered(arrays, "table_axis_")), dict(record["summary"])
-        own = [PolicyTable(problem.model, nodes, actions) for actions in arrays.get("table_actions", ())]
+        own = [PolicyTable(problem.model, nodes, actions, unbroken=True) for actions in arrays.get("table_actions", ())]
         tables = [own[i] for i in arrays.get("table_of_period", ())]
     except InputError:
         raise

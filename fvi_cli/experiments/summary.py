@@ -15,6 +15,7 @@ from fvi_cli.bounds.records import Bound, best
 from fvi_cli.config.load import Problem
 from fvi_cli.integration.rules import SAMPLED, continuous_shocks
 from fvi_cli.model.model import regroup
+from fvi_cli.model.shape import overshoot
 from fvi_cli.solvers.plan import DEFAULT_TOLERANCE
 from fvi_cli.solvers.policy_table import nodes_of
 from fvi_cli.solvers.random_operator import RandomOperator
@@ -80,6 +81,8 @@ def _points(certified: Certified, states: Array, error: Bound | None, actual: Ac
         if error.name == "residual":
             ends = certificate.centre(states) + np.array([[certificate.low], [certificate.high]])
         ends = np.nextafter(ends, [[-np.inf], [np.inf]])
+        if solution.operator.exact:  # Widening costs next to nothing here, and spares the reader a puzzle.
+            ends = np.array([np.minimum(ends[0], values), np.maximum(ends[1], values)])
     lower, upper = ends if model.sign > 0 else -ends[::-1]
     definitions = {name: model.at(formula, states, actions) for name, formula in model.definitions.items()}
     truth = actual.true_values if actual else None
@@ -111,9 +114,12 @@ def _record(bound: Bound) -> dict[str, Any]:
 def _warnings(solution: Solution, leaving: float, extras: dict[str, Any]) -> list[str]:
     model, operator, found = solution.model, solution.operator, list(solution.warnings)
     if leaving > _NEGLIGIBLE:
+        names = dict.fromkeys(
+            s.name.partition("[")[0] for s in model.continuous if max(overshoot(model, s)) > s.rounding
+        )
         found.append(
-            f"a next state leaves its range with probability up to {leaving:.2g} in one step. It is moved to the "
-            "nearest edge, which changes the model; widen the range to avoid that"
+            f"the next {' or '.join(names)} leaves its range with probability up to {leaving:.2g} in one step. "
+            "It is moved to the nearest edge, which changes the model; keep the edge far from the states that matter"
         )
     if (dead := np.isneginf(solution.values)).any():
         place = model.describe(operator.states[dead.argmax()])

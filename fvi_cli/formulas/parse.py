@@ -21,6 +21,7 @@ _COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "==": lambda a, b: apply("eq", a, b),
     "!=": lambda a, b: apply("not", apply("eq", a, b)),
 }
+_OTHER_NAMES = {"ln": "write log", "pow": "write a^b"} | dict.fromkeys(("if", "ifelse"), "write where(condition, a, b)")
 _BINARY = {"or": "or", "and": "and", "+": "add", "-": "sub", "*": "mul", "/": "div"}
 
 
@@ -70,11 +71,13 @@ class _Parser:
         token, before = self.token, self.tokens[self.position - 1]
         if self.take(sign) or (token.kind == "end" and not sign):
             return
+        if token.text == "if":
+            raise self.fault("there is no 'if' in a formula", "write where(condition, a, b)")
         if token.kind in ("name", "number") or token.text == "(":
             raise self.fault("an operator is missing here", f"for a product, write {before.text} * {token.text}")
         if token.text == "," and before.kind == self.tokens[self.position + 1].kind == "number":
             after = self.tokens[self.position + 1].text
-            fix = f"write {before.text}.{after} with a decimal point, and thousands without a comma"
+            fix = f"write {before.text}.{after} with a decimal point (several values need 'fvi sweep')"
             raise self.fault("a comma cannot stand in a number", fix)
         if sign:
             raise self.fault(f"'{sign}' is missing", "close the bracket; inside { } or [ ], quote the whole formula")
@@ -199,7 +202,7 @@ class _Parser:
         if name not in _ARITY and name not in _REDUCTIONS:
             if name in self.scope:
                 raise self.fault(f"'{name}' is not a function", f"for a product, write {name} * (...)", token)
-            fix = "write log" if name == "ln" else suggest(name, [*_ARITY, *_REDUCTIONS])
+            fix = _OTHER_NAMES.get(name) or suggest(name, [*_ARITY, *_REDUCTIONS])
             raise self.fault(f"unknown function '{name}'", fix, token)
         args = [self.nested(self.disjunction)]
         while self.take(","):

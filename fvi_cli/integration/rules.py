@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from fvi_cli import limits
 from fvi_cli.formulas.derivative import has_steps
+from fvi_cli.formulas.operations import KINKED
 from fvi_cli.formulas.tree import walk
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule, tensor
@@ -48,6 +49,13 @@ def is_stepped(model: Model) -> bool:
     return any(has_steps(f, continuous_shocks(model)) for f in (model.reward, *model.transition.values()))
 
 
+def is_kinked(model: Model) -> bool:
+    """Whether the integrand has kinks: in a formula, or in the value, as a choice among finite actions makes."""
+    shocks = continuous_shocks(model)
+    kinks = (node for node in walk([model.reward, *model.transition.values()]) if node.op in KINKED)
+    return bool(model.choices) or any(node.uses(shocks) for node in kinks)
+
+
 def tail_allowance(model: Model) -> float:
     """How much the outcomes that were left out as too unlikely can add to the mean reward; infinity if too much."""
     cut = [name for name, law in model.shocks.items() if isinstance(law, Outcomes) and law.support]
@@ -68,9 +76,9 @@ def sums_exactly(model: Model) -> bool:
 def finer(model: Model, used: Integration, stepped: bool = False) -> Rule:
     """A rule that is independent of the solver's and finer: exact if it can be, else Gaussian, else Sobol.
 
-    It has many more nodes where the integrand has steps, or the kinks that a choice among finite actions makes.
+    It has many more nodes where the integrand has steps or kinks.
     """
-    count, stepped = len(continuous_shocks(model)), stepped or bool(model.choices) or is_stepped(model)
+    count, stepped = len(continuous_shocks(model)), stepped or is_kinked(model) or is_stepped(model)
     least = ((400, 40) if stepped else (48, 16))[count > 1] if count < 3 else 0
     nodes = max(least, 2 * used.nodes + 1 if used.method == "quadrature" else 7)
     if used.method in SAMPLED and stepped and count == 1:

@@ -8,6 +8,11 @@ from fvi_cli.arrays import Array
 from fvi_cli.clock import library
 
 
+def _even(nodes: int) -> Array:
+    """From -1 to 1, exactly symmetric."""
+    return (2 * np.arange(nodes) - (nodes - 1)) / (nodes - 1)
+
+
 def rouwenhorst(rho: float, sd: float, mean: float, nodes: int) -> tuple[Array, Array]:
     """The chain that counts which of nodes - 1 two-state switches are on. It matches the variance and rho exactly."""
     stay = (1 + rho) / 2
@@ -16,12 +21,12 @@ def rouwenhorst(rho: float, sd: float, mean: float, nodes: int) -> tuple[Array, 
         powers.append(np.convolve(powers[-1], [1 - stay, stay]))
     matrix = np.array([np.convolve(powers[on], powers[nodes - 1 - on][::-1]) for on in range(nodes)])
     reach = sd * math.sqrt((nodes - 1) / (1 - rho**2))
-    return mean + np.linspace(-reach, reach, nodes), matrix
+    return mean + reach * _even(nodes), matrix
 
 
 def tauchen(rho: float, sd: float, mean: float, nodes: int, width: float) -> tuple[Array, Array]:
     """Even nodes over `width` unconditional standard deviations each way, with each cell's normal probability."""
     ndtr = library("scipy.special").ndtr
-    grid = np.linspace(-1, 1, nodes) * width * sd / math.sqrt(1 - rho**2)
+    grid = _even(nodes) * width * sd / math.sqrt(1 - rho**2)
     edges = np.concatenate(([-np.inf], (grid[:-1] + grid[1:]) / 2, [np.inf]))
     return mean + grid, np.diff(ndtr((edges - rho * grid[:, None]) / sd), axis=1)

@@ -79,6 +79,12 @@ class Finite(Variable):
         closest = float(gaps.min()) if len(gaps) else np.inf
         return max(min(1e-9 * (self.range.size or 1.0), 1e-3 * closest), 4 * EPS * self.range.size)
 
+    def meant(self, x: Array) -> Array:
+        """Like `locate`, for numbers that a user typed: the six digits that reports print are enough."""
+        index, gaps = self.nearest(x), np.diff(self.values[self.order])
+        near = max(self.rounding, min(1e-5 * self.range.size, 0.01 * gaps.min(initial=np.inf)))
+        return np.where(np.abs(self.values[index] - x) <= near, index, -1)
+
     def nearest(self, x: Array) -> Array:
         if self.step:
             position = np.fmin(np.fmax((x - self.values[0]) / self.step, 0), len(self) - 1)

@@ -13,7 +13,7 @@ def export_table(done: Run, period: int = 0) -> Table:
     """The value is left out for a later period of a finite model, whose values are not kept."""
     solution, model, horizon = done.solution, done.solution.model, done.solution.plan.horizon
     if period >= (horizon or 1):
-        raise InputError(f"there is no period {period}", f"use --period from 0 to {(horizon or 1) - 1}")
+        raise InputError(f"there is no period {period}", f"use 0 to {horizon - 1}" if horizon else "it needs a horizon")
     remaining = (horizon or 1) - period
     states = done.table(remaining).states
     actions, known = done.actions(states, period), not period or bool(solution.stages and solution.stages.values)

@@ -151,7 +151,7 @@ def _footnotes(run: Record) -> list[str]:
         )
     if covers := next((row["covers"] for row in run["bounds"] if "covers" in row and row["value"] is not None), None):
         notes.append(f"'greedy' is {covers}; 'table' is the exported policy")
-    if dominant := run.get("dominant"):
+    if (dominant := run.get("dominant")) and dominant["size"] > 1e-8 and (run["all_bounds"] or not run.get("rounds")):
         notes.append(
             f"the largest term is '{dominant['term']}' ({text(bound(dominant['size']))}): {dominant['advice']}"
         )
@@ -189,7 +189,7 @@ def solve_tables(run: Record) -> list[Table]:
     errors.notes = _by_message(rows[1:], "note") + _by_message(
         [r for r in run["bounds"] if r["name"] == "residual"], "reason"
     )
-    errors.notes += _footnotes(run)[:-1]
+    errors.notes += _footnotes(run)
     return [heading(run), *_progress_tables(run), points_table(run), errors]
 
 
@@ -262,7 +262,7 @@ def bounds_tables(run: Record, everything: bool) -> list[Table]:
         for name, terms in termed.items()
         if everything or not name.startswith("Maldonado")
     ]
-    hidden = [f"{len(run['bounds']) - len(shown)} more rows are shown by --all"] * (len(shown) < len(run["bounds"]))
+    hidden = [f"{len(run['bounds']) - len(shown)} more row(s) are shown by --all"] * (len(shown) < len(run["bounds"]))
     paragraphs = {
         "Terms": lines,
         "Not given as bounds": _by_message(shown, "reason"),

@@ -73,8 +73,11 @@ class FittedOperator(Operator):
     def terms(self) -> int:
         return len(self.rule) * self.approximator.width + self.model.exogenous_count
 
-    def seconds_per_state(self, scanning: float = 0.3) -> float:
-        """About how long the array engine takes for one maximisation, if this share of them must be global."""
+    def seconds_per_state(self, scanning: float = 0.3, v: Array | None = None) -> float:
+        """About how long the array engine takes for one maximisation, if this share of them must be global.
+
+        Without the values v, they are taken to be as concave as the model lets them be.
+        """
         model, staged, width = self.model, self.staged, self.approximator.width
         reward = 1e-8 + evaluate.seconds(staged.payoff) * (len(self.rule) if staged.is_random(staged.payoff) else 1)
         if self.shared:
@@ -85,7 +88,9 @@ class FittedOperator(Operator):
             evaluate.seconds(*(formula for formula in (staged.weight, *staged.moves) if staged.is_random(formula))) / 2
         )
         trials = 11.0 ** len(model.controls)
-        if model.controls and self._concave_along is None:
+        if model.controls and (
+            self._concave_along is None or (v is not None and not self.is_concave(self.mixed(v), 1e-9))
+        ):
             trials += (self.scan * self._rounds + 25) ** len(model.controls) * scanning
         return (
             model.choice_count * trials * (reward + 1e-7 * bool(model.controls) + 3e-8 + self.staged.successors * point)
@@ -128,7 +133,8 @@ class FittedOperator(Operator):
         shape = curvature(model.transition[moved[0].name], names, model.region)
         for axis, state in enumerate(model.continuous):
             if state is moved[0] and shape != UNKNOWN and self.approximator.keeps_concavity:
-                return [(axis, required_slopes(model, state, shape))]
+                slopes = required_slopes(model, state, shape)
+                return [(axis, slopes)] if len(slopes) < 2 else None
         return None
 
     def is_concave(self, mixed: Array, slack: float = 0.0) -> bool:

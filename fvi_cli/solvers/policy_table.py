@@ -17,11 +17,13 @@ from fvi_cli.solvers.random_operator import RandomOperator
 @dataclass(frozen=True, eq=False)
 class PolicyTable:
     """Continuous actions are interpolated linearly on a grid. Finite ones, and all on scattered nodes, are the nearest
-    node's; so are continuous ones where the surrounding nodes differ in a finite action."""
+    node's. So are continuous ones in a cell where a finite action changes or, unless the policy is known to be
+    `unbroken`, where they jump: half of an (s, S) order is worse than all or none."""
 
     model: Model
     nodes: Nodes
     actions: Array
+    unbroken: bool = False
 
     @cached_property
     def states(self) -> Array:
@@ -30,6 +32,24 @@ class PolicyTable:
     @cached_property
     def _lookup(self) -> Approximator:
         return Linear(self.nodes) if self.nodes.scattered is None else Nearest(self.nodes)
+
+    @cached_property
+    def _beside_jump(self) -> Array:
+        """The nodes at either end of a move that is large, and much larger than the moves before and after it."""
+        grid = self.actions[:, len(self.model.choices) :].reshape(self.model.slab_count, *self.nodes.shape, -1)
+        marked = np.zeros(grid.shape[:-1], bool)
+        for axis in range(1, len(self.nodes.axes) + 1) if self.model.controls and not self.unbroken else ():
+            moves = np.abs(np.diff(np.moveaxis(grid, axis, 0), axis=0))
+            if len(moves) > 2:
+                around = np.maximum(np.concatenate((moves[1:2], moves[:-1])), np.concatenate((moves[1:], moves[-2:-1])))
+                extent = np.ptp(np.nan_to_num(grid).reshape(-1, grid.shape[-1]), axis=0)
+                jumps, ends = (
+                    ((moves > 5 * around) & (moves > 0.02 * extent)).any(axis=-1),
+                    np.moveaxis(marked, axis, 0),
+                )
+                ends[:-1] |= jumps
+                ends[1:] |= jumps
+        return marked.ravel()
 
     def __call__(self, states: Array) -> Array:
         """The actions within their limits. They may still break `feasible`: see `feasible_actions`."""
@@ -44,6 +64,8 @@ class PolicyTable:
             blended = np.einsum("ij,ijk->ik", weight, around)
             blended[:, :first] = nearest[:, :first]
             alike = (around[:, :, :first] == nearest[:, None, :first]).all(axis=(1, 2)) & ~np.isnan(blended).any(axis=1)
+            if self.model.controls:
+                alike &= self._beside_jump[index + offset[rows, None]].sum(axis=1) < 2
             found[rows] = np.where(alike[:, None], blended, nearest)
         return self.model.confine(states, found)
 

@@ -278,3 +278,25 @@ def test_any_value_anywhere_is_a_config_or_an_input_error(path, data):
     loads_or_refuses(
         config, {data.draw(st.sampled_from([*keys_of(config), *SETTINGS])): data.draw(st.sampled_from(VALUES))}
     )
+
+
+@pytest.mark.parametrize(
+    ("overrides", "says"),
+    [
+        ({"nodes": 9}, "approximator.nodes"),
+        ({"alpha": 0.3}, "parameters.alpha"),
+        ({"discount": 0.3}, "model.discount"),
+        ({"model.horizon": 3}, "belongs in a config"),
+        ({"model.reward": "c if c > 1 else 0"}, "where(condition"),
+        ({"model.actions.k": [0, 1]}, "{values: [...]}"),
+        ({"model.shocks.u.max": "y"}, "under 'transition'"),
+    ],
+)
+def test_a_newcomers_slips_get_the_right_hint(overrides, says):
+    assert says in refusal("growth", overrides)
+
+
+def test_a_chains_value_can_be_typed_as_it_is_printed():
+    chain = {"process": "ar1", "rho": 0.9, "sd": 0.1, "mean": 2, "nodes": 3}
+    problem = fvi_cli.load("savings", {"model.states.z": chain, "report.at": {"a": 1, "z": 2.32444}})
+    assert problem.states[0, 0] == pytest.approx(2 + 0.1 * (2 / 0.19) ** 0.5, abs=1e-15)

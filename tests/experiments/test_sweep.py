@@ -127,3 +127,11 @@ def test_serial_local_and_dask_runs_agree_though_a_worker_is_lost():
     assert remote.returncode == 0, remote.stderr
     assert numbers(serial) == numbers(local) == numbers(json.loads(remote.stdout))
     assert json.loads(table.stdout)["runs"][0]["points"][0]["value"] == pytest.approx(2)
+
+
+def test_lists_in_set():
+    settings = ["report.at=[{state: 0}, {state: 2}]", "parameters.beta=[0.5, 0.6]", "seed={count: 2, start: 5}"]
+    runs = as_json("sweep", "forest", "--brief", "--no-save", *(f"--set={text}" for text in settings))["runs"]
+    assert [(run["discount"], run["settings"]["seed"], len(run["points"])) for run in runs] == [
+        (b, s, 2) for b in (0.5, 0.6) for s in (5, 6)
+    ]

@@ -173,3 +173,16 @@ def test_the_sampled_operator_contracts_for_any_sample(draws, seed):
     operator = solution("replacement", **config).operator
     v, w = np.random.default_rng(seed).normal(size=(2, 12))
     assert np.abs(operator.improve(v).values - operator.improve(w).values).max() <= 0.9 * np.abs(v - w).max() + 1e-12
+
+
+def test_the_table_does_not_interpolate_across_a_jump():
+    model = simple(discount=0, reward="-min((a - 0.9)^2 + x - 0.52, a^2)")
+    actions = fvi_cli.solve(model, {"approximator.nodes": 11}).policy(x=np.linspace(0, 1, 101))["a"]
+    assert set(actions.round(3)) == {0, 0.9}
+
+
+def test_finite_states_with_a_continuous_action():
+    model = simple(states={"x": {"values": [0, 1]}}, reward="x - (a - 0.3)^2", transition={"x": "1"})
+    run = fvi_cli.bounds(model)
+    assert run.value(x=[0, 1]) == pytest.approx([1, 2])
+    assert run.summary["best"]["value_error"]["actual"] < 1e-8
