@@ -45,7 +45,7 @@ def solve(config: "Source | Problem", overrides: Mapping[str, Any] | None = None
 
 def bounds(source: "Source | Problem | Run", overrides: Mapping[str, Any] | None = None) -> "Run":
     """The run of a config, or a given run, with every bound in its summary, as `fvi bounds` has them."""
-    from fvi_cli.experiments.run import Run, run, with_all_bounds
+    from fvi_cli.experiments.run import Run, reassessed, run
 
     if isinstance(source, str | os.PathLike) and Path(source, "run.json").is_file():
         source = load_run(source)
@@ -53,7 +53,7 @@ def bounds(source: "Source | Problem | Run", overrides: Mapping[str, Any] | None
         return run(load(source, overrides), thorough=True).check()
     if overrides:
         raise InputError("a run is already solved", "pass its config with the overrides")
-    return with_all_bounds(source).check()
+    return reassessed(source).check()
 
 
 def load_run(folder: str | os.PathLike[str]) -> "Run":

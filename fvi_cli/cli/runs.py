@@ -27,14 +27,14 @@ def is_saved(source: str) -> bool:
 def obtain(source: str, settings: list[str] | None, thorough: bool = False) -> "Run":
     """A saved run, or a new one."""
     from fvi_cli.config.load import load
-    from fvi_cli.experiments.run import run, with_all_bounds
+    from fvi_cli.experiments.run import reassessed, run
 
     if not is_saved(source):
         return run(load(source, overrides(settings)), thorough)
     from fvi_cli.experiments.run_format import open_run
 
     saved = open_run(Path(source), overrides(settings), fast=thorough)
-    return with_all_bounds(saved) if thorough else saved
+    return reassessed(saved, thorough) if thorough or settings else saved
 
 
 class Saving:

@@ -85,9 +85,9 @@ def run(problem: Problem, thorough: bool = False, steady: bool = False) -> Run:
         return Run(summarise(problem, certified, rounds, thorough), problem, certified.solution, certified.table)
 
 
-def with_all_bounds(done: Run) -> Run:
-    """The same solution with every bound."""
+def reassessed(done: Run, thorough: bool = True) -> Run:
+    """The same solution with its summary made anew; by default with every bound."""
     with done.problem.located():
         certified = certify(done.solution, done.problem.states)
-        summary = summarise(done.problem, certified, done.summary.get("rounds", []), thorough=True)
+        summary = summarise(done.problem, certified, done.summary.get("rounds", []), thorough)
     return Run(summary, done.problem, done.solution, certified.table)

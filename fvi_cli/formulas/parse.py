@@ -95,7 +95,15 @@ class _Parser:
         return tuple(build(*(v[i] if isinstance(v, tuple) else v for v in values)) for i in range(sizes.pop()))
 
     def operate(self, op: str, *values: Value) -> Value:
-        return self.each(lambda *args: apply(op, *args), *values)
+        def build(*args: Node) -> Node:
+            found = apply(op, *args)
+            if op in ("pow", "exp") and math.isinf(found.value) and all(0 < abs(a.value) < math.inf for a in args):
+                raise self.fault(
+                    "overflow: this is too large for a number", "rescale it", self.tokens[self.position - 1]
+                )
+            return found
+
+        return self.each(build, *values)
 
     def nested(self, rule: Callable[[], Value]) -> Value:
         self.depth += 1

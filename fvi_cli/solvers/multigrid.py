@@ -87,7 +87,7 @@ def carry(coarse: Solution, operator: Operator, plan: Plan) -> tuple[Array, Arra
         actions = model.choices[0].values[model.choices[0].nearest(actions)][:, None]
     else:
         v = coarse.operator.value_at(coarse.values, states)
-        actions = PolicyTable(model, nodes_of(coarse.operator), coarse.actions)(states)
+        actions = PolicyTable(model, nodes_of(coarse.operator), coarse.actions, unbroken=True)(states)
     if not np.isfinite(v).all():  # A coarse cell beside a dead node is dead all over; a fine one need not be.
         return np.where(np.isfinite(v), v, v[np.isfinite(v)].min()), None
     policy = operator.encode(actions)

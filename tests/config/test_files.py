@@ -123,15 +123,13 @@ def test_a_model_is_found_beside_its_config_and_anchors_work():
         (MODEL.replace("max: 1}\nreward", "max: min(1, x)}\nreward"), ["line 6", "quote"]),
         (MODEL.replace("reward: p", "reward: 2x"), ["line 7", "2 * x", "^"]),
         (MODEL.replace("p: 1", "p: q, q: p"), ["circular"]),
-        (MODEL.replace("p: 1", "p: 9^9^9^9"), ["infinite"]),
+        (MODEL.replace("p: 1", "p: 9^9^9^9"), ["line 2", "overflow"]),
     ],
     ids=lambda x: str(x)[:40],
 )
 def test_refusals_name_the_place_the_cause_and_the_fix(text, says):
-    with pytest.raises((fvi_cli.InputError, fvi_cli.SolveError)) as caught:
-        fvi_cli.solve(written(text))
-    assert all(word in str(caught.value) for word in [*says, "Fix:"]), caught.value
-    assert isinstance(caught.value, fvi_cli.SolveError) or "c.yaml" in str(caught.value)
+    message = refusal(written(text))
+    assert all(word in message for word in ["c.yaml", *says, "Fix:"]), message
 
 
 def test_a_missing_file():

@@ -110,3 +110,9 @@ def test_damaged_and_newer_runs_are_refused():
 def test_a_state_out_of_range_is_refused():
     with pytest.raises(fvi_cli.InputError, match="range of y"):
         fvi_cli.solve("growth").value(y=[1, 3])
+
+
+def test_a_saved_run_takes_new_report_states_and_nothing_else():
+    folder = fvi_cli.solve("forest").save("out")
+    assert [p["state"] for p in as_json("solve", folder, "--set", "report.at={state: 2}")["points"]] == [{"state": 2}]
+    assert "already solved" in command("bounds", folder, "--set", "seed=1").stderr

@@ -32,7 +32,6 @@ SCOPE = {
         ("sum(min(v, 2))", 5),
         ("crra(2, 1) + crra(2, 2)", math.log(2) - 0.5),
         ("where(pi > 3, floor(2.5), inf)", 2),
-        ("9^9^9^9", math.inf),
     ],
 )
 def test_values(text, value):
@@ -59,6 +58,7 @@ def test_a_name_hides_a_constant():
         ("(" * 500 + "1" + ")" * 500, "deep"),
         ("-" * 5000 + "1", "deep"),
         ("1+" * 20_000 + "1", "limit"),
+        ("9^9^9^9", "overflow"),
         ("", "missing"),
     ],
 )
