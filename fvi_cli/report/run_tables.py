@@ -2,12 +2,10 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from fvi_cli.report.table import Figure, Table, bound, text
-
-Record = Mapping[str, Any]
+from fvi_cli.report.table import Figure, Record, Table, bound, text
 
 _SHORT = {
     "fixed_point": "fixed point",

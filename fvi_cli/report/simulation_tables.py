@@ -1,11 +1,7 @@
 """The tables of `fvi simulate`."""
 
-from collections.abc import Mapping
-from typing import Any
+from fvi_cli.report.table import Figure, Record, Table, text
 
-from fvi_cli.report.table import Figure, Table, text
-
-Record = Mapping[str, Any]
 _MOST_DISTRIBUTIONS = 4
 
 

@@ -1,15 +1,13 @@
 """The tables of `fvi sweep`, from a sweep's record."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from fvi_cli.errors import InputError, suggest
 from fvi_cli.experiments.statistics import MEASURES, leaves
 from fvi_cli.report.run_tables import label, points_table
-from fvi_cli.report.table import Figure, Table, bound, raw, text
-
-Record = Mapping[str, Any]
+from fvi_cli.report.table import Figure, Record, Table, bound, raw, text
 
 _HEADINGS = {
     "gap": "gap",

@@ -1,10 +1,12 @@
 """A table as data, and how its cells read as text. Bounds are rounded outwards, so that they stay bounds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
 from typing import Any, NamedTuple
+
+Record = Mapping[str, Any]  # a result as its JSON has it, from which tables are made
 
 
 class Figure(NamedTuple):
