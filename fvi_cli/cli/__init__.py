@@ -4,16 +4,8 @@ import gc
 import os
 import signal
 import sys
-import threading
-from types import FrameType
 
-
-def _interrupt(number: int, frame: FrameType | None) -> None:
-    # A library may swallow the exception, as LLVM's callbacks do, so leave anyway after a moment.
-    timer = threading.Timer(1.0, os._exit, [130])
-    timer.daemon = True
-    timer.start()
-    raise KeyboardInterrupt
+from fvi_cli import interrupt
 
 
 def main() -> None:
@@ -21,7 +13,9 @@ def main() -> None:
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     gc.set_threshold(300_000)  # Collecting while modules load takes a fifth of a short run, and frees nothing.
-    signal.signal(signal.SIGINT, _interrupt)
+    signal.signal(signal.SIGINT, interrupt.leave)
+    # After Ctrl-C, multiprocessing's helper process frees the workers' semaphores. It need not say so.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker:UserWarning")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -29,10 +23,5 @@ def main() -> None:
         from fvi_cli.cli.commands import app
 
         app(prog_name="fvi")
-    except (KeyboardInterrupt, SystemExit) as ending:
-        if isinstance(ending, SystemExit) and ending.code != 130:
-            raise
-        print("interrupted", file=sys.stderr, flush=True)
-        os._exit(130)  # without waiting for threads or workers
     finally:
         gc.freeze()  # and so does collecting on the way out

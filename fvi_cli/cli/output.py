@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from fvi_cli import progress
+from fvi_cli import interrupt, progress
 from fvi_cli.cli.options import Format
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.report import formats
 from fvi_cli.report.table import Table, raw
 
 _LONG_RUN = 0.7  # seconds before the progress display appears
+_CLEAR_LINE_AND_SHOW_CURSOR = b"\r\x1b[2K\x1b[?25h"
 
 
 def say(message: str) -> None:
@@ -40,6 +41,8 @@ def working(quiet: bool) -> Iterator[None]:
 
                 console = Console(stderr=True)
                 spinner = "dots" if console.encoding.startswith("utf") else "line"
+                if not (console.is_dumb_terminal or console.legacy_windows):
+                    stack.enter_context(interrupt.if_interrupted(lambda: os.write(2, _CLEAR_LINE_AND_SHOW_CURSOR)))
                 shown.append(stack.enter_context(console.status(message, spinner=spinner)))
             if shown:
                 shown[0].update(message)
@@ -68,8 +71,6 @@ def exit_statuses(format: Format | None = None) -> Iterator[None]:
         sys.exit(3)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except KeyboardInterrupt:
-        sys.exit(130)
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         say(f"error: {error.filename or 'cannot write the output'}: {error.strerror}\n  Fix: check the path and disk")

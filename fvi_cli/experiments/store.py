@@ -7,7 +7,6 @@ import re
 import shutil
 import time
 import unicodedata
-import uuid
 import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
@@ -20,6 +19,7 @@ from fvi_cli.config.text import file_error
 from fvi_cli.errors import InputError
 from fvi_cli.experiments.run import Run
 from fvi_cli.experiments.run_format import ARRAYS, RECORD, data_name, portable_config, read_record, to_files
+from fvi_cli.interrupt import scratch_folder
 from fvi_cli.version import __version__
 
 _PARTIAL = ".partial-"
@@ -86,26 +86,24 @@ def _link(out: Path, scratch: Path, data: Path) -> None:
 
 def publish(out: Path, name: str, files: Mapping[str, bytes], data: Path | None = None) -> Path:
     """Write a folder whole, or replace the files of one that is there, each at a stroke and the last one last."""
-    folder, scratch = out / name, out / f"{_PARTIAL}{uuid.uuid4().hex}"
+    folder = out / name
     try:
-        scratch.mkdir(parents=True)
-        if data:
-            _link(out, scratch, data)
-        for file, content in files.items():
-            _write(scratch / file, content)
-        try:
-            scratch.rename(folder)
-        except OSError:
-            if folder.is_symlink() or not folder.is_dir():
-                raise
-            for file in ([data_name(data)] if data else []) + list(files):
-                os.replace(scratch / file, folder / file)
+        with scratch_folder(out, _PARTIAL) as scratch:
+            if data:
+                _link(out, scratch, data)
+            for file, content in files.items():
+                _write(scratch / file, content)
+            try:
+                scratch.rename(folder)
+            except OSError:
+                if folder.is_symlink() or not folder.is_dir():
+                    raise
+                for file in ([data_name(data)] if data else []) + list(files):
+                    os.replace(scratch / file, folder / file)
     except OSError as error:
         raise file_error(
             out, f"cannot save there: {error.strerror}", "free some space, or choose another --out"
         ) from None
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
     return folder
 
 

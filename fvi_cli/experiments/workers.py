@@ -10,13 +10,14 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
-from fvi_cli import progress
+from fvi_cli import interrupt, progress
 from fvi_cli.config.document import Document, as_text
 from fvi_cli.config.load import build_problem
 from fvi_cli.errors import InputError, SolveError
@@ -75,6 +76,20 @@ def _silently(job: Job) -> Outcome:
         return execute(*job)
 
 
+def _as_completed(futures: Collection[Future[Outcome]]) -> Iterator[Future[Outcome]]:
+    """Reports progress while it waits, so that the display appears before the first long run ends."""
+    done: SimpleQueue[Future[Outcome]] = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(done.put)
+    left = len(futures)
+    while left:
+        try:
+            yield done.get(timeout=0.25)
+            left -= 1
+        except Empty:
+            progress.report("")
+
+
 def locally(jobs: Mapping[str, Job], processes: int) -> Iterator[tuple[str, Outcome]]:
     """A worker that dies takes the pool with it. The first unfinished job is then tried alone, to find the culprit."""
     waiting, alone = dict(jobs), False
@@ -87,8 +102,9 @@ def locally(jobs: Mapping[str, Job], processes: int) -> Iterator[tuple[str, Outc
         )
         pool = ProcessPoolExecutor(count, context, _start_worker, (max(1, cores() // count),))
         try:
-            futures = {pool.submit(_silently, waiting[name]): name for name in batch}
-            for future in as_completed(futures):
+            with interrupt.deferred():
+                futures = {pool.submit(_silently, waiting[name]): name for name in batch}
+            for future in _as_completed(futures):
                 outcome, name = future.result(), futures.pop(future)
                 del waiting[name]
                 yield name, outcome

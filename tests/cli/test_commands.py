@@ -1,8 +1,6 @@
 import json
 import os
-import signal
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
@@ -70,23 +68,6 @@ def test_exit_statuses(settings, status, says):
     result = command("solve", "growth", "--format", "json", *(part for text in settings for part in ("--set", text)))
     assert result.exit_code == status and says in result.stderr
     assert result.stdout == "" if status == 2 else json.loads(result.stdout)["status"] in ("failed", "not_converged")
-
-
-@pytest.mark.parametrize("engine", ["array", "compiled"])
-def test_ctrl_c(engine):
-    endless = [
-        "solver.iterations=1000000",
-        "approximator.nodes=100000",
-        "integration.nodes=500",
-        f"solver.engine={engine}",
-    ]
-    running = subprocess.Popen(
-        [*FVI, "solve", "growth", *(f"--set={text}" for text in endless)], stderr=subprocess.PIPE, text=True
-    )
-    time.sleep(3)
-    running.send_signal(signal.SIGINT)
-    assert "Traceback" not in running.communicate(timeout=30)[1]
-    assert running.returncode == 130 and not Path("results").exists()
 
 
 @pytest.mark.parametrize("arguments", [["export", "growth"], ["solve", "toymaker"], ["schema"]])

@@ -20,7 +20,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from fvi_cli import clock, progress
+from fvi_cli import clock, interrupt, progress
 
 # What the compiled engine costs a process before any work: importing numba and loading, and then compiling.
 LOAD_SECONDS, COMPILE_SECONDS = 0.45, 2.5
@@ -156,9 +156,9 @@ def _from_cache(source: str) -> ModuleType:
 
 
 def _build(source: str, name: str, root: Path | None) -> ModuleType:
-    with tempfile.TemporaryDirectory(prefix=".building-", dir=root, ignore_cleanup_errors=True) as scratch:
-        folder = Path(scratch) / name
-        folder.mkdir()
+    with interrupt.scratch_folder(root or Path(tempfile.gettempdir()), ".building-") as scratch:
+        folder = scratch / name
+        folder.mkdir(mode=0o700)
         (folder / f"{name}.py").write_text(source, encoding="utf-8")
         module = _import(folder, name, source)
         if root is not None:

@@ -1,0 +1,89 @@
+import os
+import pty
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from helpers import FVI
+
+# Runs the command line with one function replaced by a Ctrl-C that arrives where a library would lose it.
+INTERRUPTED_IN = """
+import ctypes, pkgutil, signal, sys
+from fvi_cli.cli import main
+
+def press():
+    signal.raise_signal(signal.SIGINT)
+
+def callback(*arguments):
+    ctypes.CFUNCTYPE(None)(press)()
+
+def finaliser(*arguments):
+    type("Doomed", (), {"__del__": lambda self: press()})()
+
+def translated(*arguments):
+    try:
+        press()
+    except BaseException as error:
+        raise ImportError("initialization failed") from error
+
+module, name = sys.argv.pop(1).split(":")
+setattr(pkgutil.resolve_name(module), name, globals()[sys.argv.pop(1)])
+main()
+"""
+SWEEP = ["sweep", "toymaker", "--set", "seed=0,1"]
+
+
+@pytest.mark.parametrize(
+    ("function", "place", "arguments"),
+    [
+        ("solvers.compiled.loader:_import", "callback", ["solve", "growth", "--set", "solver.engine=compiled"]),
+        ("experiments.store:_write", "finaliser", ["solve", "toymaker"]),
+        ("experiments.workers:build_problem", "translated", SWEEP),
+    ],
+)
+def test_no_library_can_lose_a_ctrl_c_and_no_scratch_is_left(function, place, arguments):
+    result = subprocess.run(
+        [sys.executable, "-c", INTERRUPTED_IN, f"fvi_cli.{function}", place, *arguments, "--out", "out"],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"FVI_CACHE_DIR": "cache"},
+    )
+    assert (result.returncode, result.stdout, result.stderr) == (130, "", "interrupted\n")
+    assert [path for path in Path().glob("*/*") if path.suffix != ".lock"] == []
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["solve", "--set=solver.engine=array"],
+        ["solve", "--set=solver.engine=compiled"],
+        ["sweep", "--set=solver.engine=array", "--set=seed=0,1", "--jobs=2"],
+    ],
+    ids=["array", "compiled", "sweep"],
+)
+def test_ctrl_c_on_a_terminal_ends_the_run_and_gives_the_cursor_back(arguments):
+    endless = ["--set=solver.iterations=1000000", "--set=approximator.nodes=2000"]
+    screen, terminal = pty.openpty()
+    environment = os.environ | {"TERM": "xterm"}
+    with subprocess.Popen(
+        [*FVI, *arguments, "growth", *endless], stderr=terminal, env=environment, start_new_session=True
+    ) as running:
+        os.close(terminal)
+        try:
+            shown = b""
+            while b"iteration" not in shown and b"runs done" not in shown:
+                shown += os.read(screen, 4096)
+            os.killpg(running.pid, signal.SIGINT)
+            assert running.wait(60) == 130
+            with suppress(OSError):  # Reading fails once every process has let go of the terminal.
+                while more := os.read(screen, 4096):
+                    shown += more
+        finally:
+            running.kill()
+            os.close(screen)
+    assert shown.count(b"interrupted") == 1 and b"Traceback" not in shown and b"Warning" not in shown
+    assert shown.rfind(b"\x1b[?25h") > shown.rfind(b"\x1b[?25l") >= 0
+    assert not Path("results").exists()
