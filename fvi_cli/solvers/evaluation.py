@@ -87,10 +87,8 @@ class Evaluator:
         if n <= _LARGEST_DENSE:
             options.append((2e-11 * n**3 + 1e-8 * n**2, "dense", lambda: self._dense(chain, rows)))
         if len(chain.exogenous) == 1 and n > 300:
-            ends = (
-                reduce.reduceat(rows.indices, rows.indptr[:-1]) - np.arange(n) for reduce in (np.minimum, np.maximum)
-            )
-            below, above = (max(int((way * end).max()), 0) for way, end in zip((-1, 1), ends))
+            moves = rows.indices - np.repeat(np.arange(n, dtype=np.int32), np.diff(rows.indptr))
+            below, above = max(-int(moves.min()), 0), max(int(moves.max()), 0)
             if n * (2 * below + above + 1) <= _LARGEST_BAND:
                 seconds = n * (1e-7 + 2e-10 * (below + 8) * (below + above + 8))
                 options.append((seconds, "banded", lambda: self._banded(chain, rows, below, above)))

@@ -43,7 +43,7 @@ def check_finite(operator: Operator, values: Array, when: str) -> Array | slice:
 
 
 def _evaluate(operator: Operator, evaluator: Evaluator, policy: Array, v: Array, rough: float, fine: float) -> Array:
-    chain, dead = operator.chain(policy), v == -np.inf
+    chain, dead = operator.fleeting_chain(policy), v == -np.inf
     if not dead.any():
         return evaluator(chain, v, rough, fine)
     # No live node reaches a dead one under this policy, so what the dead ones hold meanwhile does not matter.

@@ -92,6 +92,10 @@ class Operator:
     def chain(self, policy: Array) -> Chain:
         raise NotImplementedError
 
+    def fleeting_chain(self, policy: Array) -> Chain:
+        """A `chain` that holds only until the next call of this method or of `improve`."""
+        return self.chain(policy)
+
     def actions(self, policy: Array) -> Array:
         """The policy as rows of actions."""
         return policy[:, : len(self.model.actions)]

@@ -68,9 +68,9 @@ class TableOperator(Operator):
     def restore(self) -> None:
         self._kept = None
 
-    def _rows(self, policy: Array) -> Rows:
+    def _rows(self, policy: Array, fleeting: bool = False) -> Rows:
         if self._kernels and len(policy) == self.size:
-            return self._kernels.rows(policy)
+            return self._kernels.rows(policy, fleeting)
         if len(policy) > 5000:
             chosen = self._all.matrix[policy]
             return Rows(chosen.indptr, chosen.indices, chosen.data)
@@ -78,7 +78,12 @@ class TableOperator(Operator):
         return Rows(indptr, self.table.indices[entries], self.table.data[entries])
 
     def chain(self, policy: Array) -> Chain:
-        rows = self._rows(policy)
+        return self._chain(policy, self._rows(policy))
+
+    def fleeting_chain(self, policy: Array) -> Chain:
+        return self._chain(policy, self._rows(policy, True))
+
+    def _chain(self, policy: Array, rows: Rows) -> Chain:
         mean = self._kernels.multiplier(rows) if self._kernels else rows.multiplier(self.size)
         banded = self._kernels.solve_banded if self._kernels else None
         return Chain(self.table.rewards[policy], mean, np.ones((1, 1)), 1e-9 * len(rows.data), lambda: rows, banded)

@@ -148,3 +148,26 @@ def test_a_continuous_shock_leaves_the_bound_an_estimate():
         "model.transition.stock": "max(floor(on_hand - demand), 0)",
     }
     assert fvi_cli.solve("inventory", overrides).summary["points"][0]["kind"] == "estimated"
+
+
+@given(st.integers(0, 999), st.sampled_from([3, 19, 2000]))
+def test_skipped_actions_never_win_whatever_the_values_do(seed, reach):
+    model, rewards, moves = sparse_model(3000, 0.9, reach)
+    operator = solution(model, solver={"iterations": 1, "engine": "compiled"}).operator
+    rng, v, policy = np.random.default_rng(seed), np.zeros(3000), None
+    for _ in range(8):
+        start, length = rng.integers(3000), rng.choice([1, 40, 3000])
+        v[start : start + length] += rng.normal() * rng.choice([0.01, 1, 100])
+        values, policy, _ = operator.improve(v, policy)
+        assert np.abs(values - (rewards + 0.9 * (moves @ v)).reshape(-1, 5).max(axis=1)).max() < 1e-11
+
+
+def test_a_chain_outlives_later_steps():
+    model, _, moves = sparse_model(100, 0.9, 3)
+    operator = solution(model, solver={"engine": "compiled"}).operator
+    v, policy = np.arange(100.0), 5 * np.arange(100)
+    operator.fleeting_chain(policy)
+    kept = operator.chain(policy)
+    operator.improve(v, policy + 1)
+    assert operator.fleeting_chain(policy + 2).apply(v) == pytest.approx((moves @ v)[2::5])
+    assert kept.apply(v) == pytest.approx((moves @ v)[::5])

@@ -1,7 +1,8 @@
 """The compiled engine for sparse tables.
 
 The step skips actions that cannot win. By Porteus's bound an action's value rises by at most beta max(v_new - v_old)
-from one step to the next, so its last value plus the rises since then is a ceiling on it.
+from one step to the next, so its last value plus the rises since then is a ceiling on it. The maximum need only cover
+the action's successors, so each patch of neighbouring states keeps its own total of rises.
 """
 
 import math
@@ -15,6 +16,8 @@ from fvi_cli.model.table import Table
 from fvi_cli.solvers.compiled.loader import PREAMBLE, copied, entries, load
 from fvi_cli.solvers.compiled.threads import run_blocks
 from fvi_cli.solvers.operator import Rows
+
+PATCH, NEAR = 32, 64  # states in a patch, and the most patches that count as a neighbourhood
 
 if TYPE_CHECKING:
 
@@ -50,7 +53,7 @@ def fetch(rows: Any, pair: int) -> None:
     prefetch(pointer(rows[2]), stop - 1)
 
 
-def improve(rows: Any, table: Any, v: Array, risen: float, values: Array, policy: Array, start: int, stop: int) -> None:
+def improve(rows: Any, table: Any, v: Array, risen: Array, values: Array, policy: Array, start: int, stop: int) -> None:
     """`values` comes in as the mean of v under `policy`. Both go out improved."""
     indptr, indices, data, later = pointer(rows[0]), pointer(rows[1]), pointer(rows[2]), pointer(v)
     first, rewards, ceilings, beta = pointer(table[0]), pointer(table[1]), pointer(table[2]), table[3]
@@ -58,18 +61,18 @@ def improve(rows: Any, table: Any, v: Array, risen: float, values: Array, policy
     while start < stop:
         count = 0
         while start < stop and count < 2048:  # Value the current actions, and list the others that could beat them.
-            current = policy[start]
+            current, rise = policy[start], risen[start // PATCH]
             best = rewards[current] + beta * values[start]
             for pair in range(first[start], first[start + 1]):
                 rivals[count], owners[count] = pair, start
-                count += (pair != current) & (not ceilings[pair] + risen < best)
-            values[start], ceilings[current] = best, best - risen
+                count += (pair != current) & (not ceilings[pair] + rise < best)
+            values[start], ceilings[current] = best, best - rise
             start += 1
         for j in range(count):
             fetch(rows, rivals[j + 12])
             pair, state = rivals[j], owners[j]
             value = rewards[pair] + beta * dot(indices, data, later, indptr[pair], indptr[pair + 1])
-            ceilings[pair] = value - risen
+            ceilings[pair] = value - risen[state // PATCH]
             if value > values[state]:
                 values[state], policy[state] = value, pair
 
@@ -97,6 +100,29 @@ def banded(rows: Any, beta: float, below: int, above: int, x: Array) -> None:
             x[i] -= upper[i, j] * x[i + 1 + j]
 
 
+def reaches(rows: Any, table: Any, found: Array, start: int, stop: int) -> None:
+    """The first and last patch that each patch can move to. It gives up once they are NEAR apart."""
+    indptr, indices, first, states = pointer(rows[0]), pointer(rows[1]), pointer(table[0]), len(table[0]) - 1
+    for patch in range(start, stop):
+        low, high = np.int32(states), np.int32(0)
+        for i in range(patch * PATCH, min((patch + 1) * PATCH, states)):
+            for j in range(indptr[first[i]], indptr[first[i + 1]]):
+                low, high = min(low, indices[j]), max(high, indices[j])
+            if high // PATCH - low // PATCH >= NEAR:
+                break
+        found[patch, 0], found[patch, 1] = low // PATCH, high // PATCH
+
+
+def add_rises(reach: Array, rises: Array, most: float, risen: Array) -> None:
+    for patch in range(len(risen)):
+        rise = most
+        if reach[patch, 1] - reach[patch, 0] < NEAR and most < math.inf:
+            rise = -math.inf
+            for other in range(reach[patch, 0], reach[patch, 1] + 1):
+                rise = max(rise, rises[other])
+        risen[patch] += rise
+
+
 def richest(table: Any, policy: Array, start: int, stop: int) -> None:
     first, rewards, ceilings = pointer(table[0]), pointer(table[1]), pointer(table[2])
     for i in range(start, stop):
@@ -108,13 +134,15 @@ def richest(table: Any, policy: Array, start: int, stop: int) -> None:
 
 
 def gather(rows: Any, policy: Array, old: Any, old_policy: Array, chosen: Any, start: int, stop: int) -> None:
-    """Copy the policy's rows together. Those that the last policy shares are read from its copy, which is quicker."""
-    indices, data = pointer(chosen[1]), pointer(chosen[2])
+    """Copy the policy's rows together. Those that the old policy shares come from its copy, which `chosen` may be."""
+    indices, data, in_place = pointer(chosen[1]), pointer(chosen[2]), chosen[2] is old[2]
     for i in range(start, stop):
         ahead = min(i + 8, stop - 1)
         if policy[ahead] != old_policy[ahead]:
             fetch(rows, policy[ahead])
         if policy[i] == old_policy[i]:
+            if in_place:
+                continue
             from_indices, from_data, shift = pointer(old[1]), pointer(old[2]), old[0][i] - chosen[0][i]
         else:
             from_indices, from_data, shift = pointer(rows[1]), pointer(rows[2]), rows[0][policy[i]] - chosen[0][i]
@@ -126,12 +154,14 @@ def table_source() -> str:
     rows, table = "Tuple((i8[::1], i4[::1], f8[::1]))", "Tuple((i8[::1], f8[::1], f8[::1], f8, i8))"
     signatures: dict[Callable[..., Any], str] = {
         multiply: f"{rows}, f8[::1], f8[::1], i8, i8",
-        improve: f"{rows}, {table}, f8[::1], f8, f8[::1], i8[::1], i8, i8",
+        improve: f"{rows}, {table}, f8[::1], f8[::1], f8[::1], i8[::1], i8, i8",
+        reaches: f"{rows}, {table}, i8[:, ::1], i8, i8",
+        add_rises: "i8[:, ::1], f8[::1], f8, f8[::1]",
         banded: f"{rows}, f8, i8, i8, f8[::1]",
         richest: f"{table}, i8[::1], i8, i8",
         gather: f"{rows}, i8[::1], {rows}, i8[::1], {rows}, i8, i8",
     }
-    return PREAMBLE + copied(dot) + copied(fetch) + entries(signatures)
+    return f"{PREAMBLE}PATCH, NEAR = {PATCH}, {NEAR}\n" + copied(dot) + copied(fetch) + entries(signatures)
 
 
 class TableKernels:
@@ -146,38 +176,50 @@ class TableKernels:
         self._richest = np.empty(table.states, np.int64)
         self._ragged = len(table.data) != self.terms * len(table.rewards)
         self._last = np.full(table.states, -1), self._rows
+        self._reach = reach = np.empty((-(-table.states // PATCH), 2), np.int64)
+        run_blocks(
+            lambda *part: self.kernel.reaches(self._rows, self._table, reach, *part),
+            len(reach),
+            self._state_seconds * 4,
+        )
         self._start()
 
     def _start(self) -> None:
         run_blocks(
             lambda *part: self.kernel.richest(self._table, self._richest, *part), self.states, self._state_seconds / 8
         )
-        self._seen, self._risen = np.zeros(self.states), 0.0
+        self._seen, self._risen = np.zeros(self.states), np.zeros(len(self._reach))
 
     def improve(self, v: Array, policy: Array | None) -> tuple[Array, Array]:
         if policy is None and not v.any():
             return self._table[1][self._richest], self._richest.copy()
-        if not math.isfinite(self._risen):
+        if not np.isfinite(self._risen).all():
             self._start()
-        noise = EPS * (4 * self.terms + 16) * (norm(v) + norm(self._seen) + abs(self._risen))
-        self._risen += self.beta * float((v - self._seen).max()) + noise
+        noise = EPS * (4 * self.terms + 16) * (norm(v) + norm(self._seen) + norm(self._risen))
+        rises = self.beta * np.maximum.reduceat(v - self._seen, np.arange(0, self.states, PATCH)) + noise
+        self.kernel.add_rises(self._reach, rises, rises.max(), self._risen)
         self._seen = v = np.array(v, float)
         policy = np.array(self._richest if policy is None else policy, np.int64)
-        values = self.multiplier(self.rows(policy))(v)
+        values = self.multiplier(self.rows(policy, True))(v)
         arguments = self._rows, self._table, v, self._risen, values, policy
         run_blocks(lambda *part: self.kernel.improve(*arguments, *part), self.states, self._state_seconds / 4)
         return values, policy
 
-    def rows(self, policy: Array) -> Rows:
+    def rows(self, policy: Array, fleeting: bool) -> Rows:
+        """With `fleeting` they overwrite the last such rows, which spares a large table most of the copying."""
         old_policy, old = self._last
-        if not np.array_equal(policy, old_policy):
+        if fleeting and np.array_equal(policy, old_policy):
+            return Rows(*old)
+        chosen = old
+        if not fleeting or self._ragged or old is self._rows:
             lengths = self._rows[0][policy + 1] - self._rows[0][policy] if self._ragged else self.terms
             indptr = np.append(0, np.cumsum(np.broadcast_to(lengths, len(policy))))
             chosen = indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
-            arguments = self._rows, policy, old, old_policy, chosen
-            run_blocks(lambda *part: self.kernel.gather(*arguments, *part), len(policy), self._row_seconds)
+        arguments = self._rows, policy, old, old_policy, chosen
+        run_blocks(lambda *part: self.kernel.gather(*arguments, *part), len(policy), self._row_seconds)
+        if fleeting:
             self._last = policy.copy(), chosen
-        return Rows(*self._last[1])
+        return Rows(*chosen)
 
     def multiplier(self, rows: Rows) -> Callable[[Array], Array]:
         def mean(v: Array) -> Array:
