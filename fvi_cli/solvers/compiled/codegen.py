@@ -11,7 +11,7 @@ import numpy as np
 from fvi_cli.approximation import Approximator
 from fvi_cli.arrays import Array
 from fvi_cli.formulas.operations import SPECIAL, TIE
-from fvi_cli.formulas.tree import Node, walk
+from fvi_cli.formulas.tree import Node, largest_within, replace, variable, walk
 from fvi_cli.solvers.staging import Staged
 
 _EXPRESSIONS = {
@@ -92,7 +92,7 @@ def special(name, arity):
 
 
 class Writer:
-    """Writes the functions `payoff`, `mean` and `limits_N`. Its lists collect what they read at run time."""
+    """Writes the functions `hold`, `payoff`, `mean` and `limits_N`. Its lists collect what they read at run time."""
 
     def __init__(self, staged: Staged, approximator: Approximator) -> None:
         self.staged, self.model, self.approximator = staged, staged.model, approximator
@@ -103,11 +103,16 @@ class Writer:
         self._reads = {name: f"c.site[c.row + {j}]" for j, name in enumerate(staged.site_names)}
         self._reads |= {action.name: f"c.action[{j}]" for j, action in enumerate(self.model.actions)}
         self._reads |= {name: f"c.draw[{j} * c.draws + k]" for j, name in enumerate(staged.draw_names)}
+        # The payoff's terms that stay fixed while the last continuous action is searched. They lie after the actions.
+        outer = [*staged.site_names, *(action.name for action in self.model.actions[:-1])]
+        fixed = largest_within([staged.payoff], outer) if self.model.controls else []
+        self.held = {term: variable(f"held {j}") for j, term in enumerate(t for t in fixed if t.op != "var")}
+        self._reads |= {v.name: f"c.action[{j}]" for j, v in enumerate(self.held.values(), len(self.model.actions))}
         self._before: list[str] = []  # lines ahead of the loop over draws
         self._inside: list[str] = []
 
     def source(self) -> str:
-        parts = [self._payoff(), self._mean(), *(self._limits(j) for j in range(len(self.model.controls)))]
+        parts = [self._hold(), self._payoff(), self._mean(), *map(self._limits, range(len(self.model.controls)))]
         links = "".join(f'\n{name} = special("{name}", {SPECIAL[name]})\n' for name in sorted(self._special))
         return HELPERS + links + "".join(parts)
 
@@ -156,9 +161,14 @@ class Writer:
     def _limits(self, level: int) -> str:
         return self._function(f"limits_{level}", ", ".join(self._formulas(self.staged.limits[level])))
 
+    def _hold(self) -> str:
+        names = self._formulas(list(self.held))
+        self._before += [f"{self._reads[slot.name]} = {name}" for slot, name in zip(self.held.values(), names)]
+        return self._function("hold", "None")
+
     def _payoff(self) -> str:
         tilts = [self.staged.weight] if self.staged.tilted and self.staged.is_random(self.staged.payoff) else []
-        names = self._formulas([self.staged.payoff, *tilts])
+        names = self._formulas([replace(self.staged.payoff, self.held), *tilts])
         return self._function("payoff", names[0], names[-1])
 
     def _mean(self) -> str:

@@ -45,6 +45,8 @@ def follow(data, space, v, sites, exogenous, actions, reward, out, start, stop):
         c = context(fixed, i * sites.shape[1], exogenous[i])
         for j in range(CHOICES + CONTROLS):
             c.action[j] = actions[i, j]
+        if reward:
+            hold(c)
         out[i] = payoff(c) if reward else mean(c)
 """
 
@@ -124,7 +126,7 @@ class CompiledEngine:
             *approximator.packed(),
             float(self.model.discount),
         )
-        self._room = approximator.width + len(self.model.states) + 2 * len(self.model.actions) + 16
+        self._room = approximator.width + len(self.model.states) + 2 * len(self.model.actions) + len(writer.held) + 16
         self._mean_seconds = 1e-8 + staged.successors * approximator.width * (
             4e-10 if approximator.multilinear else 4e-9
         )

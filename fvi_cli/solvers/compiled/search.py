@@ -16,6 +16,7 @@ from fvi_cli.solvers.staging import DEAD_MEAN
 if TYPE_CHECKING:  # The kernel defines these for its model.
     CHOICES = CONTROLS = LEVEL = 0
 
+    def hold(c: Any) -> None: ...
     def payoff(c: Any) -> float: ...
     def mean(c: Any) -> float: ...
     def limits_LEVEL(c: Any) -> tuple[float, float]: ...
@@ -105,6 +106,8 @@ def search_LEVEL(c: Any) -> float:
         return fail(c, LEVEL)
     if low - high > 1e-12 * abs(low):
         return -math.inf
+    if LEVEL == CONTROLS - 1:
+        hold(c)
     low, guess, stride = min(low, high), c.guess[LEVEL], c.guess[CONTROLS + LEVEL]
     cold = guess != guess
     start = x = (low + high) / 2 if cold else min(max(guess, low), high)
