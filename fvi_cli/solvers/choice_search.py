@@ -19,7 +19,7 @@ def choose(reward: Reward, later: Array, group: Array, start: Array, concave: bo
     values, choices = np.full(len(start), -np.inf), np.maximum(start, 0)
 
     def consider(rows: Array, options: Array) -> Array:
-        """Try a matrix of options, one row of them for each state, and return their rewards."""
+        """Try a matrix of options, one rising row of them for each state, and return their rewards."""
         now = reward(np.repeat(rows, options.shape[1]), options.ravel()).reshape(options.shape)
         total = np.where(now == -np.inf, now, now + later[group[rows, None], options])
         at = np.arange(len(rows)), total.argmax(axis=1)  # argmax prefers a NaN, so a failure is passed on
@@ -63,7 +63,7 @@ def choose(reward: Reward, later: Array, group: Array, start: Array, concave: bo
             for part in blocks(len(rows), width, 4 * CACHED):
                 options = np.clip(top[rows[part], None] + way * (reach + 1 + np.arange(width)), 0, count - 1)
                 edge = options[:, -1]
-                under = consider(rows[part], options)[:, -1] + roof[group[rows[part]], edge]
+                under = consider(rows[part], options[:, ::way])[:, -1 if way > 0 else 0] + roof[group[rows[part]], edge]
                 going.append((under >= values[rows[part]] - margin[rows[part]]) & (edge > 0) & (edge < count - 1))
             rows, reach, width = rows[np.concatenate(going)], reach + width, 2 * width
     return values, choices

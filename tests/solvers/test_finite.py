@@ -171,3 +171,24 @@ def test_a_chain_outlives_later_steps():
     operator.improve(v, policy + 1)
     assert operator.fleeting_chain(policy + 2).apply(v) == pytest.approx((moves @ v)[2::5])
     assert kept.apply(v) == pytest.approx((moves @ v)[::5])
+
+
+@pytest.mark.parametrize("engine", ["array", "compiled"])
+@given(st.integers(0, 999))
+def test_a_tie_keeps_the_current_choice_or_else_takes_the_first(engine, seed):
+    model = {
+        "discount": 0.5,
+        "states": {"s": {"min": 0, "max": 199, "step": 1}},
+        "actions": {"a": {"like": "s"}},
+        "feasible": "abs(a - s) <= 30",
+        "reward": "-max(abs(a - s), 5)",
+        "transition": {"s": "a"},
+    }
+    operator = solution(model, solver={"iterations": 1, "engine": engine}).operator
+    assert isinstance(operator, FittedOperator)
+    rng, s = np.random.default_rng(seed), np.arange(200)
+    v, start = 4.0 * rng.integers(3, size=200), np.clip(s + rng.integers(-35, 36, 200), 0, 199)
+    apart = np.abs(s[:, None] - s)
+    worth = np.where(apart <= 30, -np.maximum(apart, 5) + v / 2, -np.inf)
+    wanted = np.where(worth[s, start] == worth.max(axis=1), start, worth.argmax(axis=1))
+    assert np.array_equal(operator.improve(v, start[:, None].astype(float)).policy[:, 0], wanted)

@@ -81,12 +81,14 @@ _CHOOSE = f"""
 def choose(data, space, later, roof, sites, exogenous, choices, margin, values, chosen, start, stop):
     count = len(choices)
     fixed = pointers(data, values, sites, space, margin, np.int64(0), np.int64(0))
-    hint = 0 if len(roof) else -1
+    moved = 0  # A state's choice tends to move as far as its neighbour's did.
     for i in range(start, stop):
         c = context(fixed, i * sites.shape[1], exogenous[i])
-        choose_one(c, pointer(choices), pointer(later), pointer(roof), exogenous[i] * count, count, chosen[i], hint)
+        old = chosen[i]
+        hint = min(max(old + moved, 0), count - 1) if len(roof) else -1
+        choose_one(c, pointer(choices), pointer(later), pointer(roof), exogenous[i] * count, count, old, hint)
         values[i], chosen[i] = c.best[0], int(c.best[1])
-        hint = chosen[i] if len(roof) else -1
+        moved = chosen[i] - old
 """
 
 

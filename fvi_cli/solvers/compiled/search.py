@@ -149,17 +149,19 @@ def consider(c: Any, choices: Any, later: Any, row: int, option: int, start: int
         c.action[j] = choices[option * CHOICES + j]
     now = payoff(c)
     total = now if now == -math.inf else now + later[row + option]
-    tie = total == c.best[0] and option < c.best[1] and c.best[1] != start
+    tie = total == c.best[0] and (option == start or (option < c.best[1] and c.best[1] != start))
     if (not total <= c.best[0] or tie) and c.best[0] == c.best[0]:
         c.best[0], c.best[1] = total, option
     return now
 
 
 def choose_one(c: Any, choices: Any, later: Any, roof: Any, row: int, count: int, start: int, hint: int) -> None:
-    """`hint` is where to start under the roof, or -1 to try every choice."""
-    top = max(start, hint, 0) if start < 0 else start
+    """`hint` is where to start under the roof, or -1 to try every choice. It changes no result: `start` wins ties."""
+    top = max(hint, 0)
     c.best[0], c.best[1] = -math.inf, top
     now = consider(c, choices, later, row, top, start)
+    if hint >= 0 and now == -math.inf and start >= 0:
+        top, now = start, consider(c, choices, later, row, start, start)
     if hint >= 0 and now == -math.inf:
         for j in range(9):
             consider(c, choices, later, row, j * (count - 1) // 8, start)
