@@ -1,5 +1,6 @@
 """Monte Carlo, scrambled Sobol and scrambled Halton points. They are drawn once, from the seed, and kept."""
 
+import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -19,10 +20,11 @@ def unit_points(method: str, count: int, dimension: int, seed: Seed) -> Array:
     if method == "monte_carlo":
         points = rng.random((count, dimension))
     else:
-        qmc = library("scipy.stats.qmc")
+        sequence = getattr(library("scipy.stats.qmc"), method.capitalize())
+        keyword = "rng" if "rng" in inspect.signature(sequence).parameters else "seed"  # renamed in SciPy 1.15
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")  # Any count is allowed, as documented.
-            points = (qmc.Sobol if method == "sobol" else qmc.Halton)(dimension, seed=rng).random(count)
+            points = sequence(dimension, **{keyword: rng}).random(count)
     return np.clip(points, 2.0**-40, 1 - 2.0**-40)
 
 

@@ -34,6 +34,7 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
+# The two wrapper options are undocumented, though numba's own overloads use them. They only shorten compiling.
 INNER = dict(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 exact = njit(fastmath=False, **INNER)
 fast = njit(fastmath={"reassoc", "contract", "nsz"}, **INNER)
