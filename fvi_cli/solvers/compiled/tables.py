@@ -36,12 +36,20 @@ def dot(indices: Any, data: Any, v: Any, start: int, stop: int) -> float:
     return even + odd
 
 
+def fetch_values(rows: Any, v: Array, row: int) -> None:
+    """Where the values outgrow the processor's cache, ask for those of a row that is about to be read."""
+    if len(v) > 400_000:
+        for j in range(pointer(rows[0])[row], pointer(rows[0])[row + 1]):
+            prefetch(pointer(v), pointer(rows[1])[j])
+
+
 def multiply(rows: Any, v: Array, out: Array, start: int, stop: int) -> None:
     indptr, indices, data = pointer(rows[0]), pointer(rows[1]), pointer(rows[2])
     for i in range(start, stop):
         prefetch(data, indptr[i] + 256)
         prefetch(data, indptr[i] + 264)
         prefetch(indices, indptr[i] + 256)
+        fetch_values(rows, v, min(i + 8, stop - 1))
         out[i] = dot(indices, data, pointer(v), indptr[i], indptr[i + 1])
 
 
@@ -70,6 +78,7 @@ def improve(rows: Any, table: Any, v: Array, risen: Array, values: Array, policy
             start += 1
         for j in range(count):
             fetch(rows, rivals[j + 12])
+            fetch_values(rows, v, rivals[j + 5])
             pair, state = rivals[j], owners[j]
             value = rewards[pair] + beta * dot(indices, data, later, indptr[pair], indptr[pair + 1])
             ceilings[pair] = value - risen[state // PATCH]
@@ -161,7 +170,11 @@ def table_source() -> str:
         richest: f"{table}, i8[::1], i8, i8",
         gather: f"{rows}, i8[::1], {rows}, i8[::1], {rows}, i8, i8",
     }
-    return f"{PREAMBLE}PATCH, NEAR = {PATCH}, {NEAR}\n" + copied(dot) + copied(fetch) + entries(signatures)
+    return (
+        f"{PREAMBLE}PATCH, NEAR = {PATCH}, {NEAR}\n"
+        + "".join(map(copied, (dot, fetch, fetch_values)))
+        + entries(signatures)
+    )
 
 
 class TableKernels:
