@@ -67,7 +67,7 @@ def test_no_library_can_lose_a_ctrl_c_and_no_scratch_is_left(function, place, ar
 def test_ctrl_c_on_a_terminal_ends_the_run_and_gives_the_cursor_back(arguments):
     endless = ["--set=solver.iterations=1000000", "--set=approximator.nodes=2000"]
     screen, terminal = pty.openpty()
-    environment = os.environ | {"TERM": "xterm"}
+    environment = os.environ | {"TERM": "xterm", "COLUMNS": "80", "TTY_COMPATIBLE": "1", "TTY_INTERACTIVE": "1"}
     with subprocess.Popen(
         [*FVI, *arguments, "growth", *endless], stderr=terminal, env=environment, start_new_session=True
     ) as running:
