@@ -26,7 +26,6 @@ from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.iterate import iterate
 from fvi_cli.solvers.multigrid import multigrid
 from fvi_cli.solvers.operator import Operator
-from fvi_cli.solvers.operators import finite_operator
 from fvi_cli.solvers.plan import Approximation, Plan, Settings
 from fvi_cli.solvers.policy_table import feasible_actions, nodes_of
 from fvi_cli.solvers.random_operator import RandomOperator
@@ -55,9 +54,9 @@ def _fine_operator(solution: Solution, factor: int, least: int, steps: float, bu
     used = Integration("sobol", 256) if plan.approximation.method == "self" else plan.integration
     if len(model.continuous) > (3 if nodes_of(solution.operator).axes else 2):
         return None
-    rule = finer(model, used)
     if model.is_finite:
-        return finite_operator(model, rule, engine, steps, Integration().is_exact(model))
+        return finer_operator(solution, steps * solution.operator.size)
+    rule = finer(model, used)
     if not model.continuous:
         return FittedOperator(model, Linear(Nodes()), rule, engine, steps * solution.operator.size)
     nodes = nodes_of(solution.operator)

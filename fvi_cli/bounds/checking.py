@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import Array, spread, subdivide
-from fvi_cli.integration.rules import finer
+from fvi_cli.integration.rules import Integration, finer
 from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.operator import Operator
 from fvi_cli.solvers.operators import finite_operator
@@ -34,7 +35,7 @@ def finer_operator(solution: Solution, work: float) -> Operator:
     """The solver's operator with a finer and independent rule. `work` counts the maximisations at one state ahead."""
     model, operator, used = solution.model, solution.operator, solution.plan.integration
     if model.is_finite:
-        exact = type(used)().is_exact(model)
+        exact = Integration().is_exact(model)
         return finite_operator(model, finer(model, used), checking_engine(solution), work / operator.size, exact)
     assert isinstance(operator, FittedOperator)
     rule = finer(model, used, stepped=not operator.approximator.continuous)
@@ -46,6 +47,12 @@ def checked_periods(solution: Solution) -> list[int]:
     """The periods at which an estimate samples the residual. Those between take their neighbours' worst."""
     horizon = solution.plan.horizon
     return sorted({*np.geomspace(1, horizon, 8).round().astype(int).tolist()}) if horizon else [0]
+
+
+def nearest_checks(periods: list[int], remaining: int) -> slice:
+    """Among the checked periods, this one or else its two neighbours."""
+    after = int(np.searchsorted(periods, remaining))
+    return slice(after - (periods[after] != remaining), after + 1)
 
 
 def stage_table(solution: Solution, remaining: int) -> PolicyTable:
@@ -61,7 +68,7 @@ def sample_states(solution: Solution, most: int, seed: int = 0) -> Array:
         return solution.operator.states[spread(solution.operator.size, most)]
     parts = int((most / solution.operator.size) ** (1 / nodes.dimension)) if nodes.axes else 0
     if parts >= 2:
-        return model.grid(type(nodes)(tuple(subdivide(axis, min(parts // 2 * 2, 16)) for axis in nodes.axes)).points)
+        return model.grid(Nodes(tuple(subdivide(axis, min(parts // 2 * 2, 16)) for axis in nodes.axes)).points)
     states = model.sample_states(most, rng)
     for j, axis in enumerate(nodes.axes, len(model.discrete)):
         # After the quarter on the boundary come cell centres, nodes, and points anywhere in a cell.

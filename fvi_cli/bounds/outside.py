@@ -3,14 +3,14 @@
 import numpy as np
 
 from fvi_cli.arrays import Array, blocks, spread
-from fvi_cli.formulas.evaluate import evaluate
+from fvi_cli.formulas.evaluate import column, evaluate
 from fvi_cli.formulas.tree import constant
 from fvi_cli.integration.rule import Rule, single, tensor
 from fvi_cli.integration.rules import Integration, continuous_shocks, finer
 from fvi_cli.integration.successors import draw_chances
 from fvi_cli.model.laws import Law
 from fvi_cli.model.model import Model
-from fvi_cli.model.shape import overshoot
+from fvi_cli.model.shape import leaving_states
 from fvi_cli.model.variables import Continuous
 from fvi_cli.solvers.solution import Solution
 
@@ -38,7 +38,7 @@ def _strata(name: str, law: Law) -> Rule:
 def outside(solution: Solution) -> float:
     """The largest one-step probability over the nodes; with a horizon, in the first period and in the last."""
     model, operator = solution.model, solution.operator
-    leaving = [state for state in model.continuous if max(overshoot(model, state)) > state.rounding]
+    leaving = leaving_states(model)
     if not leaving:
         return 0.0
     alive = np.isfinite(solution.values)
@@ -63,9 +63,7 @@ def outside(solution: Solution) -> float:
     typical = model.values(states, actions) | {
         name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()
     }
-    orders = [
-        np.argsort(np.broadcast_to(evaluate(model.transition[s.name], typical), len(states))) for s in leaving[:8]
-    ]
+    orders = [np.argsort(column(model.transition[s.name], typical, len(states))) for s in leaving[:8]]
     picks = [
         np.argsort(-first)[:_CLOSE_LOOK],
         spread(len(states), _CLOSE_LOOK),

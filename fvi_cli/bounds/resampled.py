@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from fvi_cli.arrays import Array, norm, span
-from fvi_cli.bounds.checking import checked_periods, sample_states, stage_table
+from fvi_cli.bounds.checking import checked_periods, nearest_checks, sample_states, stage_table
 from fvi_cli.bounds.records import Certificate
 from fvi_cli.solvers.operators import random_operator
 from fvi_cli.solvers.random_operator import RandomOperator
@@ -46,8 +46,7 @@ def resampled_certificate(solution: Solution, operator: RandomOperator, report_s
 
     found, total = np.array([residual(remaining) for remaining in periods]), np.zeros(2)
     for remaining in range(1, (plan.horizon or 0) + 1):
-        after = int(np.searchsorted(periods, remaining))
-        total = model.discount * total + found[after - (periods[after] != remaining) : after + 1].max(axis=0)
+        total = model.discount * total + found[nearest_checks(periods, remaining)].max(axis=0)
     error, own = map(float, total if plan.horizon else found[0] / (1 - model.discount))
     return Certificate(
         "estimated",

@@ -9,7 +9,14 @@ import math
 import numpy as np
 
 from fvi_cli.arrays import EPS, Array, norm, span, spread
-from fvi_cli.bounds.checking import attribute, checked_periods, finer_operator, sample_states, stage_table
+from fvi_cli.bounds.checking import (
+    attribute,
+    checked_periods,
+    finer_operator,
+    nearest_checks,
+    sample_states,
+    stage_table,
+)
 from fvi_cli.bounds.records import Certificate, Residuals
 from fvi_cli.integration.rules import finer
 from fvi_cli.solvers.fitted import FittedOperator
@@ -82,8 +89,7 @@ class Sampled:
         missed = self.model.terminal_at(self.states) - self.solution.value_at(self.states, 0)
         total = np.array([missed.min(), missed.min(), missed.max(), 0.0])
         for remaining in range(1, horizon + 1):
-            after = int(np.searchsorted(self.periods, remaining))
-            around = found[after - (self.periods[after] != remaining) : after + 1]
+            around = found[nearest_checks(self.periods, remaining)]
             total = beta * total + np.append(around[:, :2].min(axis=0), around[:, 2:].max(axis=0))
         return total
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError
-from fvi_cli.formulas.evaluate import evaluate
+from fvi_cli.formulas.evaluate import column
 from fvi_cli.formulas.tree import Node
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
@@ -31,7 +31,7 @@ def check_model(model: Model, horizon: int | None) -> None:
     values, usable = model.values(states, actions) | draws, np.ones(_SAMPLE, bool)
 
     def at(formula: Node) -> Array:
-        return np.broadcast_to(evaluate(formula, values), _SAMPLE)
+        return column(formula, values, _SAMPLE)
 
     def undefined(bad: Array) -> None:
         if bad.any():

@@ -17,7 +17,7 @@ from fvi_cli.formulas.ties import forgiving
 from fvi_cli.formulas.tree import ONE, ZERO, Node, variable, walk
 from fvi_cli.model.laws import Outcomes
 from fvi_cli.model.model import Model
-from fvi_cli.model.variables import Continuous, Control, Finite
+from fvi_cli.model.variables import Continuous, Control, Finite, base_name
 
 _BEFORE_SHOCKS = "shocks are drawn after the action, so this cannot use one"
 _STATE_ONLY = "use states and parameters only"
@@ -208,7 +208,7 @@ class _Formulas:
                     nodes = scope.vector(getattr(self.schema.actions[name], end), size)
                     for node in nodes:
                         self.numeric(scope.forbid(node, ["shocks"], _BEFORE_SHOCKS))
-                        used = {scalar.partition("[")[0] for scalar in node.names}
+                        used = {base_name(scalar) for scalar in node.names}
                         if later := used & set(order[order.index(name) :]):
                             raise InputError(
                                 f"this depends on the action '{min(later)}'", "use only actions listed earlier"

@@ -17,6 +17,7 @@ from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks, is_kinked, is_stepped
 from fvi_cli.integration.sampling import unit_points
 from fvi_cli.model.model import Model
+from fvi_cli.model.variables import base_name
 from fvi_cli.solvers.plan import Approximation, Plan, Settings
 
 
@@ -43,7 +44,7 @@ def _each(model: Model, given: Any, default: Any, key: str) -> list[Any]:
     """One setting for each continuous coordinate, from one for all or one for each name."""
     if not isinstance(given, dict):
         return [default if given is None else given] * len(model.continuous)
-    names = [(state.name, state.name.partition("[")[0]) for state in model.continuous]
+    names = [(state.name, base_name(state.name)) for state in model.continuous]
     for name in given.keys() - {name for pair in names for name in pair}:
         raise InputError(f"'{name}' is not a continuous state", suggest(name, (n for _, n in names)), f"{key}.{name}")
     return [given.get(own, given.get(base, default)) for own, base in names]
@@ -274,7 +275,7 @@ def build_plan(model: Model, config: Config, scope: Scope) -> tuple[Plan, dict[s
             scope.warnings += ["approximator has no effect: every state is finite"] * bool(config.approximator.given())
         if model.shocks or approximation.method == "self":
             integration = _integration(model, config, approximation)
-            counted = integration.method in SAMPLED or (integration.method == "quadrature" and continuous_shocks(model))
+            counted = integration.uses_nodes(model)
             shown["integration"] = {"method": integration.method} | ({"nodes": integration.nodes} if counted else {})
             if config.integration.nodes and not counted:
                 scope.warnings.append("integration.nodes has no effect: finite shocks are summed exactly")

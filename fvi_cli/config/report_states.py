@@ -9,7 +9,7 @@ from fvi_cli.arrays import Array, spread
 from fvi_cli.config.scope import Scope
 from fvi_cli.errors import InputError, suggest
 from fvi_cli.model.model import Model
-from fvi_cli.model.variables import Continuous, Finite
+from fvi_cli.model.variables import Continuous, Finite, base_name
 
 _FEW, _SPREAD = 12, 5
 
@@ -22,7 +22,7 @@ def default_states(model: Model) -> Array:
     count = _SPREAD if isinstance(varied, Continuous) else min(_SPREAD, len(varied))
     columns = []
     for state in model.states:
-        moves = state.name.partition("[")[0] == varied.name.partition("[")[0]
+        moves = base_name(state.name) == base_name(varied.name)
         if isinstance(state, Finite):
             columns.append(state.values[spread(len(state), count) if moves else [len(state) // 2] * count])
         else:
@@ -55,7 +55,7 @@ def _coordinate(state: Finite | Continuous, text: Any, scope: Scope, size: int, 
 
 def read_state(model: Model, point: Mapping[str, Any], scope: Scope, key: str) -> list[float]:
     """One state, as a row. Faults go to the scope."""
-    bases, row = [state.name.partition("[")[0] for state in model.states], []
+    bases, row = [base_name(state.name) for state in model.states], []
     with scope.at(key):
         for name in point.keys() - set(bases):
             raise InputError(f"'{name}' is not a state", suggest(name, bases), f"{key}.{name}")
@@ -69,7 +69,7 @@ def read_state(model: Model, point: Mapping[str, Any], scope: Scope, key: str) -
 
 def state_rows(model: Model, named: Mapping[str, Any]) -> tuple[Array, tuple[int, ...]]:
     """States given by name as arrays that broadcast, a vector's coordinates last: their rows and their shape."""
-    bases, columns = [state.name.partition("[")[0] for state in model.states], []
+    bases, columns = [base_name(state.name) for state in model.states], []
     if named.keys() != set(bases):
         raise InputError(f"the states are {', '.join(dict.fromkeys(bases))}", "give a value for each, and no other")
     for j, (state, base) in enumerate(zip(model.states, bases)):

@@ -15,6 +15,7 @@ from fvi_cli.errors import Fault, InputError
 from fvi_cli.formulas.parse import Value, names_in, parse, parts
 from fvi_cli.formulas.tokens import is_name
 from fvi_cli.formulas.tree import Node, constant, variable
+from fvi_cli.model.variables import base_name
 
 FIRST_LABEL_CODE = 7_000_003  # far from any number that a formula would compare a label with by mistake
 
@@ -71,7 +72,7 @@ class Scope:
 
     def forbid(self, node: Node, kinds: Iterable[str], fix: str) -> Node:
         for name in sorted(node.names):
-            base = name.partition("[")[0]
+            base = base_name(name)
             if self.kinds.get(base, "") in kinds:
                 raise InputError(f"this depends on '{base}', which is one of the {self.kinds[base]}", fix)
         return node

@@ -8,6 +8,7 @@ from fvi_cli.config.load import Override, Problem, Source, open_config
 from fvi_cli.config.sweeps import combinations
 from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.integration.rules import sums_exactly
+from fvi_cli.model.variables import base_name
 
 
 def _expected_kind(problem: Problem) -> str:
@@ -23,7 +24,7 @@ def check(source: Source, overrides: Sequence[Override]) -> dict[str, Any]:
     first = next(problems)
     model, runs = first.model, 1 + sum(1 for _ in problems)
     names = {
-        kind: ", ".join(dict.fromkeys(v.name.partition("[")[0] for v in getattr(model, kind)))
+        kind: ", ".join(dict.fromkeys(base_name(v.name) for v in getattr(model, kind)))
         for kind in ("states", "actions")
     }
     sections: dict[str, Any] = {

@@ -15,7 +15,7 @@ from fvi_cli.config.report_states import state_rows
 from fvi_cli.errors import SolveError
 from fvi_cli.experiments.refine import solve_to_accuracy
 from fvi_cli.experiments.summary import summarise
-from fvi_cli.model.variables import Finite
+from fvi_cli.model.variables import Finite, base_name
 from fvi_cli.solvers.policy_table import PolicyTable, feasible_actions
 from fvi_cli.solvers.solution import Solution
 from fvi_cli.solvers.solve import solve
@@ -45,7 +45,7 @@ class Run:
         for action, column in zip(model.actions, self.actions(rows, period).T):
             if isinstance(action, Finite) and action.labels:
                 column = np.array(action.labels, object)[action.nearest(column)]
-            found.setdefault(action.name.partition("[")[0], []).append(column.reshape(shape))
+            found.setdefault(base_name(action.name), []).append(column.reshape(shape))
         return {name: (x[0] if name in model.declared else np.stack(x, axis=-1))[()] for name, x in found.items()}
 
     def save(self, out: str | os.PathLike[str] = "results/runs") -> Path:

@@ -13,9 +13,9 @@ from fvi_cli.bounds.checking import REMEDIES
 from fvi_cli.bounds.outside import outside
 from fvi_cli.bounds.records import Bound, best
 from fvi_cli.config.load import Problem
-from fvi_cli.integration.rules import SAMPLED, continuous_shocks
 from fvi_cli.model.model import regroup
-from fvi_cli.model.shape import overshoot
+from fvi_cli.model.shape import leaving_states
+from fvi_cli.model.variables import base_name
 from fvi_cli.solvers.plan import DEFAULT_TOLERANCE
 from fvi_cli.solvers.policy_table import nodes_of
 from fvi_cli.solvers.random_operator import RandomOperator
@@ -56,7 +56,7 @@ def _method(solution: Solution) -> dict[str, Any]:
         shown["approximator"] = {"method": plan.approximation.method, "nodes": list(nodes_of(operator).shape)}
         shown["approximator"] |= dict(plan.approximation.options) | {"nonexpansive": operator.averages}
     if model.shocks or isinstance(operator, RandomOperator):
-        counted = integration.method in SAMPLED or (integration.method == "quadrature" and continuous_shocks(model))
+        counted = integration.uses_nodes(model)
         shown["integration"] = {"method": integration.method, "nodes": integration.nodes if counted else None}
     tolerance = None if plan.settings.iterations else plan.settings.tolerance or DEFAULT_TOLERANCE
     solver = {"method": solution.method, "engine": operator.engine, "tolerance": tolerance, "stop": plan.settings.stop}
@@ -114,9 +114,7 @@ def _record(bound: Bound) -> dict[str, Any]:
 def _warnings(solution: Solution, leaving: float, extras: dict[str, Any]) -> list[str]:
     model, operator, found = solution.model, solution.operator, list(solution.warnings)
     if leaving > _NEGLIGIBLE:
-        names = dict.fromkeys(
-            s.name.partition("[")[0] for s in model.continuous if max(overshoot(model, s)) > s.rounding
-        )
+        names = dict.fromkeys(base_name(s.name) for s in leaving_states(model))
         found.append(
             f"the next {' or '.join(names)} leaves its range with probability up to {leaving:.2g} in one step. "
             "It is moved to the nearest edge, which changes the model; keep the edge far from the states that matter"

@@ -36,6 +36,9 @@ class Integration:
             return self.nodes if model.shocks else 1
         return math.prod(len(s.values) if isinstance(s, Outcomes) else self.nodes for s in model.shocks.values())
 
+    def uses_nodes(self, model: Model) -> bool:
+        return self.method in SAMPLED or (self.method == "quadrature" and bool(continuous_shocks(model)))
+
     def is_exact(self, model: Model) -> bool:
         return sums_exactly(model) and (self.method not in SAMPLED or not model.shocks)
 

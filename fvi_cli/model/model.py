@@ -18,7 +18,7 @@ from fvi_cli.formulas.ranges import Interval, Region, inequalities
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, variable
 from fvi_cli.model.laws import Law, Outcomes
 from fvi_cli.model.table import Table
-from fvi_cli.model.variables import Continuous, Control, Finite, Variable
+from fvi_cli.model.variables import Continuous, Control, Finite, Variable, base_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +182,7 @@ def regroup(scalars: Mapping[str, Any]) -> dict[str, Any]:
     grouped: dict[str, Any] = {}
     for name, value in scalars.items():
         if name.endswith("]"):
-            grouped.setdefault(name.partition("[")[0], []).append(value)
+            grouped.setdefault(base_name(name), []).append(value)
         else:
             grouped[name] = value
     return grouped

@@ -23,6 +23,11 @@ def overshoot(model: Model, state: Continuous) -> tuple[float, float]:
     return max(state.low - reach.low, 0.0), max(reach.high - state.high, 0.0)
 
 
+def leaving_states(model: Model) -> list[Continuous]:
+    """Those whose next value is not derived to stay in range."""
+    return [state for state in model.continuous if max(overshoot(model, state)) > state.rounding]
+
+
 def required_slopes(model: Model, state: Continuous, shape: Curvature) -> set[int]:
     """The directions in which a concave v must be monotone for v(next state, moved into range) to be concave.
 

@@ -12,6 +12,11 @@ from fvi_cli.formulas.tree import Node
 Label = str | int | float
 
 
+def base_name(name: str) -> str:
+    """The name as it was declared: x for the coordinate x[2]."""
+    return name.partition("[")[0]
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     name: str

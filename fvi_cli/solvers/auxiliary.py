@@ -16,8 +16,7 @@ def _relative_value(chain: Chain, beta: float) -> Array | None:
     n, groups = len(chain.rewards), len(chain.exogenous)
     if chain.rows is None or (n > 3000 and len(chain.rows().data) * groups > 4 * n):
         return None
-    moves = chain.rows().to_scipy(n) @ sparse.kron(chain.exogenous, sparse.identity(n // groups))
-    system = sparse.hstack((np.ones((n, 1)), sparse.csc_matrix(sparse.identity(n) - beta * moves)[:, 1:]), format="csc")
+    system = sparse.hstack((np.ones((n, 1)), chain.system(chain.rows(), beta)[:, 1:]), format="csc")
     try:
         w = np.append(0.0, splu(system).solve(chain.rewards)[1:])
     except RuntimeError:  # singular: several closed classes at a discount of 1

@@ -7,7 +7,6 @@ the endogenous state forgets its past, however near beta is to 1.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -133,12 +132,5 @@ class Evaluator:
             self.krylov_fails = not left < max(100 * target, 1e-3 * scale)
         if self.krylov_fails and chain.rows and (n <= 20_000 or len(chain.rows().data) <= 5 * n):
             self.slow, self.used["sparse LU"] = True, None
-            return self._factorised(chain, chain.rows())
+            return library("scipy.sparse.linalg").spsolve(chain.system(chain.rows(), self.beta), chain.rewards)
         return self.sweep(chain, v, target, 400 if self.krylov_fails else _PROBE)[0]
-
-    def _factorised(self, chain: Chain, rows: Rows) -> Array:
-        sparse = library("scipy.sparse")
-        spsolve = library("scipy.sparse.linalg").spsolve
-        n = len(chain.rewards)
-        matrix: Any = rows.to_scipy(n) @ sparse.kron(chain.exogenous, sparse.identity(n // len(chain.exogenous)))
-        return spsolve(sparse.csc_matrix(sparse.identity(n) - self.beta * matrix), chain.rewards)

@@ -7,6 +7,7 @@ from fvi_cli.errors import InputError, SolveError
 from fvi_cli.formulas.evaluate import column
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.model.variables import base_name
 
 
 def undefined(model: Model, rule: Rule, state: Array, action: Array) -> Exception:
@@ -22,7 +23,7 @@ def undefined(model: Model, rule: Rule, state: Array, action: Array) -> Exceptio
         fix = "narrow the action's min and max, or add a 'feasible' condition"
         return InputError(f"the reward is undefined (NaN) at {place}", fix, "model.reward")
     for variable in (*model.finite, *model.continuous):
-        later, key = column(model.transition[variable.name], values, len(rule))[likely], variable.name.partition("[")[0]
+        later, key = column(model.transition[variable.name], values, len(rule))[likely], base_name(variable.name)
         if np.isnan(later).any():
             cause, fix = f"the next state is undefined (NaN) at {place}", "narrow the actions, or guard the formula"
             return InputError(cause, fix, f"model.transition.{key}")

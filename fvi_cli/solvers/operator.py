@@ -59,6 +59,12 @@ class Chain:
     def apply(self, v: Array) -> Array:
         return self.mean(mix(self.exogenous, v))
 
+    def system(self, rows: Rows, beta: float) -> Any:
+        """I - beta P in scipy's compressed columns, from this chain's rows."""
+        sparse, n = library("scipy.sparse"), len(self.rewards)
+        moves = rows.to_scipy(n) @ sparse.kron(self.exogenous, sparse.identity(n // len(self.exogenous)))
+        return sparse.csc_matrix(sparse.identity(n) - beta * moves)
+
 
 def mix(exogenous: Array, v: Array) -> Array:
     """For each exogenous state today, the mean over tomorrow's."""
