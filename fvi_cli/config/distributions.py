@@ -18,9 +18,24 @@ from fvi_cli.errors import Fault, InputError
 from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, clip, constant, fold, variable
 from fvi_cli.model.families import FAMILIES, Family, Normal
 from fvi_cli.model.laws import Law, Outcomes, outcomes, poisson, poisson_reach, standard_normal
+from fvi_cli.model.requirements import ProbabilitySum, Requirement
 from fvi_cli.model.variables import Continuous, Finite
 
 _DEFAULTS = {"beta": {"min": "0", "max": "1"}, "normal": {"mean": "0"}, "lognormal": {"mu": "0"}}
+
+_NEGATIVE_BY_ROUNDING = 1e-12  # a probability this far below 0 counts as 0
+_TINY = 1e-300  # stands in for 0 under a logarithm
+_LEAST_MASS = 1e-250  # that a truncation must keep, to stay clear of underflow
+
+
+def _poisson_mass(mean: Node, least: Node, most: Node) -> Node:
+    """The probability of the outcomes from `least` to `most`, as a difference of the two tails that are small."""
+    cut_below = apply("lt", 0, least)
+    from_least = apply("where", cut_below, apply("gammainc", least, mean), 1)
+    under_least = apply("where", cut_below, apply("gammaincc", least, mean), 0)
+    by_upper_tails = from_least - apply("gammainc", most + 1, mean)
+    by_lower_tails = apply("gammaincc", most + 1, mean) - under_least
+    return apply("where", apply("lt", most, mean), by_lower_tails, by_upper_tails)
 
 
 def _select(index: Node, options: Sequence[Node], first: int = 0) -> Node:
@@ -36,7 +51,8 @@ class Randomness:
         self.scope, self.weight = scope, ONE
         self.shocks: dict[str, Law | Outcomes] = {}
         self.densities: dict[str, Law] = {}
-        self.requirements: list[tuple[Node, str, str]] = []
+        self.requirements: list[Requirement] = []
+        self.probability_sums: list[ProbabilitySum] = []
         self.labelled: dict[str, Finite] = {}
 
     def _new(self, name: str, law: Law | Outcomes) -> Node:
@@ -50,7 +66,7 @@ class Randomness:
         if condition is ZERO:
             raise InputError(says, "correct the distribution's parameters", key)
         if condition.names:
-            self.requirements.append((condition, key, says))
+            self.requirements.append(Requirement(condition, key, says))
 
     def shock(self, name: str, section: Distribution) -> None:
         key, scope = f"model.shocks.{name}", self.scope
@@ -111,19 +127,26 @@ class Randomness:
             raise InputError(f"there are {len(values)} values and {len(texts)} probabilities", "give one for each", key)
         chances, count = [self.scope.vector(text, at[0])[at[1]] for text in texts], len(values)
         if any(chance.names for chance in chances):
-            near_one = apply("le", apply("abs", fold("add", chances) - 1), TOLERATED)
-            self._require(near_one, f"{key}.probabilities", "the probabilities must sum to 1")
-            self._require(
-                apply("le", -1e-12, fold("min", chances)), f"{key}.probabilities", "no probability may be negative"
-            )
             index = self._new(name, Outcomes(np.arange(count, dtype=float), np.full(count, 1 / count)))
-            self._tilt(apply("max", _select(index, chances), 0))
+            self._tilt(self._varying_chance(index, chances, f"{key}.probabilities"))
             return _select(index, values)
         row = Fault(f"'{name.removeprefix('draw for ')}'", key=f"{key}.probabilities")
         weights = rescaled(np.array([[chance.value for chance in chances]]), lambda _: row, self.scope.warnings)[0]
         if any(value.names for value in values):
             return _select(self._new(name, outcomes(np.arange(count, dtype=float), weights)), values)
         return self._new(name, outcomes(np.array([value.value for value in values]), weights))
+
+    def _varying_chance(self, index: Node, chances: list[Node], key: str) -> Node:
+        """The probability of the outcome `index`, where the probabilities are formulas."""
+        total = fold("add", chances)
+        self.probability_sums.append(ProbabilitySum(total, key))
+        self._require(apply("le", apply("abs", total - 1), TOLERATED), key, "the probabilities must sum to 1")
+        self._require(apply("le", -_NEGATIVE_BY_ROUNDING, fold("min", chances)), key, "no probability may be negative")
+        # As a comparison, which forgives rounding, this makes a probability of 0.8 - 0.7 - 0.1 an impossible outcome.
+        chance = _select(index, [apply("where", apply("lt", 0, each), each, 0) for each in chances])
+        if total.uses(self.shocks):  # See `_poisson` for why this row must be rescaled by itself.
+            return chance / total
+        return chance
 
     def _draw(
         self, name: str, kind: str, given: dict[str, Node], key: str, top: float = 0.0
@@ -147,7 +170,7 @@ class Randomness:
             return clip(self._standard(family, lambda _: ZERO) or ZERO, law.low, law.high), None
         if law.truncated:
             says = "min and max must leave the distribution some mass"
-            least = 1e-9 if kind == "gamma" else 1e-250
+            least = 1e-9 if kind == "gamma" else _LEAST_MASS
             self._require(
                 apply("and", apply("lt", law.low, law.high), apply("lt", least, apply("abs", law.mass))), key, says
             )
@@ -175,9 +198,20 @@ class Randomness:
             raise InputError(f"it has {last:.3g} outcomes; the limit is {limits.DRAWS:,}", "lower its max", key)
         count = math.floor(last) + 1
         k = self._new(name, Outcomes(np.arange(count, dtype=float), np.full(count, 1 / count)))
-        mode = clip(apply("floor", mean), apply("ceil", apply("max", start, 0)), apply("floor", clip(end, 0, last)))
-        logs = (k - mode) * apply("log", apply("max", mean, 1e-300))  # relative to the likeliest, against underflow
-        chance = apply("exp", logs + apply("gammaln", mode + 1) - apply("gammaln", k + 1))
+        least = apply("ceil", apply("max", start, 0))
+        most = apply("floor", clip(end, 0, last))
+        mean = apply("max", mean, _TINY)
+        if any(parameter.uses(self.shocks) for parameter in (mean, start, end)):
+            # The engines rescale the weights of all draws together. A factor that varied with another shock would
+            # change that shock's law, so these weights must sum to 1 by themselves.
+            mass = _poisson_mass(mean, least, most)
+            self._require(apply("lt", _LEAST_MASS, mass), key, "min and max must leave the distribution some mass")
+            chance = apply("exp", k * apply("log", mean) - mean - apply("gammaln", k + 1)) / mass
+        else:
+            # Any factor will do here. Measuring against the likeliest outcome prevents underflow.
+            mode = clip(apply("floor", mean), least, most)
+            logs = (k - mode) * apply("log", mean) + apply("gammaln", mode + 1) - apply("gammaln", k + 1)
+            chance = apply("exp", logs)
         self._tilt(apply("where", apply("and", apply("le", start, k), apply("le", k, end)), chance, 0))
         return k
 

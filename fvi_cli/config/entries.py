@@ -58,8 +58,16 @@ class Entries:
     def _by_row(self, x: Array) -> Array:
         return np.add.reduceat(x, self.indptr[:-1]) if self.per_transition and len(x) else x
 
+    def _ignore_impossible_moves(self) -> None:
+        """A move of probability 0 earns nothing, whatever its reward. A pair with no other move keeps its -inf."""
+        has_possible_move = self._by_row(self.data > 0) > 0
+        ignored = (self.data == 0) & np.repeat(has_possible_move, np.diff(self.indptr))
+        self.rewards = np.where(ignored, 0.0, self.rewards)
+
     def to_table(self, sign: int, warnings: list[str]) -> Table:
         self.rewards = self.rewards if sign > 0 else -self.rewards
+        if self.per_transition:
+            self._ignore_impossible_moves()
         forbidden = self._by_row(self.rewards == -np.inf) > 0
         if forbidden.any():
             self._keep(np.flatnonzero(~forbidden))

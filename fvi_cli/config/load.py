@@ -156,7 +156,7 @@ def build_problem(document: Document) -> Problem:
     rows = [read_state(model, point, scope, f"report.at.{i}") for i, point in enumerate(config.report.at or [])]
     options = _options(config, model, plan, scope)
     with scope.at("model"):
-        check_model(model, plan.horizon)
+        scope.warnings += check_model(model, plan.horizon).values()
         check_claims(model, plan.horizon)
         if plan.integration.method == "cells":
             cell_probabilities(model, plan.approximation.nodes.axes)

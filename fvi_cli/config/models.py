@@ -13,10 +13,9 @@ from fvi_cli.config.tables import build_table
 from fvi_cli.config.variables import build_choice, build_state, expect_keys, is_continuous
 from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.formulas.parse import Value, parts
-from fvi_cli.formulas.ties import forgiving
 from fvi_cli.formulas.tree import ONE, ZERO, Node, variable, walk
-from fvi_cli.model.laws import Outcomes
 from fvi_cli.model.model import Model
+from fvi_cli.model.protection import protected
 from fvi_cli.model.variables import Continuous, Control, Finite, base_name
 
 _BEFORE_SHOCKS = "shocks are drawn after the action, so this cannot use one"
@@ -40,7 +39,7 @@ def build_model(schema: ModelSchema, overrides: dict[str, Any], folder: Path, sc
     numbers = {name: x.value if isinstance(x, Node) else [c.value for c in x] for name, x in found.items()}
     model = Model(schema.name or "model", discount, -1 if schema.objective == "minimize" else 1, numbers)
     model = build_table(model, schema, folder, scope) if schema.table else _Formulas(schema, scope).build(model)
-    model = _closed_form(model, schema, scope)
+    model = protected(_closed_form(model, schema, scope))
     if after > before:  # With a parameter unknown, only faults of spelling can be trusted.
         scope.faults[after:] = [fault for fault in scope.faults[after:] if fault.excerpt]
     return model
@@ -74,25 +73,6 @@ def _per_action(scope: Scope, name: str, value: Value) -> list[tuple[str, Node]]
             f"this has {len(parts(value))} coordinates, not {len(scalars)}", "match the action's dimension"
         )
     return [(scalar.name, node) for scalar, node in zip(scalars, parts(value) * len(scalars))]
-
-
-def _against_rounding(model: Model, reward: Node, transition: dict[str, Node], definitions: dict[str, Node]) -> Model:
-    """The model with these formulas, each protected from rounding at a tie or at the edge of its domain."""
-    grids = {v.name: v.values for v in (*model.discrete, *model.choices)}
-    grids |= {name: law.values for name, law in model.shocks.items() if isinstance(law, Outcomes)}
-    whole = [name for name, values in grids.items() if (values == values.round()).all()]
-
-    def protected(formula: Node) -> Node:
-        return forgiving(model.region.guard(formula), grids, whole)
-
-    return replace(
-        model,
-        allowed=forgiving(model.feasible, grids, whole),
-        reward=protected(reward),
-        terminal=forgiving(model.terminal, grids, whole) if isinstance(model.terminal, Node) else model.terminal,
-        transition={name: protected(formula) for name, formula in transition.items()},
-        definitions={name: protected(formula) for name, formula in definitions.items()},
-    )
 
 
 class _Formulas:
@@ -147,11 +127,14 @@ class _Formulas:
             feasible=feasible,
             densities=self.random.densities,
             requirements=tuple(self.random.requirements),
+            probability_sums=tuple(self.random.probability_sums),
             terminal=terminal if model.sign > 0 else -terminal,
             euler=euler,
             assume_concave=bool(schema.assume),
         )
-        return _against_rounding(model, reward if model.sign > 0 else -reward, transition, definitions)
+        return replace(
+            model, reward=reward if model.sign > 0 else -reward, transition=transition, definitions=definitions
+        )
 
     def declare(self) -> None:
         schema, scope = self.schema, self.scope

@@ -18,6 +18,7 @@ from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks, i
 from fvi_cli.integration.sampling import unit_points
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import base_name
+from fvi_cli.solvers.failures import check_initial
 from fvi_cli.solvers.plan import Approximation, Plan, Settings
 
 
@@ -219,11 +220,7 @@ def _settings(model: Model, config: Config, scope: Scope, approximation: Approxi
     if solver.initial is not None:
         with scope.at("solver.initial"):
             initial = model.sign * scope.forbid(scope.scalar(solver.initial), ("actions", "shocks"), "use states only")
-            states = model.sample_states(64, np.random.default_rng(0))
-            if (bad := ~(model.at(initial, states) < np.inf)).any():
-                raise InputError(
-                    f"it is undefined at {model.describe(states[bad.argmax()])}", "define it on the whole range"
-                )
+            check_initial(model, initial, model.sample_states(64, np.random.default_rng(0)))
     constants = config.bounds.constants.given() if config.bounds.constants and approximation.method == "self" else {}
     constant = sampling_constant(model, constants)
     return Settings(

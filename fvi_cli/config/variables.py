@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from fvi_cli.config.scope import Scope, coordinates
 from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.model.chains import rouwenhorst, tauchen
 from fvi_cli.model.variables import Continuous, Finite
+
+_LARGEST_DENOMINATOR = 10**9
+_LARGEST_EXACT_WHOLE = 2**53
 
 
 def expect_keys(section: Section, what: str, needed: tuple[str, ...], optional: tuple[str, ...], key: str) -> None:
@@ -51,10 +54,26 @@ def _stepped(scope: Scope, section: Variable, key: str) -> Array:
     else:
         count = math.floor(steps + 1e-9 * (1 + steps**0.5)) + 1
     if step is None:
-        return np.linspace(low, numbers["max"], count)
-    digits = max(-int(Decimal(repr(x)).as_tuple().exponent) for x in (low, step))
-    values = low + step * np.arange(count)
-    return values.round(digits) if 0 < digits <= 9 and np.abs(values).max() < 1e6 else values  # 0.3, as it was typed
+        high = numbers["max"]
+        exact_step = (_as_fraction(high) - _as_fraction(low)) / max(count - 1, 1)
+        return _nearest_doubles(_as_fraction(low), exact_step, np.linspace(low, high, count))
+    return _nearest_doubles(_as_fraction(low), _as_fraction(step), low + step * np.arange(count))
+
+
+def _as_fraction(x: float) -> Fraction:
+    """The simple fraction that was probably typed, such as 1/10 or 1/3; if there is none, the double itself."""
+    simple = Fraction(x).limit_denominator(_LARGEST_DENOMINATOR)
+    return simple if float(simple) == x else Fraction(x)
+
+
+def _nearest_doubles(low: Fraction, step: Fraction, rough: Array) -> Array:
+    """low, low + step, ..., each rounded once, so that 0.3 and 0 are as typed. `rough` serves where that cannot be."""
+    denominator = math.lcm(low.denominator, step.denominator)
+    first = int(low * denominator)
+    stride = int(step * denominator)
+    if max(denominator, abs(first) + stride * len(rough)) > _LARGEST_EXACT_WHOLE:
+        return rough
+    return (first + stride * np.arange(len(rough))) / denominator
 
 
 def _finite(scope: Scope, name: str, section: Variable, key: str, also: tuple[str, ...] = ()) -> Finite:

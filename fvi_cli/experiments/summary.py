@@ -12,6 +12,7 @@ from fvi_cli.bounds.assess import Certified, all_bounds
 from fvi_cli.bounds.checking import REMEDIES
 from fvi_cli.bounds.outside import outside
 from fvi_cli.bounds.records import Bound, best
+from fvi_cli.config.checks import rescaled_probabilities
 from fvi_cli.config.load import Problem
 from fvi_cli.model.model import regroup
 from fvi_cli.model.shape import leaving_states
@@ -124,6 +125,10 @@ def _warnings(solution: Solution, leaving: float, extras: dict[str, Any]) -> lis
         found.append(
             f"no policy has a finite value at {dead.sum():,} node(s), such as {place}; keep the range clear of them"
         )
+    if model.misjudged_tie:
+        found.append(
+            f"rounding decides a condition wrongly at {model.misjudged_tie}; write it so that fewer digits cancel"
+        )
     if not operator.averages:
         found.append(
             f"{solution.plan.approximation.method} as set here can expand errors, so convergence is not guaranteed"
@@ -138,6 +143,14 @@ def _warnings(solution: Solution, leaving: float, extras: dict[str, Any]) -> lis
     return found
 
 
+def _rescaled_rows(solution: Solution, earlier: list[str]) -> list[str]:
+    """Warnings of probabilities that are a little off 1 under the policy, where loading the model missed them."""
+    if not solution.model.probability_sums:
+        return []
+    found = rescaled_probabilities(solution.model, solution.operator.states, solution.actions)
+    return [warning for key, warning in found.items() if not any(known.startswith(key) for known in earlier)]
+
+
 def summarise(problem: Problem, certified: Certified, rounds: list[dict[str, Any]], thorough: bool) -> dict[str, Any]:
     solution, certificate = certified.solution, certified.certificate
     model = solution.model
@@ -146,6 +159,7 @@ def summarise(problem: Problem, certified: Certified, rounds: list[dict[str, Any
     with np.errstate(all="ignore"):
         leaving, points = outside(solution), _points(certified, problem.states, best(bounds, "value_error"), actual)
     warnings = [*problem.warnings, *_warnings(solution, leaving, extras)]
+    warnings += _rescaled_rows(solution, warnings)
     if certificate and certificate.terms:
         term = max(certificate.terms, key=certificate.terms.__getitem__)
         extras["dominant"] = {"term": term, "size": certificate.terms[term], "advice": REMEDIES[term]}

@@ -2,7 +2,8 @@
 
 The rules are those of disciplined convex programming, with signs from interval ranges. Cobb-Douglas and CES
 terms and a square over a concave term have rules of their own. Any other smooth term is tried on its interval Hessian.
-What is not derived may still be true; what is derived is.
+What is not derived may still be true; what is derived is. A term that is undefined on part of the region has a
+curvature only if the part where it is defined is derived convex too.
 """
 
 import math
@@ -160,12 +161,26 @@ def _is_square_over_concave(node: Node, found: dict[Node, Curvature], region: Re
     return square.op == "pow" and square.args[1].value == 2 and found.get(square.args[0]) == AFFINE
 
 
+def _may_have_holes(node: Node, found: dict[Node, Curvature], with_holes: set[Node], region: Region) -> bool:
+    """Whether the set on which the term is defined may fail to be convex, as it does for sqrt(a^2 - 1)."""
+    if not with_holes.isdisjoint(node.args):
+        return True
+    # The set where a concave argument is at least 0 is convex.
+    return region.may_be_undefined(node) and not found[node.args[0]].concave
+
+
 def curvatures(root: Node, names: Iterable[str], region: Region) -> dict[Node, Curvature]:
     """The joint curvature in `names` of the tree and its subtrees, for any fixed value of the other variables."""
     names = frozenset(names)
     found: dict[Node, Curvature] = {}
     known: dict[Node, _Degrees] = {}
+    with_holes: set[Node] = set()
     for node in walk([root], lambda node: not node.uses(names)):
+        if node.uses(names) and _may_have_holes(node, found, with_holes, region):
+            with_holes.add(node)
+            found[node] = UNKNOWN
+            known[node] = _Degrees()
+            continue
         shape, degrees = AFFINE, _Degrees() if node.uses(names) else _Degrees(0.0, 0.0)
         if node.args and node.uses(names):
             own, slopes = _rule(node, names, region)
@@ -192,6 +207,8 @@ def curvature(root: Node, names: Iterable[str], region: Region) -> Curvature:
 def direction(root: Node, name: str, region: Region) -> Sign:
     """1 if the tree never falls as the variable rises, -1 if it never rises, 0 if it is constant, else None."""
     names = frozenset([name])
+    if any(name in node.names and region.may_be_undefined(node) for node in walk([root])):
+        return None
     found: dict[Node, Sign] = {}
     for node in walk([root], lambda node: name not in node.names):
         if name not in node.names or node.op == "var":

@@ -11,7 +11,8 @@ from fvi_cli.formulas.operations import KINKED, OPERATIONS, STEPPED
 from fvi_cli.formulas.tree import Node, walk
 
 Values = Mapping[str, Any]
-_NANOSECONDS = {"betaincinv": 1500, "gammaincinv": 700, "betainc": 150, "gammainc": 100, "gammaln": 30, "ndtri": 25}
+_NANOSECONDS = {"betaincinv": 1500, "gammaincinv": 700, "betainc": 150, "gammaln": 30, "ndtri": 25}
+_NANOSECONDS |= {"gammainc": 100, "gammaincc": 100}
 _NANOSECONDS |= {"ndtr": 15, "pow": 5, "crra": 5, "sin": 8, "cos": 8, "lt": 3, "le": 3, "eq": 6}
 
 

@@ -11,7 +11,16 @@ from fvi_cli.clock import library
 TIE = 4e-15
 
 # Distributions use these functions of scipy.special, given with their number of arguments. Formulas cannot name them.
-SPECIAL = {"ndtr": 1, "ndtri": 1, "gammaln": 1, "betainc": 3, "betaincinv": 3, "gammainc": 2, "gammaincinv": 2}
+SPECIAL = {
+    "ndtr": 1,
+    "ndtri": 1,
+    "gammaln": 1,
+    "betainc": 3,
+    "betaincinv": 3,
+    "gammainc": 2,
+    "gammaincc": 2,
+    "gammaincinv": 2,
+}
 STEPPED = frozenset({"lt", "le", "eq", "and", "or", "not", "floor", "ceil"})
 KINKED = frozenset({"abs", "min", "max", "where"})
 

@@ -98,7 +98,7 @@ def _interval(op: str, args: list[Interval]) -> Interval:
                 return _interval("log", [a])
             bent = Interval(1 - b.low, 1 - b.low)
             return _times(_power(a, bent), _inverse(bent))
-        case "lt" | "le" | "eq" | "and" | "or" | "not" | "betainc" | "betaincinv" | "gammainc":
+        case "lt" | "le" | "eq" | "and" | "or" | "not" | "betainc" | "betaincinv" | "gammainc" | "gammaincc":
             return Interval(0.0, 1.0)
     return ANYTHING
 
@@ -183,6 +183,20 @@ class Region:
                 rest = self._sum(_combine(form, fact, -factor))
                 low, high = (max(low, rest.low), high) if factor > 0 else (low, min(high, rest.high))
         return Interval(min(low, high), max(low, high))
+
+    def may_be_undefined(self, node: Node) -> bool:
+        """Whether this operation, a root or a logarithm say, may meet a negative argument that it cannot take."""
+        if node.op not in ("log", "sqrt", "pow", "crra") or self.range(node.args[0]).low >= 0:
+            return False
+        if node.op == "pow":
+            return not node.args[1].value.is_integer()
+        if node.op == "crra":
+            return node.args[1].value == 1 or not node.args[1].value.is_integer()
+        return True
+
+    def is_defined(self, root: Node) -> bool:
+        """Whether no operation of the tree leaves its domain. Poles are not sought: they show as an infinite range."""
+        return not any(self.may_be_undefined(node) for node in walk([root]))
 
     def close_range(self, root: Node, names: Iterable[str], pieces: int = 64) -> Interval:
         """A range that is tighter where a variable appears more than once, from the box cut along some variables."""

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from weakref import WeakValueDictionary
 
 import numpy as np
 
+from fvi_cli.formulas import precise
 from fvi_cli.formulas.operations import OPERATIONS
 
 
 class Node:
-    """A constant (`value`), a variable (`name`) or an operation on `args`. `names` are the variables below it."""
+    """A constant (`value`), a variable (`name`) or an operation on `args`. `names` are the variables below it.
 
-    __slots__ = ("__weakref__", "args", "name", "names", "op", "value")
+    A computed constant keeps in `digits` what its double cannot hold, for further arithmetic on constants.
+    """
+
+    __slots__ = ("__weakref__", "args", "digits", "name", "names", "op", "value")
 
     def __init__(self, op: str, args: tuple[Node, ...] = (), value: float = float("nan"), name: str = "") -> None:
         self.op, self.args, self.value, self.name = op, args, value, name
+        self.digits: precise.Precise | None = None
         self.names: frozenset[str] = frozenset([name] if name else [])
         for arg in args:
             self.names = arg.names if self.names <= arg.names else self.names | arg.names
@@ -74,12 +80,26 @@ ZERO, ONE, INFINITY = constant(0), constant(1), constant(float("inf"))
 def apply(op: str, *terms: Term) -> Node:
     """The operation on the terms. Constants are folded, but nothing else, so parameters do not change the shape."""
     args = tuple(term if isinstance(term, Node) else constant(term) for term in terms)
-    if all(arg.op == "const" for arg in args):
-        with np.errstate(all="ignore"):
-            return constant(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
     if op == "where" and args[0].op == "const":
         return args[1] if args[0].value else args[2]
+    if all(arg.op == "const" for arg in args):
+        return _folded(op, args)
     return _NODES.setdefault((op, *map(id, args)), Node(op, args))
+
+
+def _folded(op: str, args: Sequence[Node]) -> Node:
+    """An operation on constants: in many digits where that is possible, and otherwise in doubles."""
+    number = None
+    if all(math.isfinite(arg.value) for arg in args):
+        number = precise.compute(op, [arg.digits or precise.from_double(arg.value) for arg in args])
+    if number is None:
+        with np.errstate(all="ignore"):
+            return constant(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
+    if precise.fits_a_double(number):
+        return constant(float(number.value))
+    node = Node("const", value=float(number.value))
+    node.digits = number
+    return _NODES.setdefault(("const", number), node)
 
 
 def fold(op: str, terms: Sequence[Node]) -> Node:

@@ -1,6 +1,8 @@
 """The law of one scalar shock or next state: a truncated continuous family, or a list of outcomes."""
 
 import math
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +25,14 @@ class Law:
         start, end = family.support
         self.low = start if low is None else low if start is -INFINITY else apply("max", low, start)
         self.high = end if high is None else high
+
+    def rewritten(self, rewrite: Callable[[Node], Node]) -> "Law":
+        """The same law with each of its formulas passed through `rewrite`."""
+        law = copy(self)
+        law.family = type(self.family)(*map(rewrite, self.family.parameters))
+        law.low = rewrite(self.low)
+        law.high = rewrite(self.high)
+        return law
 
     @property
     def _start(self) -> Node:

@@ -15,8 +15,9 @@ import numpy as np
 from fvi_cli.arrays import Array, product
 from fvi_cli.formulas.evaluate import column
 from fvi_cli.formulas.ranges import Interval, Region, inequalities
-from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, variable
+from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, fold, variable
 from fvi_cli.model.laws import Law, Outcomes
+from fvi_cli.model.requirements import ProbabilitySum, Requirement
 from fvi_cli.model.table import Table
 from fvi_cli.model.variables import Continuous, Control, Finite, Variable, base_name
 
@@ -40,7 +41,9 @@ class Model:
     reward: Node = ZERO
     transition: Mapping[str, Node] = field(default_factory=dict)
     densities: Mapping[str, Law] = field(default_factory=dict)  # the next states given as continuous distributions
-    requirements: tuple[tuple[Node, str, str], ...] = ()  # a condition on state and action, its key, what it says
+    requirements: tuple[Requirement, ...] = ()  # those that were not derived to hold everywhere
+    probability_sums: tuple[ProbabilitySum, ...] = ()
+    misjudged_tie: str | None = None  # a place where rounding decides a condition wrongly, which rules out a proof
     terminal: Node | Array = ZERO
     definitions: Mapping[str, Node] = field(default_factory=dict)
     euler: Mapping[str, Node] = field(default_factory=dict)
@@ -93,8 +96,16 @@ class Model:
 
     @cached_property
     def payoff(self) -> Node:
-        """The reward, and minus infinity where the action is not feasible."""
-        return apply("where", self.allowed, self.reward, -INFINITY)
+        """The reward; minus infinity where the action is not feasible; NaN where it is, but a requirement fails.
+
+        Whatever uses a state and an action evaluates this first, so no invalid distribution is used unnoticed.
+        """
+        reward = self.reward
+        if self.requirements:
+            valid = fold("and", [requirement.condition for requirement in self.requirements])
+            ruled_out = apply("le", reward, -INFINITY)
+            reward = apply("where", apply("or", valid, ruled_out), reward, math.nan)
+        return apply("where", self.allowed, reward, -INFINITY)
 
     @cached_property
     def region(self) -> Region:

@@ -12,6 +12,7 @@ from fvi_cli.formulas.evaluate import rounding
 from fvi_cli.formulas.tree import Node
 from fvi_cli.solvers.auxiliary import auxiliary
 from fvi_cli.solvers.extrapolation import Extrapolation, by_auxiliary, extrapolate
+from fvi_cli.solvers.failures import check_terminal
 from fvi_cli.solvers.iterate import check_finite
 from fvi_cli.solvers.operator import Operator, Step
 from fvi_cli.solvers.plan import DEFAULT_TOLERANCE, Plan
@@ -73,6 +74,7 @@ def backward(operator: Operator, plan: Plan, keep_values: bool = False) -> Solut
     wanted = plan.accuracy or (2 * tolerance if horizon > _LONG else None)
     shortcut = _Shortcut(operator, horizon, wanted) if wanted and operator.exact else None
     slack = 0.1 * tolerance * max(1 - beta, 1 / horizon)
+    check_terminal(operator.model, operator.states)
     v, policy = operator.model.terminal_at(operator.states), None
     check_finite(operator, v, "in the terminal value")
     values, starts, actions, steps = {0: v}, [], [], []

@@ -5,6 +5,7 @@ import numpy as np
 from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.formulas.evaluate import column
+from fvi_cli.formulas.tree import Node
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import base_name
@@ -19,6 +20,11 @@ def undefined(model: Model, rule: Rule, state: Array, action: Array) -> Exceptio
             return InputError(cause, "give it a finite min and max at every state", f"model.actions.{control.name}")
     place, tilt = model.describe(state, action), column(model.weight, values, len(rule))
     reward, likely = column(model.payoff, values, len(rule)), tilt != 0
+    for requirement in model.requirements:
+        broken = column(requirement.condition, values, len(rule)) == 0
+        if (broken & np.isnan(reward)).any():
+            cause = f"{requirement.says}, which fails at {place}"
+            return InputError(cause, "correct the distribution's parameters", requirement.key)
     if np.isnan(reward[likely]).any():
         fix = "narrow the action's min and max, or add a 'feasible' condition"
         return InputError(f"the reward is undefined (NaN) at {place}", fix, "model.reward")
@@ -47,3 +53,21 @@ def stuck(model: Model, state: Array) -> InputError:
                 return InputError(cause, "change its limits, or the state's range", f"model.actions.{control.name}")
     fix = "every state needs an action within its limits that meets 'feasible' and has a finite reward"
     return InputError(f"no action is allowed at {place}", fix, "model.actions")
+
+
+def check_terminal(model: Model, states: Array) -> None:
+    """Refuse a terminal value that is undefined at one of the states. Only a continuous model's may be -inf."""
+    values = model.terminal_at(states)
+    usable = values < np.inf if model.continuous else np.isfinite(values)
+    if not usable.all():
+        at = usable.argmin()
+        cause = f"it is {model.sign * values[at]} at {model.describe(states[at])}"
+        raise InputError(cause, "define it at every state; for a constraint, use a large penalty", "model.terminal")
+
+
+def check_initial(model: Model, initial: Node, states: Array) -> None:
+    """Refuse a starting value that is undefined at one of the states."""
+    usable = model.at(initial, states) < np.inf
+    if not usable.all():
+        cause = f"it is undefined at {model.describe(states[usable.argmin()])}"
+        raise InputError(cause, "define it on the whole range", "solver.initial")

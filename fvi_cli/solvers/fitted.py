@@ -107,6 +107,7 @@ class FittedOperator(Operator):
     def _concave_in_choice(self) -> bool:
         choice = self.model.choices[0]
         alone = len(self.model.choices) == 1 and len(choice) > 16 and not self.staged.tilted
+        alone = alone and not self.model.requirements  # They must be checked at every pair.
         return (
             alone
             and bool(choice.step)

@@ -15,6 +15,7 @@ from fvi_cli.formulas.tree import variable
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.evaluation import Evaluator
+from fvi_cli.solvers.failures import check_initial
 from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.iterate import iterate
 from fvi_cli.solvers.operator import Operator
@@ -29,7 +30,10 @@ _FEWEST_POINTS, _FEWEST_NODES = 32, 12
 
 def initial_values(operator: Operator, plan: Plan) -> Array:
     initial = plan.settings.initial
-    return np.zeros(operator.size) if initial is None else np.array(operator.model.at(initial, operator.states), float)
+    if initial is None:
+        return np.zeros(operator.size)
+    check_initial(operator.model, initial, operator.states)
+    return np.array(operator.model.at(initial, operator.states), float)
 
 
 def _coarser(model: Model, operator: Operator, plan: Plan, forced: bool) -> tuple[Model, Operator, Plan] | None:

@@ -7,7 +7,6 @@ import numpy as np
 
 from fvi_cli.approximation import Approximator, Linear, Nearest, Nodes
 from fvi_cli.arrays import Array, blocks
-from fvi_cli.formulas.tree import ONE
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.operator import Operator
@@ -85,7 +84,7 @@ def feasible_actions(table: PolicyTable, operator: Operator, later: Array | None
         return operator.greedy(later, states)[1]
     actions, model = table(states), table.model
     if isinstance(operator, FittedOperator) and model.continuous and later is not None:
-        cheap = model.feasible is ONE and not model.reward.uses(model.shocks)
+        cheap = model.payoff is model.reward and not model.reward.uses(model.shocks)
         with np.errstate(all="ignore"):
             reward = model.at(model.reward, states, actions) if cheap else None
             reward = operator.array.reward(operator.staged.sites(states), actions) if reward is None else reward

@@ -14,6 +14,7 @@ from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import Array, blocks
 from fvi_cli.errors import SolveError
 from fvi_cli.integration.quadrature import quadrature
+from fvi_cli.integration.rule import tensor
 from fvi_cli.model.model import Model
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.array_engine import ArrayEngine
@@ -50,7 +51,7 @@ class RandomOperator(Operator):
         self._last_policy: Weights | None = None
         self.soften = load(weights_source()).soften if engine == "compiled" else soften
         # Rewards and finite next states come from the array engine, over the shocks that they use.
-        moves = [model.reward, model.weight, *(model.transition[state.name] for state in model.finite)]
+        moves = [model.payoff, model.weight, *(model.transition[state.name] for state in model.finite)]
         used = {name: law for name, law in model.shocks.items() if any(f.uses([name]) for f in moves)}
         self.rule = quadrature(used, max(2, min(_SHOCK_NODES, int(4096 ** (1 / max(len(used), 1))))))
         self.finite_part = ArrayEngine(Staged(model, self.rule, finite_only=True), Linear(Nodes()))
@@ -134,7 +135,8 @@ class Weights:
         self.left, self.allowed = operator.densities.left(states, actions), self.rewards != -np.inf
         bad = self.allowed & ~np.isfinite(self.rewards + self.chances.sum(axis=1) + self.left.sum(axis=1))
         if bad.any():
-            rule = quadrature(model.shocks, 1)
+            unused = {name: law for name, law in model.shocks.items() if name not in operator.rule.points}
+            rule = tensor([operator.rule, quadrature(unused, 1)])
             raise failures.undefined(model, rule, states[bad.argmax()], actions[bad.argmax()])
         self.left[~self.allowed], self.chances[~self.allowed] = self.left[self.allowed.argmax()], 0.0
         self.blocks = list(blocks(len(states), count, min(max(1 << 17, 48 * count), 1 << 21)))
