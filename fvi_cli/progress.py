@@ -1,14 +1,17 @@
-"""Where long computations say how far they are. Nobody listens unless the command line does."""
+"""Where long computations say how far they are, and what the user should know. Nobody listens unless they ask to."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+_warnings: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 def report(text: str) -> None:
-    if listen := _listener.get():
+    """Say what is being done now. The next report replaces it."""
+    listen = _listener.get()
+    if listen:
         listen(text)
 
 
@@ -25,5 +28,25 @@ def listening(listen: Callable[[str], None] | None) -> Iterator[None]:
 def within(heading: Callable[[], str]) -> Iterator[None]:
     """Put the heading in front of everything that is reported inside."""
     outer = _listener.get()
-    with listening(outer and (lambda text: outer(f"{heading()}  {text}"))):
+    if outer is None:
         yield
+        return
+    with listening(lambda text: outer(f"{heading()}  {text}")):
+        yield
+
+
+def warn(text: str) -> None:
+    """Add a warning to the report of the run in progress, from code that has no result to put it in."""
+    collected = _warnings.get()
+    if collected is not None and text not in collected:
+        collected.append(text)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    collected: list[str] = []
+    token = _warnings.set(collected)
+    try:
+        yield collected
+    finally:
+        _warnings.reset(token)

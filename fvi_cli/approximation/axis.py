@@ -1,10 +1,14 @@
 """One axis of a grid, and finding a point's cell on it."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
 from fvi_cli.arrays import EPS, Array
+
+_SNAP_ROUNDINGS = 16
+LOCATING_ERROR = 32 * EPS  # `locate` places a point wrongly by at most this share of the axis's largest size
 
 
 def spaced(low: float, high: float, count: int, spacing: str | float = "even") -> Array:
@@ -22,6 +26,10 @@ class Axis:
         self.extent = float(points[-1] - points[0])
         off = np.abs(points - np.linspace(points[0], points[-1], len(points))).max()
         self.even = bool(off <= 4 * EPS * np.abs(points).max())
+        # On an even axis a point's position is computed, and a node's own may come out as 2.9999999999999996. Adding
+        # and subtracting this large number rounds that to 3, so that a neighbour of minus infinity gets no weight.
+        roundings = _SNAP_ROUNDINGS * self.cells * float(np.abs(points).max()) / self.extent
+        self.snap = 2.0 ** math.ceil(math.log2(roundings))
 
     @cached_property
     def buckets(self) -> Array:
@@ -46,6 +54,8 @@ class Axis:
         """The cell of each point in range, and its share of the way across."""
         if self.even:
             position = (x - self.low) * (self.cells / self.extent)
+            position += self.snap
+            position -= self.snap
             cell = np.minimum(position.astype(np.intp), self.cells - 1)
             return cell, np.minimum(position - cell, 1.0)
         if np.size(x) < 256 or self.crowded:

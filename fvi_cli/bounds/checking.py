@@ -27,8 +27,8 @@ def checking_engine(solution: Solution) -> str:
     """The engine for a check: the solver's kernel if it can serve, and no new one unless that pays."""
     asked, operator = solution.plan.settings.engine, solution.operator
     if isinstance(operator, FittedOperator) and operator.engine == "compiled" and operator.approximator.multilinear:
-        return "compiled"
-    return "steady" if asked == "compiled" else asked
+        return "inherited"
+    return "repeatable" if asked == "compiled" else asked
 
 
 def finer_operator(solution: Solution, work: float) -> Operator:
@@ -39,7 +39,7 @@ def finer_operator(solution: Solution, work: float) -> Operator:
         return finite_operator(model, finer(model, used), checking_engine(solution), work / operator.size, exact)
     assert isinstance(operator, FittedOperator)
     rule = finer(model, used, stepped=not operator.approximator.continuous)
-    engine = "compiled" if operator.engine == "compiled" and model is operator.model else solution.plan.settings.engine
+    engine = "inherited" if operator.engine == "compiled" and model is operator.model else solution.plan.settings.engine
     return FittedOperator(model, operator.approximator, rule, engine, work, operator.scan)
 
 

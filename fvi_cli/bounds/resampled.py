@@ -11,6 +11,7 @@ import numpy as np
 from fvi_cli.arrays import Array, norm, span
 from fvi_cli.bounds.checking import checked_periods, nearest_checks, sample_states, stage_table
 from fvi_cli.bounds.records import Certificate
+from fvi_cli.solvers.engine_choice import like
 from fvi_cli.solvers.operators import random_operator
 from fvi_cli.solvers.random_operator import RandomOperator
 from fvi_cli.solvers.solution import Solution
@@ -26,7 +27,7 @@ def resampled_certificate(solution: Solution, operator: RandomOperator, report_s
         plan,
         approximation=replace(plan.approximation, options={}),
         integration=replace(plan.integration, nodes=max(count + count // 8 + 1, min(2 * count, affordable))),
-        settings=replace(plan.settings, engine=operator.engine),
+        settings=replace(plan.settings, engine=like(operator.engine)),
     )
     checks = [random_operator(model, larger, (plan.integration.seed, 4, which)) for which in range(2)]
 

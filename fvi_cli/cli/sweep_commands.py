@@ -56,7 +56,9 @@ def sweep(
         view, changes = View(column or [], bound or [], values, summary), overrides(settings, several=True)
         with working(quiet):
             folder = None if no_save else out
-            record = run_sweep(config, changes, folder, thorough=not brief, force=force, jobs=jobs, scheduler=scheduler)
+            record = run_sweep(
+                config, changes, folder, thorough=not brief, force=force, jobs=jobs, scheduler=scheduler, say=say
+            )
         show(format, record, lambda: view.tables(record), lambda: view.tables(record, full=True)[0])
         if record["folder"] and not quiet:
             sys.stdout.flush()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fvi_cli import limits
+from fvi_cli import limits, machine
 from fvi_cli.approximation import APPROXIMATORS, Nodes
 from fvi_cli.approximation.axis import spaced
 from fvi_cli.arrays import product
@@ -68,9 +68,9 @@ def check_size(model: Model, nodes: float, horizon: int | None, key: str) -> Non
         raise InputError(f"that makes {_amount(states)} nodes in all; the limit is {limits.NODES:,}", fix, key)
     per_node = 8 * (3 * len(model.states) + 5 * len(model.actions) + 16)
     per_node += 0 if model.is_finite else 8 * (horizon or 0) * (1 + len(model.actions))
-    if model.table is None and states * per_node > limits.memory():
-        need, limit = states * per_node / 1e9, limits.memory() / 1e9
-        cause = f"{states:,.0f} nodes need about {need:,.0f} GB; the limit here is {limit:.0f} GB"
+    if model.table is None and states * per_node > machine.memory():
+        need, limit = states * per_node / 1e9, machine.memory() / 1e9
+        cause = f"{states:,.0f} nodes need about {need:,.1f} GB; the limit here is {limit:.1f} GB"
         raise InputError(cause, fix + (", or the horizon" if horizon else ""), key)
 
 

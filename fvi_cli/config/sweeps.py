@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic_core import PydanticCustomError
 
 from fvi_cli import limits
-from fvi_cli.config.document import Document
+from fvi_cli.config.document import Document, as_text
 from fvi_cli.config.fields import to_count
 from fvi_cli.config.load import Override, Problem, build_problem, resolve
 from fvi_cli.config.text import plain_number
@@ -27,9 +27,19 @@ def typed(value: Any) -> Any:
     return value if number is None else int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
+def _is_range(value: Any) -> bool:
+    """Whether this is {count: N} or {count: N, start: M}. A state's {min, step, count} is not."""
+    return isinstance(value, dict) and "count" in value and value.keys() <= {"count", "start"}
+
+
+def is_axis(key: str, value: Any) -> bool:
+    """Whether a `--set` gives several values to sweep over."""
+    return _is_range(value) or (isinstance(value, list) and key not in _LISTS)
+
+
 def _values(key: str, given: Any) -> Sequence[Any]:
     where = f"sweep.{key}"
-    if isinstance(given, dict) and "count" in given and given.keys() <= {"count", "start"}:
+    if _is_range(given):
         try:
             start, count = to_count(given.get("start", "0")), to_count(given["count"])
         except PydanticCustomError as error:
@@ -43,52 +53,77 @@ def _values(key: str, given: Any) -> Sequence[Any]:
 def _flattened(section: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Dotted keys may also be written nested."""
     for key, given in section.items():
-        if isinstance(given, dict) and given and "count" not in given:
+        is_range = _is_range(given) and isinstance(given["count"], str)  # A list there is an axis of counts.
+        if isinstance(given, dict) and given and not is_range:
             yield from _flattened(given, f"{prefix}{key}.")
         else:
             yield prefix + key, given
 
 
-def combinations(document: Document, overrides: Sequence[Override]) -> Iterator[tuple[dict[str, Any], Problem]]:
-    """Each run's settings and problem, the last axis changing fastest. The faults of all runs are raised at the end."""
-    section = document.data.get("sweep") or {}
-    try:
+class Axis(NamedTuple):
+    """The values that one dotted key takes, and the file and line where they were given."""
+
+    values: Sequence[Any]
+    place: tuple[str, int]
+
+
+class Sweep:
+    """A config's `sweep` together with the overrides, each of which adds an axis or fixes a key."""
+
+    def __init__(self, document: Document, overrides: Sequence[Override]) -> None:
+        self.document = document
+        self.axes: dict[str, Axis] = {}
+        self.fixed: list[Override] = []
+        try:
+            self._read_section(document.data.get("sweep") or {})
+            self._read_overrides(overrides)
+            if self.count > limits.SWEEP_RUNS:
+                cause = f"the sweep has {self.count:,} runs; the limit is {limits.SWEEP_RUNS:,}"
+                raise InputError(cause, "shorten its lists", "sweep")
+        except InputError as error:
+            raise document.locate(error.faults) from None
+
+    def _read_section(self, section: Any) -> None:
         if not isinstance(section, dict):
-            raise InputError(
-                "this must map dotted keys to lists", "write, say, {parameters.beta: [0.9, 0.95]}", "sweep"
-            )
-        axes = {
-            key: (_values(key, given), document.places.get(f"sweep.{key}", ("", 0)))
-            for key, given in _flattened(section)
-        }
-        fixed = []
+            fix = "write, say, {parameters.beta: [0.9, 0.95]}"
+            raise InputError("this must map dotted keys to lists", fix, "sweep")
+        for key, given in _flattened(section):
+            self.axes[key] = Axis(_values(key, given), self.document.places.get(f"sweep.{key}", ("", 0)))
+
+    def _read_overrides(self, overrides: Sequence[Override]) -> None:
         for key, value, place in overrides:
             key = key.removeprefix("sweep.")
-            axes.pop(key, None)
-            if (isinstance(value, list) and key not in _LISTS) or (isinstance(value, dict) and "count" in value):
-                axes[key] = _values(key, value), place
+            self.axes.pop(key, None)
+            if is_axis(key, value):
+                self.axes[key] = Axis(_values(key, value), place)
             else:
-                fixed.append((key, value, place))
-        if (count := math.prod(len(values) for values, _ in axes.values())) > limits.SWEEP_RUNS:
-            raise InputError(
-                f"the sweep has {count:,} runs; the limit is {limits.SWEEP_RUNS:,}", "shorten its lists", "sweep"
-            )
-    except InputError as error:
-        raise document.locate(error.faults) from None
-    faults: dict[Fault, Fault] = {}
-    for chosen in product(*(values for values, _ in axes.values())):
-        own = [(key, str(x) if isinstance(x, int) else x, place) for (key, (_, place)), x in zip(axes.items(), chosen)]
-        settings = {key: typed(value) for key, value, _ in own}
-        try:
+                self.fixed.append((key, value, place))
+
+    @property
+    def count(self) -> int:
+        return math.prod(len(axis.values) for axis in self.axes.values())
+
+    def runs(self) -> Iterator[tuple[dict[str, Any], Problem]]:
+        """Each run's settings and problem, the last axis changing fastest. All runs' faults are raised at the end."""
+        faults: dict[Fault, Fault] = {}
+        for chosen in product(*(axis.values for axis in self.axes.values())):
+            own = [(key, as_text(value), axis.place) for (key, axis), value in zip(self.axes.items(), chosen)]
+            settings = {key: typed(value) for key, value, _ in own}
             # A whole section goes in before any key inside it.
-            yield settings, build_problem(resolve(document, sorted(fixed + own, key=lambda item: item[0].count("."))))
-        except InputError as error:
-            run = ", ".join(f"{key} = {value}" for key, value in settings.items())[:120]
-            for fault in error.faults:
-                faults.setdefault(
-                    fault, fault._replace(cause=f"{fault.cause} (in the run with {run})") if run else fault
-                )
-            if len(faults) > InputError.SHOWN:
-                break
-    if faults:
-        raise InputError(faults=faults.values())
+            overrides = sorted(self.fixed + own, key=lambda override: override[0].count("."))
+            try:
+                yield settings, build_problem(resolve(self.document, overrides))
+            except InputError as error:
+                for fault in error.faults:
+                    faults.setdefault(fault, _naming_the_run(fault, settings))
+                if len(faults) > InputError.SHOWN:
+                    break
+        if faults:
+            raise InputError(faults=faults.values())
+
+
+def _naming_the_run(fault: Fault, settings: dict[str, Any]) -> Fault:
+    if not settings:
+        return fault
+    run = ", ".join(f"{key} = {value}" for key, value in settings.items())
+    return fault._replace(cause=f"{fault.cause} (in the run with {run[:120]})")

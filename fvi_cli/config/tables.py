@@ -1,7 +1,6 @@
 """Models given as tables: inline, or in an .npz file in QuantEcon's layouts. CSV files are read in csv_table.py."""
 
 import zipfile
-import zlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fvi_cli import limits
+from fvi_cli import limits, machine
 from fvi_cli.arrays import Array
 from fvi_cli.config.csv_table import read_csv
 from fvi_cli.config.entries import Entries, labelled
@@ -133,15 +132,17 @@ def read_arrays(path: Path) -> dict[str, Array]:
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        if size > limits.memory() / 2:
-            cause = f"it unpacks to {size / 1e9:.1f} GB; the limit here is {limits.memory() / 2e9:.1f} GB"
+        if size > machine.memory() / 2:
+            cause = f"it unpacks to {size / 1e9:.1f} GB; the limit here is {machine.memory() / 2e9:.1f} GB"
             raise file_error(path, cause, "use fewer states, or the sparse layout")
         with np.load(path, allow_pickle=False) as file:
             return {name: np.asarray(file[name]) for name in file.files}
     except OSError as error:
         raise unreadable(path, error) from None
-    except (ValueError, EOFError, MemoryError, RuntimeError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
-        cause = f"this is not an .npz file of plain arrays ({error})"
+    except InputError:
+        raise
+    except Exception as error:  # A damaged header reaches Python's own tokeniser, which raises errors of many kinds.
+        cause = f"this is not an .npz file of plain arrays ({str(error)[:120]})"
         raise file_error(
             path, cause, "save numeric arrays with numpy.savez; pickled objects are never loaded"
         ) from None

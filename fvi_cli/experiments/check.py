@@ -5,7 +5,7 @@ from typing import Any
 
 from fvi_cli.bounds.hypotheses import derive
 from fvi_cli.config.load import Override, Problem, Source, open_config
-from fvi_cli.config.sweeps import combinations
+from fvi_cli.config.sweeps import Sweep
 from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.integration.rules import sums_exactly
 from fvi_cli.model.variables import base_name
@@ -20,7 +20,7 @@ def _expected_kind(problem: Problem) -> str:
 
 def check(source: Source, overrides: Sequence[Override]) -> dict[str, Any]:
     """Validates every run of the sweep, and describes the first."""
-    problems = (problem for _, problem in combinations(open_config(source), overrides))
+    problems = (problem for _, problem in Sweep(open_config(source), overrides).runs())
     first = next(problems)
     model, runs = first.model, 1 + sum(1 for _ in problems)
     names = {

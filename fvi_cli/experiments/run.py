@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fvi_cli import progress
 from fvi_cli.arrays import Array
 from fvi_cli.bounds.assess import certify
 from fvi_cli.config.load import Problem
@@ -72,22 +73,25 @@ class Run:
         )
 
 
-def run(problem: Problem, thorough: bool = False, steady: bool = False) -> Run:
-    """`thorough` adds every bound. `steady` makes the choice of engine independent of this machine's cache."""
+def run(problem: Problem, thorough: bool = False, repeatable: bool = False) -> Run:
+    """`thorough` adds every bound. `repeatable` makes the choice of engine independent of this machine's cache."""
     plan = problem.plan
-    if steady and plan.settings.engine == "auto":
-        plan = replace(plan, settings=replace(plan.settings, engine="steady"))
-    with problem.located():
+    if repeatable and plan.settings.engine == "auto":
+        plan = replace(plan, settings=replace(plan.settings, engine="repeatable"))
+    with problem.located(), progress.collecting_warnings() as warnings:
         if plan.accuracy:
             certified, rounds = solve_to_accuracy(problem, plan, plan.accuracy)
         else:
             certified, rounds = certify(solve(problem.model, plan), problem.states), []
-        return Run(summarise(problem, certified, rounds, thorough), problem, certified.solution, certified.table)
+        summary = summarise(problem, certified, rounds, thorough)
+    summary["warnings"] += warnings
+    return Run(summary, problem, certified.solution, certified.table)
 
 
 def reassessed(done: Run, thorough: bool = True) -> Run:
     """The same solution with its summary made anew; by default with every bound."""
-    with done.problem.located():
+    with done.problem.located(), progress.collecting_warnings() as warnings:
         certified = certify(done.solution, done.problem.states)
         summary = summarise(done.problem, certified, done.summary.get("rounds", []), thorough)
+    summary["warnings"] += warnings
     return Run(summary, done.problem, done.solution, certified.table)

@@ -20,15 +20,16 @@ from fvi_cli.config.tables import read_arrays
 from fvi_cli.config.text import file_error
 from fvi_cli.errors import InputError
 from fvi_cli.experiments.run import Run
+from fvi_cli.experiments.run_record import RECORD, file_digest, read_run_record
 from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.integration.rule import Rule
 from fvi_cli.solvers.operators import build_operator
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.random_operator import RandomOperator
 from fvi_cli.solvers.solution import Level, Solution, Stages
-from fvi_cli.version import __version__
+from fvi_cli.version import __version__, installed_version
 
-RECORD, ARRAYS = "run.json", "solution.npz"
+ARRAYS = "solution.npz"
 
 
 def data_name(path: Path) -> str:
@@ -44,12 +45,9 @@ def portable_config(problem: Problem) -> dict[str, Any]:
 
 
 @cache
-def _versions() -> dict[str, str]:
-    from importlib.metadata import version
-
-    return {"fvi": __version__, "python": platform.python_version()} | {
-        n: version(n) for n in ("numpy", "scipy", "numba")
-    }
+def _versions() -> dict[str, str | None]:
+    libraries = {name: installed_version(name) for name in ("numpy", "scipy", "numba")}
+    return {"fvi": __version__, "python": platform.python_version(), **libraries}
 
 
 def _own_tables(done: Run) -> dict[str, Array]:
@@ -95,21 +93,11 @@ def to_files(done: Run) -> dict[str, bytes]:
         "solution": details,
         "summary": done.summary,
     }
+    data_file = done.problem.data_file
+    if data_file:
+        record["digests"] = {data_name(data_file): file_digest(data_file)}
     np.savez(buffer := io.BytesIO(), **arrays)
     return {ARRAYS: buffer.getvalue(), RECORD: json.dumps(plain(record), indent=1, allow_nan=False).encode()}
-
-
-def read_record(path: Path) -> dict[str, Any]:
-    """A run's or a sweep's JSON file, if this version can read it."""
-    try:
-        record = json.loads(path.read_bytes())
-        version = int(record["format"])
-    except (OSError, ValueError, KeyError, TypeError, RecursionError, OverflowError) as error:
-        cause = "there is no such file" if isinstance(error, FileNotFoundError) else "the file is damaged"
-        raise file_error(path, f"this is not a saved run or sweep: {cause}", "name a folder that fvi wrote") from None
-    if version > FORMAT:
-        raise file_error(path, f"it has format {version}, and this version reads up to {FORMAT}", "upgrade fvi-cli")
-    return record
 
 
 def _numbered(arrays: Mapping[str, Array], prefix: str) -> tuple[Array, ...]:
@@ -166,7 +154,7 @@ def _solution(problem: Problem, details: dict[str, Any], arrays: dict[str, Array
 
 def open_run(folder: Path, overrides: Sequence[Override] = (), fast: bool = False) -> Run:
     """A saved run. Only with `fast` may it load the compiled engine."""
-    record, arrays = read_record(folder / RECORD), read_arrays(folder / ARRAYS)
+    record, arrays = read_run_record(folder), read_arrays(folder / ARRAYS)
     for key, _, place in overrides:
         if key.partition(".")[0] not in ("report", "bounds"):
             raise file_error(

@@ -10,7 +10,6 @@ import unicodedata
 import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,23 +17,13 @@ from fvi_cli.config.load import Problem
 from fvi_cli.config.text import file_error
 from fvi_cli.errors import InputError
 from fvi_cli.experiments.run import Run
-from fvi_cli.experiments.run_format import ARRAYS, RECORD, data_name, portable_config, read_record, to_files
+from fvi_cli.experiments.run_format import ARRAYS, data_name, portable_config, to_files
+from fvi_cli.experiments.run_record import ARRAYS_OF_EVERY_RUN, file_digest, read_run_record
 from fvi_cli.interrupt import scratch_folder
 from fvi_cli.version import __version__
 
 _PARTIAL = ".partial-"
 _ABANDONED_AFTER = 24 * 3600
-
-
-@lru_cache(maxsize=16)
-def _digest(path: Path, stamp: tuple[int, int]) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def file_digest(path: Path) -> str:
-    status = path.stat()
-    return _digest(path, (status.st_mtime_ns, status.st_size))
 
 
 def folder_name(label: str, content: Any) -> str:
@@ -53,11 +42,11 @@ def run_name(problem: Problem) -> str:
 
 def saved_summary(folder: Path, thorough: bool) -> dict[str, Any] | None:
     """The summary of a whole, undamaged run that has as many bounds as are wanted; otherwise None."""
-    with suppress(InputError, OSError, KeyError, TypeError, AttributeError, zipfile.BadZipFile):
-        record = read_record(folder / RECORD)
-        data = (record["config"]["model"].get("table") or {}).get("file")
+    with suppress(InputError, OSError, AttributeError, zipfile.BadZipFile):
+        record = read_run_record(folder)
         with zipfile.ZipFile(folder / ARRAYS) as archive:
-            whole = archive.testzip() is None and (not data or (folder / data).is_file())
+            names = {Path(member).stem for member in archive.namelist()}
+            whole = archive.testzip() is None and names >= ARRAYS_OF_EVERY_RUN
         if whole and (record["summary"]["all_bounds"] or not thorough):
             return dict(record["summary"])
     return None
@@ -72,16 +61,17 @@ def _write(path: Path, content: bytes | Path) -> None:
         os.fsync(file.fileno())
 
 
-def _link(out: Path, scratch: Path, data: Path) -> None:
-    """Give the run its own name for the data file. Runs share one copy where the file system allows."""
-    digest, target = file_digest(data), scratch / data_name(data)
-    shared = out / f".table-{digest}"
-    with suppress(OSError):
-        if not shared.is_symlink() and file_digest(shared) == digest:
-            return os.link(shared, target)
-    _write(target, data)
-    with suppress(OSError):
-        os.link(target, shared)
+def _cannot_save(out: Path, error: OSError) -> InputError:
+    return file_error(out, f"cannot save there: {error.strerror}", "free some space, or choose another --out")
+
+
+def check_writable(out: Path) -> None:
+    """Find out now, and not after hours of solving, if nothing can be saved."""
+    try:
+        with scratch_folder(out, _PARTIAL):
+            pass
+    except OSError as error:
+        raise _cannot_save(out, error) from None
 
 
 def publish(out: Path, name: str, files: Mapping[str, bytes], data: Path | None = None) -> Path:
@@ -90,7 +80,7 @@ def publish(out: Path, name: str, files: Mapping[str, bytes], data: Path | None 
     try:
         with scratch_folder(out, _PARTIAL) as scratch:
             if data:
-                _link(out, scratch, data)
+                _write(scratch / data_name(data), data)  # A copy: through a link, an edit would reach other runs.
             for file, content in files.items():
                 _write(scratch / file, content)
             try:
@@ -101,9 +91,7 @@ def publish(out: Path, name: str, files: Mapping[str, bytes], data: Path | None 
                 for file in ([data_name(data)] if data else []) + list(files):
                     os.replace(scratch / file, folder / file)
     except OSError as error:
-        raise file_error(
-            out, f"cannot save there: {error.strerror}", "free some space, or choose another --out"
-        ) from None
+        raise _cannot_save(out, error) from None
     return folder
 
 

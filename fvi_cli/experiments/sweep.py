@@ -1,20 +1,21 @@
 """Running a sweep: validate all of it, reuse what is finished, and save each run as it arrives."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from fvi_cli import progress
+from fvi_cli import machine, progress
 from fvi_cli.config.builtins import builtin
 from fvi_cli.config.load import Override, Source, open_config
-from fvi_cli.config.sweeps import combinations
+from fvi_cli.config.sweeps import Sweep, is_axis
 from fvi_cli.errors import InputError
 from fvi_cli.experiments import workers
-from fvi_cli.experiments.run_format import RECORD as RUN_RECORD
-from fvi_cli.experiments.run_format import portable_config, read_record
+from fvi_cli.experiments.run_format import portable_config
+from fvi_cli.experiments.run_record import RECORD as RUN_RECORD
+from fvi_cli.experiments.run_record import read_record
 from fvi_cli.experiments.statistics import over_seeds, rates
-from fvi_cli.experiments.store import clear_abandoned, folder_name, publish, run_name, saved_summary
+from fvi_cli.experiments.store import check_writable, clear_abandoned, folder_name, publish, run_name, saved_summary
 from fvi_cli.experiments.summary import FORMAT, failure, plain
 
 RECORD = "sweep.json"
@@ -29,22 +30,26 @@ def sweep(
     force: bool = False,
     jobs: int = 1,
     scheduler: str | None = None,
+    say: Callable[[str], None] = progress.report,
 ) -> dict[str, Any]:
-    """The sweep's record. With no `out`, nothing is saved or reused."""
+    """The sweep's record. With no `out`, nothing is saved or reused. `say` gets what the user must see at once."""
     document, planned, todo = open_config(source), [], {}
-    for settings, problem in combinations(document, overrides):
-        planned.append((settings, name := run_name(problem)))
-        todo[name] = workers.Job(portable_config(problem), problem.data_file, thorough)
-        progress.report(f"validated {len(planned):,} runs")
+    combinations = Sweep(document, overrides)
+    with machine.shared_among(min(jobs, combinations.count)):  # Each run must fit beside the others.
+        for settings, problem in combinations.runs():
+            planned.append((settings, name := run_name(problem)))
+            todo[name] = workers.Job(portable_config(problem), problem.data_file, thorough)
+            progress.report(f"validated {len(planned):,} runs")
     found = {}
     if out:
+        check_writable(out)
         clear_abandoned(out)
         for name in () if force else list(todo):
             if summary := saved_summary(out / name, thorough):
                 found[name] = summary | {"reused": True, "folder": str(out / name)}
                 del todo[name]
     if scheduler and todo:
-        outcomes = workers.on_cluster(todo, scheduler)
+        outcomes = workers.on_cluster(todo, scheduler, say)
     else:
         outcomes = workers.locally(todo, jobs) if jobs > 1 and len(todo) > 1 else workers.serially(todo)
     total = len(found) + len(todo)
@@ -80,7 +85,5 @@ def sweep_record(source: str, overrides: Sequence[Override], out: Path | None, t
         if not isinstance(record.get("runs"), list):
             raise InputError(f"{source} is damaged", "run the sweep again")
         return record
-    swept = open_config(source).data.get("sweep") or any(
-        isinstance(x, list) and key != "report.at" for key, x, _ in overrides
-    )
+    swept = open_config(source).data.get("sweep") or any(is_axis(key, value) for key, value, _ in overrides)
     return sweep(source, overrides, out, thorough=thorough) if swept else None

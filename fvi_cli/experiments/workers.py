@@ -6,29 +6,28 @@ writes, so workers need no shared disk.
 
 import multiprocessing
 import os
-import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Collection, Iterator, Mapping
-from concurrent.futures import Future, ProcessPoolExecutor
+from collections.abc import Callable, Collection, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
-from fvi_cli import interrupt, progress
+from fvi_cli import interrupt, machine, progress
 from fvi_cli.config.document import Document, as_text
 from fvi_cli.config.load import build_problem
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.experiments.run import run
 from fvi_cli.experiments.run_format import to_files
 from fvi_cli.experiments.summary import failure
-from fvi_cli.solvers.compiled.threads import cores
 from fvi_cli.version import __version__
 
 Outcome = tuple[dict[str, Any], dict[str, bytes]]  # a summary, and no files if the run failed
 _CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.25
 
 
 class Job(NamedTuple):
@@ -48,7 +47,7 @@ def execute(config: dict[str, Any], data: Path | bytes | None, thorough: bool, v
         document = Document(as_text(config))
         if data:
             document = document.changed("model.table.file", str(data), ("", 0))
-        done = run(build_problem(document), thorough, steady=True)
+        done = run(build_problem(document), thorough, repeatable=True)
         return done.summary, to_files(done)
     except (InputError, SolveError) as error:
         return failure(str(error)), {}
@@ -60,12 +59,13 @@ def serially(jobs: Mapping[str, Job]) -> Iterator[tuple[str, Outcome]]:
     return ((name, execute(*job)) for name, job in jobs.items())
 
 
-def _start_worker(threads: int) -> None:
-    os.environ["FVI_THREADS"] = str(threads)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _start_worker(processes: int) -> None:
+    machine.share_among(processes)
+    interrupt.handle_signals_as_worker()
 
     def leave_with_parent() -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        interrupt.tidy()
         os._exit(1)
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
@@ -76,18 +76,23 @@ def _silently(job: Job) -> Outcome:
         return execute(*job)
 
 
-def _as_completed(futures: Collection[Future[Outcome]]) -> Iterator[Future[Outcome]]:
-    """Reports progress while it waits, so that the display appears before the first long run ends."""
-    done: SimpleQueue[Future[Outcome]] = SimpleQueue()
+def _as_completed(futures: Collection[Any], while_waiting: Callable[[], None]) -> Iterator[Any]:
+    """The futures, of a process pool or of Dask, as they finish. It calls `while_waiting` a few times a second."""
+    done: SimpleQueue[Any] = SimpleQueue()
     for future in futures:
         future.add_done_callback(done.put)
     left = len(futures)
     while left:
         try:
-            yield done.get(timeout=0.25)
+            yield done.get(timeout=_POLL_SECONDS)
             left -= 1
         except Empty:
-            progress.report("")
+            while_waiting()
+
+
+def _keep_progress_alive() -> None:
+    """So that the display appears before the first long run ends."""
+    progress.report("")
 
 
 def locally(jobs: Mapping[str, Job], processes: int) -> Iterator[tuple[str, Outcome]]:
@@ -100,11 +105,11 @@ def locally(jobs: Mapping[str, Job], processes: int) -> Iterator[tuple[str, Outc
         context = multiprocessing.get_context(
             "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
         )
-        pool = ProcessPoolExecutor(count, context, _start_worker, (max(1, cores() // count),))
+        pool = ProcessPoolExecutor(count, context, _start_worker, (count,))
         try:
             with interrupt.deferred():
                 futures = {pool.submit(_silently, waiting[name]): name for name in batch}
-            for future in _as_completed(futures):
+            for future in _as_completed(futures, _keep_progress_alive):
                 outcome, name = future.result(), futures.pop(future)
                 del waiting[name]
                 yield name, outcome
@@ -123,7 +128,27 @@ def _on_worker(config: dict[str, Any], data: bytes | None, thorough: bool, versi
     return execute(config, data, thorough, version)
 
 
-def on_cluster(jobs: Mapping[str, Job], address: str) -> Iterator[tuple[str, Outcome]]:
+class _WorkerWatch:
+    """Says so each time that the cluster is found to have no workers, since the sweep would otherwise seem to hang."""
+
+    def __init__(self, client: Any, address: str, say: Callable[[str], None]) -> None:
+        self.client = client
+        self.address = address
+        self.say = say
+        self.was_waiting = False
+
+    def __call__(self) -> None:
+        _keep_progress_alive()
+        try:
+            waiting = not self.client.nthreads()
+        except Exception:  # The scheduler is lost. The futures will say so.
+            return
+        if waiting and not self.was_waiting:
+            self.say(f"waiting for Dask workers: the scheduler has none; start some with 'dask worker {self.address}'")
+        self.was_waiting = waiting
+
+
+def on_cluster(jobs: Mapping[str, Job], address: str, say: Callable[[str], None]) -> Iterator[tuple[str, Outcome]]:
     try:
         import distributed
     except ImportError:
@@ -144,7 +169,7 @@ def on_cluster(jobs: Mapping[str, Job], address: str) -> Iterator[tuple[str, Out
             ): name
             for name, job in jobs.items()
         }
-        for future in distributed.as_completed(list(futures)):
+        for future in _as_completed(list(futures), _WorkerWatch(client, address, say)):
             try:
                 outcome = future.result()
             except Exception as error:

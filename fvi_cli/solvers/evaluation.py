@@ -12,7 +12,8 @@ import numpy as np
 
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.clock import library
-from fvi_cli.solvers.operator import Chain, Rows
+from fvi_cli.solvers import linear_systems
+from fvi_cli.solvers.operator import Chain
 
 _PROBE, _MODIFIED_SWEEPS, _CHECK_EVERY = 8, 48, 4
 _LARGEST_DENSE, _LARGEST_BAND = 3000, 40_000_000
@@ -46,9 +47,11 @@ class Evaluator:
             and (direct := self._direct(chain))
             and direct[0] < (10 if self.slow else 2) * sweeps * sweep_seconds
         ):
-            self.slow = True
-            self.used[direct[1]] = None
-            return direct[2]()
+            solved = direct[2]()
+            if solved is not None:
+                self.slow = True
+                self.used[direct[1]] = None
+                return solved
         if not self.slow and (sweeps < 300 or sweeps * sweep_seconds < 0.1):
             v, residual, _ = self.sweep(chain, v, target, int(2 * sweeps) + _PROBE)
             if residual <= target:
@@ -77,40 +80,20 @@ class Evaluator:
             v = (v.reshape(groups, -1) + shift[:, None]).ravel()
         return v, residual, rate
 
-    def _direct(self, chain: Chain) -> tuple[float, str, Callable[[], Array]] | None:
+    def _direct(self, chain: Chain) -> tuple[float, str, Callable[[], Array | None]] | None:
         """The cheaper of a dense and a banded solve, if either fits: its seconds, its name and itself."""
         n = len(chain.rewards)
         if chain.rows is None:
             return None
         rows, options = chain.rows(), []
         if n <= _LARGEST_DENSE:
-            options.append((2e-11 * n**3 + 1e-8 * n**2, "dense", lambda: self._dense(chain, rows)))
+            options.append((2e-11 * n**3 + 1e-8 * n**2, "dense", lambda: linear_systems.dense(chain, rows, self.beta)))
         if len(chain.exogenous) == 1 and n > 300:
-            moves = rows.indices - np.repeat(np.arange(n, dtype=np.int32), np.diff(rows.indptr))
-            below, above = max(-int(moves.min()), 0), max(int(moves.max()), 0)
+            below, above = linear_systems.bandwidths(rows)
             if n * (2 * below + above + 1) <= _LARGEST_BAND:
                 seconds = n * (1e-7 + 2e-10 * (below + 8) * (below + above + 8))
-                options.append((seconds, "banded", lambda: self._banded(chain, rows, below, above)))
+                options.append((seconds, "banded", lambda: linear_systems.banded(chain, rows, self.beta, below, above)))
         return min(options, key=lambda option: option[0], default=None)
-
-    def _dense(self, chain: Chain, rows: Rows) -> Array:
-        n, groups = len(chain.rewards), len(chain.exogenous)
-        cells = np.repeat(np.arange(n) * n, np.diff(rows.indptr)) + rows.indices
-        matrix: Array = np.bincount(cells, rows.data, n * n).reshape(n, groups, -1)
-        matrix = (chain.exogenous.T @ matrix if groups > 1 else matrix).reshape(n, n)
-        return np.linalg.solve(np.eye(n) - self.beta * matrix, chain.rewards)
-
-    def _banded(self, chain: Chain, rows: Rows, below: int, above: int) -> Array:
-        if chain.solve_banded:
-            return chain.solve_banded(rows, below, above, chain.rewards)
-        dgbsv = library("scipy.linalg.lapack").dgbsv
-        n, height = len(chain.rewards), 2 * below + above + 1
-        cells = rows.indices.astype(np.intp) * (height - 1) + np.repeat(
-            np.arange(n) + below + above, np.diff(rows.indptr)
-        )
-        band = np.bincount(cells, -self.beta * rows.data, n * height).reshape(n, height)
-        band[:, below + above] += 1
-        return dgbsv(below, above, band.T, chain.rewards, overwrite_ab=True)[2]
 
     def _iterative(self, chain: Chain, v: Array, target: float) -> Array:
         """BiCGSTAB; where it stalls, as on long deterministic paths, a sparse factorisation if the rows are short."""
@@ -130,7 +113,9 @@ class Evaluator:
                 left = norm(residual(better))
             v = better if left < scale else v
             self.krylov_fails = not left < max(100 * target, 1e-3 * scale)
-        if self.krylov_fails and chain.rows and (n <= 20_000 or len(chain.rows().data) <= 5 * n):
-            self.slow, self.used["sparse LU"] = True, None
-            return library("scipy.sparse.linalg").spsolve(chain.system(chain.rows(), self.beta), chain.rewards)
+        if self.krylov_fails and self.averages and chain.rows and (n <= 20_000 or len(chain.rows().data) <= 5 * n):
+            solved = linear_systems.sparse_lu(chain, chain.rows(), self.beta)
+            if solved is not None:
+                self.slow, self.used["sparse LU"] = True, None
+                return solved
         return self.sweep(chain, v, target, 400 if self.krylov_fails else _PROBE)[0]

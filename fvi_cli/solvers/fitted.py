@@ -16,8 +16,8 @@ from fvi_cli.model.shape import required_slopes, reward_is_concave
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.array_engine import ArrayEngine
 from fvi_cli.solvers.compiled.engine import CompiledEngine, formula_source
-from fvi_cli.solvers.compiled.loader import prefers_compiled
 from fvi_cli.solvers.engine import Effort, Engine
+from fvi_cli.solvers.engine_choice import choose_engine
 from fvi_cli.solvers.operator import Chain, Operator, Rows, Step, mix
 from fvi_cli.solvers.rounding import reward_rounding
 from fvi_cli.solvers.staging import DEAD, DEAD_MEAN, Sites, Staged
@@ -44,15 +44,16 @@ class FittedOperator(Operator):
         self.patience = 0.01 if self.shared else Operator.patience  # A shared maximisation is cheap.
         self.staged = Staged(model, rule)
         self.array = ArrayEngine(self.staged, approximator)
-        if engine in ("auto", "steady"):
-            rounds = 2e-4 * 20.0 ** len(model.controls) * min(work / self.size, 100)  # NumPy's calls in nested searches
-            saved = (work * self.seconds_per_state() + rounds) * (0.85 if approximator.compiles_well else 0.0)
-            wanted = prefers_compiled(saved, lambda: formula_source(self.staged, approximator, self.shared), engine)
-            engine = "compiled" if wanted else "array"
-        self.engine = engine
+        self.engine = choose_engine(
+            engine, lambda: self._seconds_saved(work), lambda: formula_source(self.staged, approximator, self.shared)
+        )
         self.kernels: Engine = self.array
-        if engine == "compiled":
+        if self.engine == "compiled":
             self.kernels = CompiledEngine(self.staged, approximator, self.shared)
+
+    def _seconds_saved(self, work: float) -> float:
+        calls = 2e-4 * 20.0 ** len(self.model.controls) * min(work / self.size, 100)  # NumPy's, in nested searches
+        return (work * self.seconds_per_state() + calls) * (0.85 if self.approximator.compiles_well else 0.0)
 
     @cached_property
     def states(self) -> Array:

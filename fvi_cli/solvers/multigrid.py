@@ -14,6 +14,7 @@ from fvi_cli.errors import InputError, SolveError
 from fvi_cli.formulas.tree import variable
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.solvers.engine_choice import like
 from fvi_cli.solvers.evaluation import Evaluator
 from fvi_cli.solvers.failures import check_initial
 from fvi_cli.solvers.fitted import FittedOperator
@@ -38,7 +39,7 @@ def initial_values(operator: Operator, plan: Plan) -> Array:
 
 def _coarser(model: Model, operator: Operator, plan: Plan, forced: bool) -> tuple[Model, Operator, Plan] | None:
     """The next level down, if there is one that is worth solving."""
-    settings = replace(plan.settings, engine=operator.engine, max_iterations=None)
+    settings = replace(plan.settings, engine=like(operator.engine), max_iterations=None)
     if isinstance(operator, RandomOperator):
         count = plan.integration.nodes // (4 if forced else 16)
         plan = replace(plan, integration=replace(plan.integration, nodes=count), settings=settings)
@@ -49,7 +50,7 @@ def _coarser(model: Model, operator: Operator, plan: Plan, forced: bool) -> tupl
     if model.is_finite:
         if (thinned := _thinned(model)) is None:
             return None
-        return thinned, FittedOperator(thinned, operator.approximator, operator.rule, operator.engine), plan
+        return thinned, FittedOperator(thinned, operator.approximator, operator.rule, like(operator.engine)), plan
     nodes, options = plan.approximation.nodes, dict(plan.approximation.options)
     long = [count >= 4 * _FEWEST_NODES for count in nodes.shape]
     if nodes.scattered is not None or not any(long) or not (operator.averages or forced):

@@ -59,11 +59,11 @@ class Chain:
     def apply(self, v: Array) -> Array:
         return self.mean(mix(self.exogenous, v))
 
-    def system(self, rows: Rows, beta: float) -> Any:
-        """I - beta P in scipy's compressed columns, from this chain's rows."""
-        sparse, n = library("scipy.sparse"), len(self.rewards)
-        moves = rows.to_scipy(n) @ sparse.kron(self.exogenous, sparse.identity(n // len(self.exogenous)))
-        return sparse.csc_matrix(sparse.identity(n) - beta * moves)
+    def matrix(self, rows: Rows) -> Any:
+        """P as a scipy matrix, from this chain's rows."""
+        sparse = library("scipy.sparse")
+        count = len(self.rewards)
+        return rows.to_scipy(count) @ sparse.kron(self.exogenous, sparse.identity(count // len(self.exogenous)))
 
 
 def mix(exogenous: Array, v: Array) -> Array:

@@ -32,7 +32,7 @@ class Settings:
     max_iterations: int | None = None
     iterations: int | None = None
     initial: Node | None = None
-    engine: str = "auto"  # also "steady": like auto, but blind to what is cached, so that results repeat exactly
+    engine: str = "auto"  # a request, as engine_choice.py lists them
     scan: int | None = None
     sampling_constant: float | None = None  # Rust's K in (4.7), when the config gives his constants
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fvi_cli import limits
+from fvi_cli import limits, machine
 from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import Array, blocks
 from fvi_cli.errors import SolveError
@@ -18,14 +18,20 @@ from fvi_cli.integration.rule import tensor
 from fvi_cli.model.model import Model
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.array_engine import ArrayEngine
-from fvi_cli.solvers.compiled.loader import load, prefers_compiled
+from fvi_cli.solvers.compiled.loader import load
 from fvi_cli.solvers.compiled.threads import run_blocks
 from fvi_cli.solvers.compiled.weights import weights_source
 from fvi_cli.solvers.densities import IMPOSSIBLE, LogDensities
+from fvi_cli.solvers.engine_choice import choose_engine
 from fvi_cli.solvers.operator import Chain, Operator, Rows, Step, mix
 from fvi_cli.solvers.staging import Staged
 
 _SHOCK_NODES = 16
+
+
+def _storable_bytes() -> int:
+    """How much memory the weights may keep. Those that do not fit are computed again when they are needed."""
+    return min(limits.STORED_WEIGHT_BYTES, machine.memory() // 4)
 
 
 def soften(logs: Array, summary: Array) -> None:
@@ -44,12 +50,10 @@ class RandomOperator(Operator):
     def __init__(self, model: Model, points: Array, shares: Array, normalize: bool, engine: str, work: float) -> None:
         self.model, self.points, self.shares, self.averages = model, points, shares, normalize
         self.size, self.densities = model.slab_count * len(points), LogDensities(model, points, shares)
-        if engine in ("auto", "steady"):
-            saved = work * 1.2e-9 * self.size * len(points) * model.choice_count
-            engine = "compiled" if prefers_compiled(saved, weights_source, engine) else "array"
-        self.engine = engine
+        saved = work * 1.2e-9 * self.size * len(points) * model.choice_count
+        self.engine = choose_engine(engine, lambda: saved, weights_source)
         self._last_policy: Weights | None = None
-        self.soften = load(weights_source()).soften if engine == "compiled" else soften
+        self.soften = load(weights_source()).soften if self.engine == "compiled" else soften
         # Rewards and finite next states come from the array engine, over the shocks that they use.
         moves = [model.payoff, model.weight, *(model.transition[state.name] for state in model.finite)]
         used = {name: law for name, law in model.shocks.items() if any(f.uses([name]) for f in moves)}
@@ -66,7 +70,7 @@ class RandomOperator(Operator):
 
     @cached_property
     def _pairs(self) -> "Weights":
-        return self._all_actions(self.states, limits.STORED_WEIGHT_BYTES // 4)
+        return self._all_actions(self.states, _storable_bytes() // 4)
 
     def _all_actions(self, states: Array, budget: int = 0) -> "Weights":
         choices = self.model.choice_rows
@@ -102,7 +106,7 @@ class RandomOperator(Operator):
         return Step(*self._best(v, self._pairs, policy))
 
     def chain(self, policy: Array) -> Chain:
-        weights = Weights(self, self.states, policy, limits.STORED_WEIGHT_BYTES * 3 // 4)
+        weights = Weights(self, self.states, policy, _storable_bytes() * 3 // 4)
         weights.inherit(self._last_policy)
         self._last_policy = weights
         small = self.size <= 1024 and self.model.slab_count == 1

@@ -10,8 +10,8 @@ from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.table import Table, starts, take_rows
 from fvi_cli.solvers import failures
-from fvi_cli.solvers.compiled.loader import prefers_compiled
 from fvi_cli.solvers.compiled.tables import TableKernels, table_source
+from fvi_cli.solvers.engine_choice import choose_engine
 from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.operator import Chain, Operator, Rows, Step
 from fvi_cli.solvers.rounding import reward_rounding
@@ -24,11 +24,9 @@ class TableOperator(Operator):
 
     def __init__(self, model: Model, table: Table, engine: str, work: float, rule: Rule, exact: bool) -> None:
         self.model, self.table, self.size, self.rule, self.exact = model, table, table.states, rule, exact
-        if engine in ("auto", "steady"):
-            saved = work * (1e-9 * len(table.data) + 6e-9 * len(table.rewards))
-            engine = "compiled" if prefers_compiled(saved, table_source, engine) else "array"
-        self.engine = engine
-        self._kernels = TableKernels(table, model.discount) if engine == "compiled" else None
+        saved = work * (1e-9 * len(table.data) + 6e-9 * len(table.rewards))
+        self.engine = choose_engine(engine, lambda: saved, table_source)
+        self._kernels = TableKernels(table, model.discount) if self.engine == "compiled" else None
         self._kept: tuple[Array, _Pairs] | None = None
 
     @cached_property

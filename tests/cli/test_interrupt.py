@@ -51,7 +51,7 @@ def test_no_library_can_lose_a_ctrl_c_and_no_scratch_is_left(function, place, ar
         text=True,
         env=os.environ | {"FVI_CACHE_DIR": "cache"},
     )
-    assert (result.returncode, result.stdout, result.stderr) == (130, "", "interrupted\n")
+    assert (result.returncode, result.stdout, result.stderr) == (-signal.SIGINT, "", "interrupted\n")
     assert [path for path in Path().glob("*/*") if path.suffix != ".lock"] == []
 
 
@@ -77,7 +77,7 @@ def test_ctrl_c_on_a_terminal_ends_the_run_and_gives_the_cursor_back(arguments):
             while b"iteration" not in shown and b"runs done" not in shown:
                 shown += os.read(screen, 4096)
             os.killpg(running.pid, signal.SIGINT)
-            assert running.wait(60) == 130
+            assert running.wait(60) == -signal.SIGINT
             with suppress(OSError):  # Reading fails once every process has let go of the terminal.
                 while more := os.read(screen, 4096):
                     shown += more

@@ -90,13 +90,13 @@ def test_means_over_seeds_and_rates():
     assert rate["rate"] == pytest.approx(-2, abs=0.2) and 0 < rate["standard_error"] < 0.1
 
 
-@pytest.mark.parametrize(("stop", "jobs"), [(signal.SIGKILL, 1), (signal.SIGINT, 2)])
+@pytest.mark.parametrize(("stop", "jobs"), [(signal.SIGKILL, 1), (signal.SIGINT, 2), (signal.SIGTERM, 2)])
 def test_a_killed_sweep_resumes(stop, jobs):
     arguments = ["sweep", *SMALL, "--set", "seed={count: 20}", "--out", "out"]
     running = subprocess.Popen([*FVI, *arguments, "--jobs", str(jobs)], stdout=subprocess.DEVNULL)
     wait_for(lambda: len(saved_runs()) >= 2)
     running.send_signal(stop)
-    assert running.wait(20) == (130 if stop == signal.SIGINT else -stop)
+    assert running.wait(20) == -stop
     finished = [fvi_cli.load_run(folder) for folder in saved_runs()]
     assert 2 <= sum(run["reused"] for run in as_json(*arguments)["runs"]) == len(finished) < 20
 

@@ -71,7 +71,7 @@ def find_in_bucket(table, start, buckets, bucket, x, crowded, last):
             high = middle
     return high if x >= table[start + high] else low
 
-@fast
+@exact
 def weighted(v, offset, index, share, count):
     total = 0.0
     for j in range(count):
@@ -144,7 +144,7 @@ class Writer:
                 self._special |= {node.op} & SPECIAL.keys()
         return [name(root) for root in roots]
 
-    def _function(self, name: str, result: str, tilt: str = "", failed: str = "", decorator: str = "exact") -> str:
+    def _function(self, name: str, result: str, tilt: str = "", failed: str = "") -> str:
         """The function that returns `result`, or its mean over the draws if it varies with them."""
         lines = list(self._before)
         if not self._inside:
@@ -152,11 +152,13 @@ class Writer:
         else:
             body = [*self._inside, f"share = c.weight[k] * {tilt}" if self.staged.tilted else "share = c.weight[k]"]
             if self.staged.tilted:
-                body += ["if share == 0:", "    continue", "mass += share"]
-            body += [f"total += share * {result}", *([f"bad += share if {failed} else 0.0"] if failed else [])]
+                body += ["if share == 0:", "    continue", "mass = accumulate(mass, share)"]
+            body.append(f"total = accumulate(total, share * {result})")
+            if failed:
+                body.append(f"bad = accumulate(bad, share if {failed} else 0.0)")
             lines += ["total = mass = bad = 0.0", "for k in range(c.draws):", *(f"    {line}" for line in body)]
             lines.append(f"return math.nan if bad else total{' / mass' if self.staged.tilted else ''}")
-        return f"\n@{decorator}\ndef {name}(c):\n" + "".join(f"    {line}\n" for line in lines)
+        return f"\n@exact\ndef {name}(c):\n" + "".join(f"    {line}\n" for line in lines)
 
     def _limits(self, level: int) -> str:
         return self._function(f"limits_{level}", ", ".join(self._formulas(self.staged.limits[level])))
@@ -194,9 +196,7 @@ class Writer:
             inside.append((self._let(f"{raised} if {raised} < {high} else {high}", moving), moving))
             failures.append(f"({x} != {x})")
         value = (self._fused if self.approximator.multilinear else self._by_stencil)(corner, varies, inside)
-        return self._function(
-            "mean", value, names[-1] if names else "", " | ".join(failures), "fast" if any(random) else "exact"
-        )
+        return self._function("mean", value, names[-1] if names else "", " | ".join(failures))
 
     def _append(self, tables: list[Array], table: Array) -> str:
         """Add a table to those that are laid end to end, and name its start."""
@@ -209,7 +209,8 @@ class Writer:
         for axis, (x, moving) in zip(reversed(self.approximator.axes), reversed(inside)):
             low, last = self._constant(axis.low), self._whole(axis.cells - 1)
             if axis.even:
-                position = self._let(f"({x} - {low}) * {self._constant(axis.cells / axis.extent)}", moving)
+                scale, snap = self._constant(axis.cells / axis.extent), self._constant(axis.snap)
+                position = self._let(f"({x} - {low}) * {scale} + {snap} - {snap}", moving)
                 cell = self._let(f"min(int({position}), {last})", moving)
                 t = self._let(f"min({position} - {cell}, 1.0)", moving)
             else:

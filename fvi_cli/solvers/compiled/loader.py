@@ -21,9 +21,7 @@ from types import ModuleType
 from typing import Any
 
 from fvi_cli import clock, interrupt, progress
-
-# What the compiled engine costs a process before any work: importing numba and loading, and then compiling.
-LOAD_SECONDS, COMPILE_SECONDS = 0.45, 2.5
+from fvi_cli.version import installed_version
 
 PREAMBLE = """\
 from __future__ import annotations
@@ -37,7 +35,6 @@ from numba.extending import intrinsic
 # The two wrapper options are undocumented, though numba's own overloads use them. They only shorten compiling.
 INNER = dict(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 exact = njit(fastmath=False, **INNER)
-fast = njit(fastmath={"reassoc", "contract", "nsz"}, **INNER)
 
 def entry(signature):
     return njit(signature, nogil=True, cache=True, error_model="numpy", fastmath=False, no_cfunc_wrapper=True)
@@ -48,6 +45,14 @@ def pointer(context, array):
     def build(context, builder, signature, arguments):
         return context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return types.CPointer(array.dtype)(array), build
+
+@intrinsic
+def accumulate(context, total, term):
+    # total + term, in a sum whose terms may be added in any order, so that its loop vectorises. Nothing else may be
+    # reordered: v0 * (1 - t) + v1 * t would become v0 + (v1 - v0) * t, in which a huge v0 wipes out v1.
+    def build(context, builder, signature, arguments):
+        return builder.fadd(arguments[0], arguments[1], flags=("reassoc",))
+    return types.float64(types.float64, types.float64), build
 
 @intrinsic
 def prefetch(context, data, index):
@@ -62,7 +67,12 @@ def prefetch(context, data, index):
 """
 
 _loaded: dict[str, ModuleType] = {}
+_failed: dict[str, str] = {}  # sources that did not compile, and why
 _lock = threading.Lock()
+
+
+class CompileError(Exception):
+    """numba is missing, is switched off, or fails on a kernel. The message is one line."""
 
 
 @cache
@@ -85,35 +95,40 @@ def cache_folder() -> Path:
 
 @cache
 def _toolchain() -> str:
-    from importlib.metadata import version
-
     processor = platform.machine()
     with suppress(OSError), open("/proc/cpuinfo") as lines:  # A cluster's machines may share one home.
         processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return f"{sys.version} {version('numba')} {version('numpy')} {processor}"
+    return f"{sys.version} {installed_version('numba')} {installed_version('numpy')} {processor}"
 
 
 def _name(source: str) -> str:
     return "fvi_kernel_" + hashlib.sha256((_toolchain() + source).encode()).hexdigest()[:24]
 
 
-def prefers_compiled(seconds_saved: float, source: Callable[[], str], engine: str) -> bool:
-    """Whether compiled code would repay its start. The engine "steady" takes the kernel as cached."""
-    if engine == "steady" or seconds_saved > LOAD_SECONDS + COMPILE_SECONDS:
-        return seconds_saved > LOAD_SECONDS
-    if not _loaded and seconds_saved <= LOAD_SECONDS:
-        return False
-    with clock.paused():
-        text = source()
-        cached = seconds_saved > (0.03 if _loaded else LOAD_SECONDS) and (cache_folder() / _name(text)).is_dir()
-    return cached or text in _loaded
+def has_started() -> bool:
+    """Whether this process has paid for importing numba."""
+    return bool(_loaded)
+
+
+def is_loaded(source: str) -> bool:
+    return source in _loaded
+
+
+def is_cached(source: str) -> bool:
+    return os.path.isdir(cache_folder() / _name(source))
 
 
 def load(source: str) -> ModuleType:
-    with _lock:
-        if source not in _loaded:
-            with clock.paused():
+    """The kernel as a module. Raises `CompileError`, at once if this source has failed before."""
+    with _lock, clock.paused():
+        if source not in _loaded and source not in _failed:
+            try:
                 _loaded[source] = _from_cache(source)
+            except Exception as error:  # numba and LLVM raise many kinds, on import as well as on compiling.
+                first_line = str(error).strip().partition("\n")[0]
+                _failed[source] = f"{type(error).__name__}: {first_line[:120]}"
+        if source in _failed:
+            raise CompileError(_failed[source])
         return _loaded[source]
 
 
@@ -126,8 +141,25 @@ def _import(folder: Path, name: str, source: str) -> ModuleType:
     """Run our own text under the file's name, which tells numba where its cache is."""
     spec = importlib.util.spec_from_file_location(name, folder / f"{name}.py")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)  # type: ignore[arg-type]
-    exec(compile(source, str(module.__file__), "exec"), module.__dict__)
+    with _numba_caching_beside_the_source():
+        exec(compile(source, str(module.__file__), "exec"), module.__dict__)
     return module
+
+
+@contextmanager
+def _numba_caching_beside_the_source() -> Iterator[None]:
+    """NUMBA_CACHE_DIR would file the code under the path of the private folder, where no later process looks."""
+    from numba import config
+
+    if config.DISABLE_JIT:
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    config.reload_config()  # Otherwise a change in the environment would undo ours, in the middle of compiling.
+    before = config.CACHE_DIR
+    config.CACHE_DIR = ""
+    try:
+        yield
+    finally:
+        config.CACHE_DIR = before
 
 
 @contextmanager
@@ -141,15 +173,26 @@ def _exclusive(path: Path) -> Iterator[None]:
         yield
 
 
+def _intact_entry(folder: Path, source: str) -> ModuleType | None:
+    with suppress(Exception):  # Whatever is wrong with the entry, building it again is the cure.
+        if (folder / "checksum").read_text() == _checksum(folder):
+            return _import(folder, folder.name, source)
+    return None
+
+
 def _from_cache(source: str) -> ModuleType:
-    name, root = _name(source), cache_folder()
-    folder = root / name
+    name = _name(source)
+    root = cache_folder()
+    # Reading needs no lock, since an entry appears whole.
+    module = _intact_entry(root / name, source)
+    if module:
+        return module
     with suppress(OSError):
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
     with _exclusive(root / f"{name}.lock"):
-        with suppress(Exception):  # Whatever is wrong with the entry, building it again is the cure.
-            if (folder / "checksum").read_text() == _checksum(folder):
-                return _import(folder, name, source)
+        module = _intact_entry(root / name, source)  # Another process may have built it while this one waited.
+        if module:
+            return module
         progress.report("compiling (once for this model)")
         with suppress(OSError):
             return _build(source, name, root)

@@ -10,16 +10,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
+from fvi_cli.machine import thread_count
+
 _WORTH_SHARING, _PIECE = 1.5e-4, 0.03
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def thread_count() -> int:
-    asked = os.environ.get("FVI_THREADS") or os.environ.get("NUMBA_NUM_THREADS") or ""
-    return max(1, int(asked)) if asked.isdecimal() else cores()
 
 
 @cache

@@ -1,9 +1,15 @@
 """The compiled engine for Rust's operator: turning a block of log densities into weights in one vectorised pass."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.solvers.compiled.loader import PREAMBLE, copied, entries
+
+if TYPE_CHECKING:  # The preamble defines it.
+
+    def accumulate(total: float, term: float) -> float: ...
 
 
 def exponential(x: float) -> float:
@@ -28,7 +34,9 @@ def soften_row(row: Array, top: float) -> tuple[float, float]:
     for j in range(len(row)):
         below = row[j] - top
         weight = exponential(below if below > -300.0 else -300.0)
-        row[j], total, squares = weight, total + weight, squares + weight * weight
+        row[j] = weight
+        total = accumulate(total, weight)
+        squares = accumulate(squares, weight * weight)
     return total, squares
 
 
@@ -39,5 +47,5 @@ def soften(logs: Array, summary: Array) -> None:
 
 
 def weights_source() -> str:
-    helpers = copied(exponential, 'njit(fastmath={"contract"}, **INNER)') + copied(largest) + copied(soften_row, "fast")
+    helpers = copied(exponential, 'njit(fastmath={"contract"}, **INNER)') + copied(largest) + copied(soften_row)
     return PREAMBLE + helpers + entries({soften: "f8[:, ::1], f8[:, ::1]"})
