@@ -67,8 +67,9 @@ def _cannot_save(out: Path, error: OSError) -> InputError:
 
 def check_writable(out: Path) -> None:
     """Find out now, and not after hours of solving, if nothing can be saved."""
+    existing = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
     try:
-        with scratch_folder(out, _PARTIAL):
+        with scratch_folder(existing, _PARTIAL):
             pass
     except OSError as error:
         raise _cannot_save(out, error) from None
