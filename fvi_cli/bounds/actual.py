@@ -16,8 +16,9 @@ from fvi_cli.bounds.checking import checking_engine, finer_operator, sample_stat
 from fvi_cli.bounds.records import Certificate
 from fvi_cli.errors import SolveError
 from fvi_cli.formulas.evaluate import evaluate
+from fvi_cli.integration.checking_rules import finer
 from fvi_cli.integration.rule import Rule
-from fvi_cli.integration.rules import Integration, finer
+from fvi_cli.integration.rules import Integration
 from fvi_cli.integration.successors import successors
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.backward import backward
@@ -57,20 +58,21 @@ def _fine_operator(solution: Solution, factor: int, least: int, steps: float, bu
     if model.is_finite:
         return finer_operator(solution, steps * solution.operator.size)
     rule = finer(model, used)
+    scan = plan.settings.scan
     if not model.continuous:
-        return FittedOperator(model, Linear(Nodes()), rule, engine, steps * solution.operator.size)
+        return FittedOperator(model, Linear(Nodes()), rule, engine, steps * solution.operator.size, scan)
     nodes = nodes_of(solution.operator)
     axes = nodes.axes or tuple(
         np.linspace(s.low, s.high, round(min(nodes.count, 250) ** (1 / nodes.dimension)) + 1) for s in model.continuous
     )
-    each = FittedOperator(model, Linear(Nodes(axes)), rule).seconds_per_state() * steps
+    each = FittedOperator(model, Linear(Nodes(axes)), rule, scan=scan).seconds_per_state() * steps
     most = min(budget / each, 1e6) / model.slab_count / Nodes(axes).count
     wanted = max(factor, least / Nodes(axes).count) if nodes.axes else 4
     parts = int(min(wanted, most) ** (1 / len(axes)) + 1e-9)
     if parts < 2:
         return None
     approximator = Linear(Nodes(tuple(subdivide(axis, parts) for axis in axes)))
-    return FittedOperator(model, approximator, rule, engine, steps * model.slab_count * approximator.nodes.count)
+    return FittedOperator(model, approximator, rule, engine, steps * model.slab_count * approximator.nodes.count, scan)
 
 
 def _reference(solution: Solution) -> Solution | None:

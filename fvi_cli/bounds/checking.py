@@ -6,7 +6,9 @@ import numpy as np
 
 from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import Array, spread, subdivide
-from fvi_cli.integration.rules import Integration, finer
+from fvi_cli.bounds.records import Kind, Term, Terms
+from fvi_cli.integration.checking_rules import finer
+from fvi_cli.integration.rules import Integration
 from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.operator import Operator
 from fvi_cli.solvers.operators import finite_operator
@@ -38,7 +40,7 @@ def finer_operator(solution: Solution, work: float) -> Operator:
         exact = Integration().is_exact(model)
         return finite_operator(model, finer(model, used), checking_engine(solution), work / operator.size, exact)
     assert isinstance(operator, FittedOperator)
-    rule = finer(model, used, stepped=not operator.approximator.continuous)
+    rule = finer(model, used, rough=not operator.approximator.continuous)
     engine = "inherited" if operator.engine == "compiled" and model is operator.model else solution.plan.settings.engine
     return FittedOperator(model, operator.approximator, rule, engine, work, operator.scan)
 
@@ -78,14 +80,31 @@ def sample_states(solution: Solution, most: int, seed: int = 0) -> Array:
     return states
 
 
-def attribute(solution: Solution, terms: Mapping[str, float], offset: float = 0.0) -> dict[str, float]:
-    """Split the residual at the nodes among the solver's unfinished iteration, its rule, and its approximator."""
-    found = {name: max(size, 0.0) for name, size in terms.items()}
-    left, beta = found.pop("at nodes"), solution.model.discount
-    found["iteration"] = min(left, solution.gap)
-    left -= found["iteration"]
-    smoothing = min(left, offset * (1 / (1 - beta) if beta < 1 else solution.plan.horizon or 1))
-    if solution.model.shocks:
-        found["integration"] = left - smoothing
-    found["nodes"] = found.get("nodes", 0.0) + offset + (smoothing if solution.model.shocks else left)
-    return {name: found[name] for name in REMEDIES if name in found and (name != "nodes" or solution.model.continuous)}
+def term(name: str, size: float, kind: Kind) -> Term:
+    """One of a certificate's terms, with its remedy."""
+    return Term(name, size, kind, REMEDIES[name])
+
+
+def attribute(solution: Solution, sizes: Mapping[str, float], kind: Kind, offset: float = 0.0) -> Terms:
+    """A certificate's terms, all of one kind, from the sizes that it found.
+
+    The size "at nodes" is split among the solver's unfinished iteration, its approximator and its rule. `offset` is
+    how far the approximator is from the certified function.
+    """
+    model = solution.model
+    found = {name: max(size, 0.0) for name, size in sizes.items()}
+    unexplained = found.pop("at nodes")
+    found["iteration"] = min(unexplained, solution.gap)
+    unexplained -= found["iteration"]
+    by_approximator = unexplained
+    if model.shocks:
+        periods = 1 / (1 - model.discount) if model.discount < 1 else solution.plan.horizon or 1
+        by_approximator = min(unexplained, offset * periods)
+        found["integration"] = found.get("integration", 0.0) + unexplained - by_approximator
+    else:
+        found.pop("integration", None)
+    if model.continuous:
+        found["nodes"] = found.get("nodes", 0.0) + offset + by_approximator
+    else:
+        found.pop("nodes", None)
+    return tuple(term(name, found[name], kind) for name in REMEDIES if name in found)

@@ -7,9 +7,9 @@ import numpy as np
 
 from fvi_cli.arrays import Array, blocks
 from fvi_cli.bounds.checking import sample_states
-from fvi_cli.bounds.records import Bound, Certificate
+from fvi_cli.bounds.records import Bound, Certificate, Kind, Term
 from fvi_cli.formulas.evaluate import evaluate
-from fvi_cli.integration.rules import finer
+from fvi_cli.integration.checking_rules import finer
 from fvi_cli.integration.successors import successors
 from fvi_cli.solvers.policy_table import feasible_actions
 from fvi_cli.solvers.solution import Solution
@@ -59,7 +59,8 @@ def bounds(solution: Solution, certificate: Certificate) -> list[Bound]:
             name, x = f"euler_{which}" + (f"_{control.name}" if len(means) > 1 else ""), x[np.isfinite(x)]
             row = Bound(name, _SOURCE, "euler_error", policy="table", details={"action": control.name})
             if len(x):
-                found.append(replace(row, value=math.log10(max(reduce(x), 1e-17)), kind="estimated", note=note))
+                size = math.log10(max(reduce(x), 1e-17))
+                found.append(replace(row, value=size, terms=(Term("residual", size, Kind.ESTIMATED),), note=note))
             else:
                 found.append(replace(row, reason="the formula is undefined at every state"))
     return found

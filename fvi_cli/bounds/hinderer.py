@@ -16,7 +16,7 @@ import numpy as np
 from fvi_cli.arrays import Array, norm, span
 from fvi_cli.bounds.hinderer_stages import Staging
 from fvi_cli.bounds.hinderer_values import BOTH_WAYS, Estimate, estimates, monotonicity
-from fvi_cli.bounds.records import Bound, Options
+from fvi_cli.bounds.records import Bound, Kind, Options, Term
 from fvi_cli.solvers.extrapolation import geometric, power, scaled
 from fvi_cli.solvers.solution import Solution
 
@@ -58,9 +58,9 @@ def _value_row(s: Staging, estimate: Estimate, at: Array) -> Bound:
         "relative_error": None if truth is None else _relative(estimate.ends - truth, truth),
     }
     subject = "the infinite horizon" if estimate.of_limit else None
-    return _row(
-        estimate.label, "value", value=float((wide[1] - wide[0]).max()), kind="proved", subject=subject, details=details
-    )
+    width = float((wide[1] - wide[0]).max())
+    terms = (Term("estimate", width, Kind.PROVED),)
+    return _row(estimate.label, "value", value=width, terms=terms, subject=subject, details=details)
 
 
 def _monotonicity_rows(s: Staging) -> Iterator[Bound]:
@@ -108,13 +108,16 @@ def _policy_rows(s: Staging, at: Array) -> Iterator[Bound]:
             "actions": shown[(n - stages - 1) % len(cycle)],
             "cycle": shown,
         }
-        terms = {"estimate": figure, "auxiliary function": unsettled, "rounding": value - figure - unsettled}
+        terms = (
+            Term("estimate", figure, Kind.PROVED),
+            Term("auxiliary function", unsettled, Kind.PROVED),
+            Term("rounding", value - figure - unsettled, Kind.PROVED),
+        )
         subject = f"the {name} policy"
         return _row(
             label,
             "value_loss",
             value=value,
-            kind="proved",
             terms=terms,
             policy="table",
             actual=loss,

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fvi_cli.bounds.hypotheses import derive
-from fvi_cli.bounds.records import Bound, Certificate, Residuals, weakest
+from fvi_cli.bounds.concave.hypotheses import derive
+from fvi_cli.bounds.records import Bound, Certificate, Kind, Residuals, Term, total, weakest
 from fvi_cli.errors import InputError
 from fvi_cli.formulas.curvature import AFFINE, curvature, modulus
 from fvi_cli.formulas.derivative import derivative, is_smooth
@@ -104,20 +104,24 @@ def _a_priori(solution: Solution, first: float) -> Bound:
 
 
 def bounds(solution: Solution, certificate: Certificate, residuals: Residuals) -> list[Bound]:
-    found, beta, tau = moduli(solution.model), solution.model.discount, residuals.maximiser
+    found, beta, tau = moduli(solution.model), solution.model.discount, residuals.maximiser.size
     if isinstance(found, str) or not found.best(beta):
         return not_applicable(found if isinstance(found, str) else "the reward is not strongly concave in the action")
-    eta, kind = found.best(beta), weakest(certificate.kind, "estimated" if found.doubt else "proved")
+    eta = found.best(beta)
+    kind_of_eta = Kind.ESTIMATED if found.doubt else Kind.PROVED
     details = {"eta": eta, "eta_1": found.first, "eta_2": found.second, "eta_reward": found.own}
     # The main theorem and Theorem 4.1 need a concave iterate: T w and w. Our actions are nearly greedy for those.
     error, residual = max(certificate.high, -certificate.low), (1 - beta) * (certificate.high - certificate.low)
-    tau_w = tau + beta * (certificate.offset[1] - certificate.offset[0])
+    tau_w = tau + beta * certificate.offset.width
 
     def row(name: str, theorem: float, maximiser: float, joint: bool = True, **fields: Any) -> Bound:
         """From two squared distances, which add under the root or, for two separate steps, outside it."""
-        terms = {"value error": math.sqrt(theorem), "maximiser": math.sqrt(maximiser)}
-        value = math.sqrt(theorem + maximiser) if joint else sum(terms.values())
-        return _row(name, value=value, kind=kind, terms=terms, note=found.doubt, details=details, **fields)
+        terms = (
+            Term("value error", math.sqrt(theorem), weakest([certificate.kind, kind_of_eta])),
+            Term("maximiser", math.sqrt(maximiser), weakest([residuals.maximiser.kind, kind_of_eta])),
+        )
+        value = math.sqrt(theorem + maximiser) if joint else total(terms)
+        return _row(name, value=value, terms=terms, note=found.doubt, details=details, **fields)
 
     rows = [_row(name, reason="eta_1 is 0 for this model") for name in ("policy_main", "policy_a_priori")]
     if beta * found.first:

@@ -5,8 +5,9 @@ import numpy as np
 from fvi_cli.arrays import Array, blocks, spread
 from fvi_cli.formulas.evaluate import column, evaluate
 from fvi_cli.formulas.tree import constant
-from fvi_cli.integration.rule import Rule, single, tensor
-from fvi_cli.integration.rules import Integration, continuous_shocks, finer
+from fvi_cli.integration.checking_rules import finer, strata
+from fvi_cli.integration.rule import Rule, tensor
+from fvi_cli.integration.rules import Integration, continuous_shocks
 from fvi_cli.integration.successors import draw_chances
 from fvi_cli.model.laws import Law
 from fvi_cli.model.model import Model
@@ -14,7 +15,7 @@ from fvi_cli.model.shape import leaving_states
 from fvi_cli.model.variables import Continuous
 from fvi_cli.solvers.solution import Solution
 
-_STRATA, _CLOSE_LOOK = 2000, 200
+_CLOSE_LOOK = 200
 
 
 def _by_rule(model: Model, states: list[Continuous], rule: Rule, rows: Array, actions: Array) -> Array:
@@ -26,13 +27,6 @@ def _by_rule(model: Model, states: list[Continuous], rule: Rule, rows: Array, ac
             left = left | (x < state.low - state.rounding) | (x > state.high + state.rounding)
         found[part] = (left * draw_chances(model, rule, values)).sum(axis=1)
     return found
-
-
-def _strata(name: str, law: Law) -> Rule:
-    """Cells of equal probability, and finer ones in the tails."""
-    tail = np.geomspace(1e-12, 1 / _STRATA, 100)[:-1]
-    edges = np.concatenate(([0.0], tail, np.arange(1, _STRATA) / _STRATA, 1 - tail[::-1], [1.0]))
-    return single(name, law.quantile((edges[:-1] + edges[1:]) / 2), np.diff(edges))
 
 
 def outside(solution: Solution) -> float:
@@ -72,6 +66,6 @@ def outside(solution: Solution) -> float:
     ]
     rows, rule = np.unique(np.concatenate(picks)), None
     if len(model.shocks) == 1:
-        rule = tensor(_strata(name, law) for name, law in model.shocks.items() if isinstance(law, Law))
-    rule = rule or finer(model, Integration("sobol", 1024), stepped=True)
+        rule = tensor(strata(name, law) for name, law in model.shocks.items() if isinstance(law, Law))
+    rule = rule or finer(model, Integration("sobol", 1024), rough=True)
     return min(float(_by_rule(model, leaving, rule, states[rows], actions[rows]).max()), 1.0)

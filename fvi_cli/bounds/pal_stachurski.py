@@ -10,18 +10,24 @@ inequality proves ||R v - T v|| <= (the reward's span over the shock + beta sp v
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import EPS, Array, norm, span, spread
 from fvi_cli.bounds.checking import finer_operator
-from fvi_cli.bounds.records import Bound
+from fvi_cli.bounds.records import Bound, Kind, Term, Terms, total
+from fvi_cli.bounds.rule_error import RuleError
 from fvi_cli.errors import SolveError
 from fvi_cli.formulas.curvature import direction
 from fvi_cli.formulas.derivative import has_steps, partial
 from fvi_cli.formulas.operations import KINKED, SPECIAL
 from fvi_cli.formulas.ranges import Interval, Region
-from fvi_cli.formulas.tree import ONE, constant, replace, variable, walk
+from fvi_cli.formulas.tree import ONE, constant, variable, walk
+from fvi_cli.formulas.tree import replace as substitute
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.laws import Law, Outcomes
 from fvi_cli.model.model import Model
@@ -36,6 +42,16 @@ from fvi_cli.solvers.policy_table import nodes_of
 from fvi_cli.solvers.solution import Solution
 
 _SOURCE = "Pál and Stachurski, (16)"
+_MOST_NODES = 20_000
+_MOST_PERIODS = 6
+
+
+class _Koksma(NamedTuple):
+    """The Kolmogorov distance, and the error that it allows in one step's mean reward and mean next value."""
+
+    distance: float
+    reward: float
+    next_value: float
 
 
 def kolmogorov(law: Law | Outcomes, points: Array, weights: Array) -> float:
@@ -53,12 +69,12 @@ def _reward_span(model: Model, shock: str) -> float:
         return 0.0
     if direction(model.reward, shock, model.region) is None:
         return math.inf
-    low, high = (replace(model.reward, {variable(shock): constant(end)}) for end in model.shocks[shock].range)
+    low, high = (substitute(model.reward, {variable(shock): constant(end)}) for end in model.shocks[shock].range)
     whole = model.region.range(model.reward)
     return min(model.region.range(high - low).size, whole.high - whole.low)
 
 
-def _koksma(solution: Solution, rule: Rule, stages: list[Array]) -> dict[str, float] | str:
+def _koksma(solution: Solution, rule: Rule, stages: list[Array]) -> _Koksma | str:
     """The terms of the proved bound for one step, or why there is none."""
     model, operator = solution.model, solution.operator
     if len(model.shocks) != 1 or model.weight is not ONE:
@@ -79,11 +95,7 @@ def _koksma(solution: Solution, rule: Rule, stages: list[Array]) -> dict[str, fl
         spans.append(span(v))
         dents.append(2 * dent * sum(grid.shape))
     distance = kolmogorov(law, rule.points[shock], rule.weights) + EPS * (len(rule) + 64)
-    return {
-        "reward": reward * distance,
-        "next value": model.discount * (max(spans) + max(dents)) * distance,
-        "D": distance,
-    }
+    return _Koksma(distance, reward * distance, model.discount * (max(spans) + max(dents)) * distance)
 
 
 def rate_conditions(solution: Solution) -> dict[str, bool]:
@@ -126,59 +138,69 @@ def _actual(solution: Solution, check: Operator) -> float | None:
     return norm(found.values - solution.values) if finished else None
 
 
-def bounds(solution: Solution) -> list[Bound]:
-    model, operator, plan, stages = solution.model, solution.operator, solution.plan, solution.stages
+def _estimated_step_error(solution: Solution, check: Operator, values: list[Array]) -> float:
+    """||R v - T v|| at a spread of nodes and periods, with a finer rule in the place of the true integral."""
+    operator = solution.operator
+    rows = spread(operator.size, _MOST_NODES)
+    states = operator.states[rows]
+    slack = 1e-11 * span(solution.values)
+    periods = spread(len(values), _MOST_PERIODS)
+    approximator = operator.approximator if isinstance(operator, FittedOperator) else Linear(Nodes())
+    rule_error = RuleError(solution.model, approximator, solution.plan.integration, len(periods))
+    worst = 0.0
+    for period in periods:
+        v = values[period]
+        _, own = operator.polish(v, states, solution.actions[rows], slack, thorough=bool(solution.stages))
+        _, checked = check.polish(v, states, own, slack)
+        # The two maxima differ by no more than the two rules do at the two maximisers.
+        apart = max(norm(operator.follow(v, states, a) - check.follow(v, states, a)) for a in (own, checked))
+        worst = max(worst, apart + rule_error.in_step(v, states, checked))
+    return worst
+
+
+def _rate_note(conditions: dict[str, bool]) -> str:
+    held = " and ".join(name.replace("lip", "Lip") for name, holds in conditions.items() if holds)
+    if held:
+        return f"the {held} conditions for the square-root rate hold"
+    return "neither the Lipschitz nor the monotone conditions for the square-root rate were derived"
+
+
+def bounds(solution: Solution, gap: Term, proved_gap: Callable[[], Term] | None) -> list[Bound]:
+    """`gap` is the solver's own fixed-point gap. If it is an estimate, `proved_gap` may offer a surer one."""
+    model = solution.model
+    operator = solution.operator
+    plan = solution.plan
     if not model.shocks:
         return []
     if plan.integration.is_exact(model) or plan.integration.method == "cells":
         return [Bound("sampling", _SOURCE, "sampling_error", reason="the shocks are integrated exactly", minor=True)]
     if not operator.averages or not np.isfinite(solution.values).all():
-        return [
-            Bound(
-                "sampling", _SOURCE, "sampling_error", reason="it needs a nonexpansive approximator and finite values"
-            )
-        ]
-    amplify = geometric(model.discount, plan.horizon) if plan.horizon else 1 / (1 - model.discount)
-    values = stages.values[:-1] if stages else [solution.values]
-    rows, slack = spread(operator.size, 20_000), 1e-11 * span(solution.values)
-    check, worst, states = finer_operator(solution, 3 * len(rows) * (plan.horizon or 1)), 0.0, operator.states[rows]
-    for v in (values[i] for i in spread(len(values), 6)):
-        own = operator.polish(v, states, solution.actions[rows], slack, thorough=bool(stages))[1]
-        for actions in (own, check.polish(v, states, own, slack)[1]):  # The two maxima differ by no more than at these.
-            worst = max(worst, norm(operator.follow(v, states, actions) - check.follow(v, states, actions)))
+        reason = "it needs a nonexpansive approximator and finite values"
+        return [Bound("sampling", _SOURCE, "sampling_error", reason=reason)]
+    periods = geometric(model.discount, plan.horizon) if plan.horizon else 1 / (1 - model.discount)
+    values = solution.stages.values[:-1] if solution.stages else [solution.values]
+    check = finer_operator(solution, 3 * min(operator.size, _MOST_NODES) * (plan.horizon or 1))
     conditions = rate_conditions(solution)
-    held = " and ".join(name.replace("lip", "Lip") for name, holds in conditions.items() if holds)
-    note = (
-        f"the {held} conditions for the square-root rate hold"
-        if held
-        else "neither the Lipschitz nor the monotone conditions for the square-root rate were derived"
+    actual = _actual(solution, check) if operator.size <= _MOST_NODES else None
+
+    terms: Terms = (
+        Term("rule", _estimated_step_error(solution, check, values) * periods, Kind.ESTIMATED),
+        gap.times(2),
     )
-    actual, details = _actual(solution, check) if len(rows) == operator.size else None, {"rate_conditions": conditions}
-    estimate = Bound(
-        "sampling",
-        _SOURCE,
-        "sampling_error",
-        worst * amplify + 2 * solution.gap,
-        "estimated",
-        actual=actual,
-        note=note,
-        details=details,
+    estimate = Bound("sampling", _SOURCE, "sampling_error", total(terms), terms, actual=actual)
+    estimate = replace(estimate, note=_rate_note(conditions), details={"rate_conditions": conditions})
+
+    row = Bound("sampling_koksma", f"{_SOURCE} with Koksma's inequality", "sampling_error")
+    koksma = _koksma(solution, operator.rule, values)
+    if isinstance(koksma, str):
+        return [replace(row, reason=koksma), estimate]
+    if proved_gap:
+        gap = proved_gap()
+    terms = (
+        Term("reward", koksma.reward * periods, Kind.PROVED),
+        Term("next value", koksma.next_value * periods, Kind.PROVED),
+        gap.times(2),
     )
-    terms, source = _koksma(solution, operator.rule, values), f"{_SOURCE} with Koksma's inequality"
-    if isinstance(terms, str):
-        return [Bound("sampling_koksma", source, "sampling_error", reason=terms), estimate]
-    distance = terms.pop("D")
-    terms = {name: x * amplify for name, x in terms.items()} | {"iteration": 2 * solution.gap}
-    return [
-        Bound(
-            "sampling_koksma",
-            source,
-            "sampling_error",
-            sum(terms.values()),
-            "proved",
-            terms,
-            actual=actual,
-            details={**details, "kolmogorov_distance": distance},
-        ),
-        estimate,
-    ]
+    note = "its gap trusts the search over continuous actions" if gap.kind is Kind.ESTIMATED else None
+    details = {"rate_conditions": conditions, "kolmogorov_distance": koksma.distance}
+    return [replace(row, value=total(terms), terms=terms, actual=actual, note=note, details=details), estimate]

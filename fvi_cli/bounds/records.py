@@ -1,17 +1,59 @@
-"""The record of one bound, and how bounds are ranked."""
+"""The record of one bound, and how bounds are ranked.
+
+Nobody states a bound's kind. Each of its terms carries one, and the bound has the weakest among them.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from enum import StrEnum
+from typing import Any, NamedTuple
 
 from fvi_cli.arrays import Array
+from fvi_cli.formulas.ranges import Interval
 from fvi_cli.solvers.policy_table import PolicyTable
 
-KINDS = ("proved", "conditional", "statistical", "estimated")  # the strongest first
+
+class Kind(StrEnum):
+    """How sure a figure is, the strongest first. docs/bounds.md defines them."""
+
+    PROVED = "proved"
+    CONDITIONAL = "conditional"
+    STATISTICAL = "statistical"
+    ESTIMATED = "estimated"
+
+    @property
+    def rank(self) -> int:
+        return list(Kind).index(self)
+
+
+def weakest(kinds: Iterable[Kind]) -> Kind:
+    return max(kinds, key=lambda kind: kind.rank)
+
+
+class Term(NamedTuple):
+    """One source of error: how much it adds, how sure that figure is, and what the user can do about it."""
+
+    name: str
+    size: float
+    kind: Kind
+    remedy: str = ""
+
+    def times(self, factor: float) -> "Term":
+        return self._replace(size=self.size * factor)
+
+
+Terms = tuple[Term, ...]
+NO_OFFSET = Interval(0.0, 0.0)
+
+
+def total(terms: Iterable[Term]) -> float:
+    return sum(term.size for term in terms)
 
 
 @dataclass(frozen=True)
 class Options:
+    """The `bounds` section of a config."""
+
     stages: int = 5
     lag: int = 1
     auxiliary_stages: int | None = None
@@ -23,7 +65,7 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """`value` is None, with a `reason`, where the bound does not apply.
+    """One row of the report: a `value` with the `terms` that it rests on, or else the `reason` why there is none.
 
     A bound with a `subject` is about something other than the returned solution, such as another policy, and never
     counts as the best. A `minor` one is shown on request only. `details` are further keys for the JSON.
@@ -33,8 +75,7 @@ class Bound:
     source: str
     quantity: str
     value: float | None = None
-    kind: str | None = None
-    terms: Mapping[str, float] = field(default_factory=dict)
+    terms: Terms = ()
     policy: str | None = None
     actual: float | None = None
     reason: str | None = None
@@ -43,46 +84,71 @@ class Bound:
     minor: bool = False
     details: Mapping[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if (self.value is not None) != bool(self.terms):
+            raise ValueError(f"{self.name}: a value needs the terms that it rests on, and terms need a value")
 
-def weakest(*kinds: str) -> str:
-    return max(kinds, key=KINDS.index)
+    @property
+    def kind(self) -> Kind | None:
+        if not self.terms:
+            return None
+        return weakest(term.kind for term in self.terms)
 
 
 def best(bounds: Iterable[Bound], quantity: str, policy: str | None = None) -> Bound | None:
     """The bound of the strongest kind, and then the smallest."""
-    found = [b for b in bounds if b.quantity == quantity and b.kind and not b.subject and policy in (None, b.policy)]
-    return min(found, key=lambda b: (KINDS.index(str(b.kind)), b.value), default=None)
+    ranked = []
+    for bound in bounds:
+        if bound.kind and bound.quantity == quantity and not bound.subject and policy in (None, bound.policy):
+            ranked.append(((bound.kind.rank, bound.value), bound))
+    if not ranked:
+        return None
+    return min(ranked, key=lambda pair: pair[0])[1]
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """An enclosure of the true value: v* - w lies in [low, high], for a function w with v - w in `offset`.
+    """An enclosure of the true value: v* - w lies in [low, high], where w is `centre` and v - w lies in `offset`.
 
-    `loss` bounds the value loss of the policy that `table(periods remaining)` gives. `terms` say how much each source
-    of error adds. `why_weaker` says what stood in the way of a proof. `cell_errors` is the share of each cell of a
-    one-dimensional grid.
+    `loss` bounds the value loss of the policy that `table(periods remaining)` gives. The `terms` overlap, so they need
+    not sum to a bound. `why_weaker` says what stood in the way of a proof. `cell_errors` is the share of each cell of
+    a one-dimensional grid.
     """
 
-    kind: str
     centre: Callable[[Array], Array]
     low: float
     high: float
     loss: float
     table: Callable[[int], PolicyTable]
-    terms: Mapping[str, float]
-    offset: tuple[float, float] = (0.0, 0.0)
+    terms: Terms
+    offset: Interval = NO_OFFSET
     greedy_loss: float | None = None
     why_weaker: str | None = None
     cell_errors: Array | None = None
 
     @property
+    def kind(self) -> Kind:
+        return weakest(term.kind for term in self.terms)
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    @property
     def value_error(self) -> float:
-        return max(self.high - self.offset[0], self.offset[1] - self.low)
+        return max(self.high - self.offset.low, self.offset.high - self.low)
 
     @property
     def error_span(self) -> float:
         """A bound on the span of v* - v."""
-        return self.high - self.low + self.offset[1] - self.offset[0]
+        return self.width + self.offset.width
+
+    @property
+    def largest_term(self) -> Term:
+        return max(self.terms, key=lambda term: term.size)
+
+    def size_of(self, name: str) -> float:
+        return total(term for term in self.terms if term.name == name)
 
 
 @dataclass(frozen=True)
@@ -93,8 +159,8 @@ class Residuals:
     bounds the error of its rule under pi, and `maximiser` bounds T v - T_pi v.
     """
 
-    step: float
-    integral: float
-    maximiser: float
-    fit_of_step: float  # ||T v - L T v||
-    fit_of_centre: float  # ||w - L w||
+    step: Term
+    integral: Term
+    maximiser: Term
+    fit_of_step: Term  # ||T v - L T v||
+    fit_of_centre: Term  # ||w - L w||

@@ -8,15 +8,40 @@ from dataclasses import replace
 
 import numpy as np
 
+from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import Array, norm, span
-from fvi_cli.bounds.checking import checked_periods, nearest_checks, sample_states, stage_table
-from fvi_cli.bounds.records import Certificate
+from fvi_cli.bounds.checking import checked_periods, nearest_checks, sample_states, stage_table, term
+from fvi_cli.bounds.records import Certificate, Kind
+from fvi_cli.bounds.rule_error import disagreement
+from fvi_cli.integration.checking_rules import finer, rivals
+from fvi_cli.integration.rule import Rule
+from fvi_cli.integration.rules import Integration
+from fvi_cli.solvers.array_engine import ArrayEngine
 from fvi_cli.solvers.engine_choice import like
+from fvi_cli.solvers.operator import mix
 from fvi_cli.solvers.operators import random_operator
 from fvi_cli.solvers.random_operator import RandomOperator
 from fvi_cli.solvers.solution import Solution
+from fvi_cli.solvers.staging import Staged
 
 _STATES, _MOST_WEIGHTS = 256, 5e8
+
+
+def _error_of_the_rule(operator: RandomOperator, later: Array, states: Array, actions: Array) -> float:
+    """The operator and its checks share one Gaussian rule for the shocks in the reward and in the finite states."""
+    model = replace(operator.model, shocks={name: operator.model.shocks[name] for name in operator.rule.points})
+    if not model.shocks:
+        return 0.0
+    by_finite_state = mix(model.chain_matrix, later.reshape(model.slab_count, -1).mean(axis=1))
+
+    def means(rule: Rule) -> Array:
+        engine = ArrayEngine(Staged(model, rule, finite_only=True), Linear(Nodes()))
+        sites = engine.staged.sites(states)
+        return engine.reward(sites, actions) + model.discount * engine.mean(by_finite_state, sites, actions)
+
+    checked = means(finer(model, Integration()))
+    own_error = disagreement(checked, [means(rule) for rule in rivals(model, Integration())])
+    return float(np.nanmax(np.abs(means(operator.rule) - checked) + own_error))
 
 
 def resampled_certificate(solution: Solution, operator: RandomOperator, report_states: Array) -> Certificate:
@@ -42,6 +67,7 @@ def resampled_certificate(solution: Solution, operator: RandomOperator, report_s
             seen = value(remaining - 1, check.states)
             found.append((check.greedy(seen, states)[0] - v, check.follow(seen, states, actions) - v))
         doubt = norm(found[0][0] - found[1][0]) / 2 + model.discount * span(later) / operator.effective_size / 2
+        doubt += _error_of_the_rule(operator, later, states, actions)
         best, own = np.abs(found).max(axis=(0, 2)) + doubt
         return float(best), float(own)
 
@@ -50,12 +76,11 @@ def resampled_certificate(solution: Solution, operator: RandomOperator, report_s
         total = model.discount * total + found[nearest_checks(periods, remaining)].max(axis=0)
     error, own = map(float, total if plan.horizon else found[0] / (1 - model.discount))
     return Certificate(
-        "estimated",
         solution.value_at,
         -error,
         error,
         error + own,
         lambda remaining: stage_table(solution, remaining),
-        {"integration": error},
+        (term("integration", error, Kind.ESTIMATED),),
         why_weaker="the operator's points are a sample, and were checked against other samples",
     )

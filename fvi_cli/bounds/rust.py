@@ -16,7 +16,7 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.arrays import Array, norm
-from fvi_cli.bounds.records import Bound, Options
+from fvi_cli.bounds.records import Bound, Kind, Options, Term, total
 from fvi_cli.clock import library
 from fvi_cli.errors import InputError
 from fvi_cli.formulas.derivative import has_steps
@@ -105,28 +105,26 @@ def bounds(solution: Solution, options: Options) -> list[Bound]:
     mean /= math.sqrt(len(operator.points))
     step, details = mean / (1 - options.confidence), {"confidence": options.confidence, "constants": dict(constants)}
     note, wanted = f"with probability {options.confidence:g}, given the constants", plan.accuracy or 0.01
-    terms = {"sampling": step * amplify, "iteration": solution.gap}
+    terms = (Term("sampling", step * amplify, Kind.STATISTICAL), Term("iteration", solution.gap, Kind.PROVED))
     needed = len(operator.points) * (step * amplify / wanted) * (step * amplify / wanted)
     lemma, other = ("rust_lemma_2.4", "rust_lemma_2.1") if horizon else ("rust_lemma_2.1", "rust_lemma_2.4")
-    total = sum(terms.values())
     return [
         Bound(
             "rust_step",
             *_ROWS["rust_step"],
             step,
-            "statistical",
-            {"mean": mean},
+            (Term("mean", mean, Kind.STATISTICAL),),
             note=note,
             subject="one step",
             details=details,
         ),
-        Bound(lemma, *_ROWS[lemma], total, "statistical", terms, note=note, details=details),
+        Bound(lemma, *_ROWS[lemma], total(terms), terms, note=note, details=details),
         Bound(other, *_ROWS[other], reason=f"it is for {'an infinite' if horizon else 'a finite'} horizon"),
         Bound(
             "rust_sample_size",
             *_ROWS["rust_sample_size"],
-            total,
-            "statistical",
+            total(terms),
+            terms,
             note=f"an error of {wanted:g} needs {needed:.2g} points",
             details=details | {"points_needed": needed, "for_error": wanted},
         ),
@@ -152,7 +150,7 @@ def replications(solution: Solution, options: Options, states: Array) -> Bound:
         f"Student's t over {count} independent samples",
         "value",
         float(2 * half.max()),
-        "statistical",
+        (Term("sampling", float(2 * half.max()), Kind.STATISTICAL),),
         note=f"a {options.confidence:.0%} interval for the method's mean answer; it does not cover bias",
         subject="the mean over samples",
         details={

@@ -9,7 +9,7 @@ With rho >= ||L T v - v|| in the place of his beta * delta, and a maximiser that
 He takes the integral and the maximum as exact. Here rho is a real step plus the errors of both.
 """
 
-from fvi_cli.bounds.records import Bound, Certificate, Residuals
+from fvi_cli.bounds.records import Bound, Certificate, Kind, Residuals, Term, total, weakest
 
 _ROWS = (
     ("theorem_5.1", "Stachurski 2006, Theorem 5.1", "value_loss", "greedy"),
@@ -23,30 +23,33 @@ def not_applicable(reason: str) -> list[Bound]:
     return [Bound(name, source, quantity, policy=policy, reason=reason) for name, source, quantity, policy in _ROWS]
 
 
-def _theorems(beta: float, kind: str, fit: float, found: Residuals, suffix: str, note: str | None) -> list[Bound]:
-    once, tau = 1 / (1 - beta), found.maximiser
-    rho = {"step": found.step, "integral": found.integral, "maximiser": tau}
-    first = {"fit of v*": fit * once, "fit of Tv": found.fit_of_step * once} | {k: 2 * x * once for k, x in rho.items()}
-    second = {name: 2 * x * once**2 for name, x in ({"fit of v*": fit} | rho).items()}
-    third = {name: x * once for name, x in ({"fit of v*": fit} | rho).items()}
-    for terms in (first, second):
-        terms["maximiser"] += tau * once
-    return [
-        Bound(name + suffix, source, quantity, sum(terms.values()), kind, terms, policy, note=note)
-        for (name, source, quantity, policy), terms in zip(_ROWS, (first, second, third))
-    ]
+def _theorems(beta: float, fit: Term, found: Residuals, suffix: str = "", note: str | None = None) -> list[Bound]:
+    """(2), (3) and (4), where `fit` bounds ||v* - L v*||."""
+    periods = 1 / (1 - beta)
+    step, integral, tau = found.step, found.integral, found.maximiser  # Together they are rho.
+    first = [fit, found.fit_of_step, step.times(2), integral.times(2), tau.times(2 + 1)]
+    second = [*(term.times(2 * periods) for term in (fit, step, integral)), tau.times(2 * periods + 1)]
+    third = [fit, step, integral, tau]
+    rows = []
+    for (name, source, quantity, policy), once in zip(_ROWS, (first, second, third)):
+        terms = tuple(term.times(periods) for term in once)
+        rows.append(Bound(name + suffix, source, quantity, total(terms), terms, policy, note=note))
+    return rows
 
 
 def bounds(beta: float, certificate: Certificate, found: Residuals, exact_fit: float | None) -> list[Bound]:
     """`exact_fit` is ||v* - L v*|| sampled from the closed form, which is tighter than the certificate's enclosure."""
-    rows = _theorems(beta, certificate.kind, found.fit_of_centre + certificate.high - certificate.low, found, "", None)
+    kind = weakest([certificate.kind, found.fit_of_centre.kind])
+    rows = _theorems(beta, Term("fit of v*", found.fit_of_centre.size + certificate.width, kind), found)
     if exact_fit is not None:
-        rows += _theorems(beta, "estimated", exact_fit, found, "_exact", "||v* - Lv*|| is sampled from the closed form")
-    figure = 2 * found.step / (1 - beta)
+        sampled = Term("fit of v*", exact_fit, Kind.ESTIMATED)
+        rows += _theorems(beta, sampled, found, "_exact", "||v* - Lv*|| is sampled from the closed form")
+    figure = 2 * found.step.size / (1 - beta)
     reason = f"for comparison only: it gives {figure:.2g}, but ignores the error of approximation"
     return [*rows, Bound(*_PUTERMAN, policy="greedy", reason=reason, details={"comparison": figure})]
 
 
 def puterman(certificate: Certificate) -> Bound:
     """With nothing approximated, the loss is at most 2 ||T v - v|| / (1 - beta)."""
-    return Bound(*_PUTERMAN, 2 * certificate.value_error, certificate.kind, policy="greedy")
+    residual = Term("residual", 2 * certificate.value_error, certificate.kind)
+    return Bound(*_PUTERMAN, residual.size, (residual,), policy="greedy")

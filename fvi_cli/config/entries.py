@@ -9,7 +9,7 @@ from fvi_cli.arrays import EPS, Array
 from fvi_cli.config.probabilities import rescale
 from fvi_cli.config.text import plain_number
 from fvi_cli.errors import Fault, InputError
-from fvi_cli.model.table import Table, starts, take_rows
+from fvi_cli.model.table import PairErrors, Table, starts, take_rows
 from fvi_cli.model.variables import Finite
 
 
@@ -97,9 +97,10 @@ class Entries:
             faults += error.faults
         if faults:
             raise InputError(faults=faults)
-        rewards, rounding = self.rewards, 0.0
+        rewards, errors = self.rewards, None
         if self.per_transition:
             rewards = self._by_row(self.rewards * self.data)
-            rounding = EPS * float((self._by_row(np.abs(self.rewards) * self.data) * (np.diff(self.indptr) + 2)).max())
+            sizes = self._by_row(np.abs(self.rewards) * self.data)
+            errors = PairErrors(EPS * sizes * (np.diff(self.indptr) + 2), np.zeros(len(sizes)))
         indices = np.asarray(self.indices, np.int32)
-        return Table(first, self.choices, np.ascontiguousarray(rewards), self.indptr, indices, self.data, rounding)
+        return Table(first, self.choices, np.ascontiguousarray(rewards), self.indptr, indices, self.data, errors)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fvi_cli.arrays import Array
-from fvi_cli.bounds.hypotheses import check_claims
+from fvi_cli.bounds.concave.claims import check_claims
 from fvi_cli.bounds.records import Options
 from fvi_cli.config.builtins import builtin, builtin_models
 from fvi_cli.config.checks import check_model

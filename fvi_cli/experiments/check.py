@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fvi_cli.bounds.hypotheses import derive
+from fvi_cli.bounds.concave.hypotheses import derive
 from fvi_cli.config.load import Override, Problem, Source, open_config
 from fvi_cli.config.sweeps import Sweep
 from fvi_cli.experiments.summary import FORMAT, plain
@@ -12,6 +12,8 @@ from fvi_cli.model.variables import base_name
 
 
 def _expected_kind(problem: Problem) -> str:
+    if problem.model.misjudged_tie:
+        return f"estimated: rounding decides a condition wrongly at {problem.model.misjudged_tie}"
     if problem.model.is_finite:
         return "proved" if sums_exactly(problem.model) else "estimated: a shock is continuous"
     found = derive(problem.model, problem.plan.horizon)

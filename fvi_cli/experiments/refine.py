@@ -43,7 +43,7 @@ def _finer_grid(solution: Solution, certificate: Certificate, target: float, roo
     """Axes on which every cell should have about the same error, `target` in all, with at most `room` nodes."""
     plan, nodes = solution.plan, nodes_of(solution.operator)
     order = 2 if plan.approximation.method in ("linear", "simplex", "schoenberg") else 1
-    error = certificate.terms["nodes"]
+    error = certificate.size_of("nodes")
     if nodes.scattered is not None or plan.approximation.method in ("kernel", "chebyshev"):
         factor = (error / target) ** (nodes.dimension / order) if plan.approximation.method != "chebyshev" else 1.5
         room = min(room, 400) if plan.approximation.method == "chebyshev" else room
@@ -81,7 +81,7 @@ def _more_draws(model: Model, integration: Integration, most: float) -> Integrat
 
 def _refined(solution: Solution, certificate: Certificate, accuracy: float, caution: float) -> Plan | None:
     """The next round's plan; None if nothing within the limits would help."""
-    model, plan, terms = solution.model, solution.plan, certificate.terms
+    model, plan, size_of = solution.model, solution.plan, certificate.size_of
     integration, approximation, work = plan.integration, plan.approximation, MOST_WORK / min(plan.horizon or 1, 100)
     if isinstance(solution.operator, FittedOperator) and not solution.operator.is_concave(
         solution.operator.mixed(solution.values), 1e-9
@@ -90,9 +90,9 @@ def _refined(solution: Solution, certificate: Certificate, accuracy: float, caut
     if approximation.method == "self":
         more = min(4 * integration.nodes, MOST_POINTS)
         return replace(plan, integration=replace(integration, nodes=more)) if more > integration.nodes else None
-    if terms.get("integration", 0.0) > max(0.1 * accuracy, 0.4 * terms.get("nodes", 0.0)):
+    if size_of("integration") > max(0.1 * accuracy, 0.4 * size_of("nodes")):
         integration = _more_draws(model, integration, min(work / solution.operator.size, limits.DRAWS))
-    if terms.get("nodes", 0.0) > 0.1 * max(accuracy, terms.get("integration", 0.0)):
+    if size_of("nodes") > 0.1 * max(accuracy, size_of("integration")):
         draws = solution.operator.size if integration.method == "cells" else integration.size(model)
         room = min(MOST_NODES, work / draws / 4 ** max(len(model.controls) - 1, 0)) / model.slab_count
         old, new = approximation.nodes, _finer_grid(solution, certificate, caution * accuracy, room)
@@ -121,7 +121,7 @@ def _shortfall(best: Certified, accuracy: float, bound: float) -> str:
     plan, missed = best.solution.plan, f"the accuracy {accuracy:g} was not reached within the limits"
     if best.certificate is None:
         return f"{missed}: {best.reason}\n  Fix: keep the state's range clear of such points"
-    term, size = max(best.certificate.terms.items(), key=lambda item: item[1])
+    term, size, _, _ = best.certificate.largest_term
     hints = {"rounding": REMEDIES["rounding"], "extrapolation": "shorten the horizon"}
     if plan.approximation.method != "self":
         hints |= {"integration": "use quadrature"} if plan.integration.method in SAMPLED else {}
@@ -160,9 +160,9 @@ def solve_to_accuracy(problem: Problem, plan: Plan, accuracy: float) -> tuple[Ce
             best, least = certified, worst
         if worst <= accuracy or solution.status != "converged" or certified.certificate is None:
             break
-        terms = certified.certificate.terms  # More nodes make neither rounding nor the proof's own slack smaller.
+        size_of = certified.certificate.size_of  # More nodes make neither rounding nor the proof's own slack smaller.
         floors = (("rounding", 0.1), ("enclosure", 0.4))
-        floored = any(terms.get(name, 0.0) > max(accuracy, share * worst) for name, share in floors)
+        floored = any(size_of(name) > max(accuracy, share * worst) for name, share in floors)
         stuck = floored or idle >= 3 or len(rounds) == MOST_ROUNDS
         if stuck or not (following := _refined(solution, certified.certificate, accuracy, caution)):
             break

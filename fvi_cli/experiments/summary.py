@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from fvi_cli.arrays import Array
 from fvi_cli.bounds.actual import Actual
 from fvi_cli.bounds.assess import Certified, all_bounds
-from fvi_cli.bounds.checking import REMEDIES
 from fvi_cli.bounds.outside import outside
 from fvi_cli.bounds.records import Bound, best
 from fvi_cli.config.checks import rescaled_probabilities
@@ -29,6 +29,8 @@ _NEGLIGIBLE, _FEW_POINTS = 1e-9, 10
 def plain(value: Any) -> Any:
     """The value as strict JSON can hold it."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, Enum):
+        return value.value
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -104,11 +106,10 @@ def _points(certified: Certified, states: Array, error: Bound | None, actual: Ac
 
 def _record(bound: Bound) -> dict[str, Any]:
     always = {key: getattr(bound, key) for key in ("name", "source", "quantity", "value", "kind", "actual")}
-    others = {
-        key: found
-        for key in ("policy", "terms", "reason", "note", "subject", "minor")
-        if (found := getattr(bound, key))
-    }
+    others = {key: found for key in ("policy", "reason", "note", "subject", "minor") if (found := getattr(bound, key))}
+    if bound.terms:
+        others["terms"] = {term.name: term.size for term in bound.terms}
+        others["term_kinds"] = {term.name: term.kind for term in bound.terms}
     return always | others | dict(bound.details)
 
 
@@ -160,9 +161,9 @@ def summarise(problem: Problem, certified: Certified, rounds: list[dict[str, Any
         leaving, points = outside(solution), _points(certified, problem.states, best(bounds, "value_error"), actual)
     warnings = [*problem.warnings, *_warnings(solution, leaving, extras)]
     warnings += _rescaled_rows(solution, warnings)
-    if certificate and certificate.terms:
-        term = max(certificate.terms, key=certificate.terms.__getitem__)
-        extras["dominant"] = {"term": term, "size": certificate.terms[term], "advice": REMEDIES[term]}
+    if certificate:
+        largest = certificate.largest_term
+        extras["dominant"] = {"term": largest.name, "size": largest.size, "advice": largest.remedy}
     if actual:
         extras["actual"] = {"against": actual.against, "policy_error_l2": actual.policy_l2}
     if solution.levels:

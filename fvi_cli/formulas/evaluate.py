@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fvi_cli.arrays import EPS
-from fvi_cli.formulas.operations import KINKED, OPERATIONS, STEPPED
+from fvi_cli.formulas.operations import OPERATIONS
 from fvi_cli.formulas.tree import Node, walk
 
 Values = Mapping[str, Any]
@@ -67,29 +66,3 @@ def column(root: Node, values: Values, count: int) -> Any:
 def seconds(*roots: Node) -> float:
     """About how long the trees take for each element of an array."""
     return 1e-9 * sum(_NANOSECONDS.get(node.op, 1.0) for node in walk(roots) if node.args)
-
-
-def rounding(root: Node, values: Values) -> Any:
-    """A running bound on the rounding error of `evaluate`. Comparisons, floor and ceil count as evaluated."""
-    value: dict[Node, Any] = {}
-    error: dict[Node, Any] = {}
-    with np.errstate(all="ignore"):
-        for node in walk([root]):
-            if not node.args:
-                value[node] = values[node.name] if node.op == "var" else np.float64(node.value)
-                error[node] = 0.0
-                continue
-            function, args = OPERATIONS[node.op], [value[arg] for arg in node.args]
-            value[node] = function(*args)
-            error[node] = (
-                0.0 if node.op in STEPPED or node.op in KINKED or node.op == "neg" else 2 * EPS * np.abs(value[node])
-            )
-            if node.op in ("add", "sub", "mul"):  # These are exact on whole numbers.
-                whole = (args[0] == np.rint(args[0])) & (args[1] == np.rint(args[1])) & (error[node] < 1)
-                error[node] = np.where(whole, 0.0, error[node])
-            for i, arg in enumerate(node.args):
-                if arg.args and node.op not in STEPPED and (node.op, i) != ("where", 0):
-                    up, down = (function(*args[:i], args[i] + s * error[arg], *args[i + 1 :]) for s in (1, -1))
-                    error[node] = error[node] + np.fmax(np.abs(up - value[node]), np.abs(down - value[node]))
-            error[node] = np.where(np.isfinite(value[node]), error[node], 0.0)
-    return error[root]

@@ -34,6 +34,10 @@ class Interval(NamedTuple):
     def size(self) -> float:
         return max(-self.low, self.high)
 
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
 
 ANYTHING = Interval(-math.inf, math.inf)
 

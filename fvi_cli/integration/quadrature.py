@@ -4,6 +4,7 @@ For a lognormal law the polynomials are in the logarithm. Finite laws are summed
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,6 +18,7 @@ def quadrature(shocks: Mapping[str, Law | Outcomes], nodes: int) -> Rule:
     return tensor(single(name, *gauss(law, nodes)) for name, law in shocks.items())
 
 
+@lru_cache(maxsize=64)  # The checks ask for the same large rules several times.
 def gauss(law: Law | Outcomes, count: int) -> tuple[Array, Array]:
     if isinstance(law, Outcomes):
         return law.values, law.probabilities

@@ -1,4 +1,4 @@
-"""Choosing a rule: the solver's, and a finer one to check it with."""
+"""Choosing the solver's rule, and what a model's formulas say about its integrand."""
 
 import math
 from dataclasses import dataclass
@@ -8,13 +8,12 @@ from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.formulas.operations import KINKED
 from fvi_cli.formulas.tree import walk
 from fvi_cli.integration.quadrature import quadrature
-from fvi_cli.integration.rule import Rule, tensor
+from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.sampling import sample
 from fvi_cli.model.laws import POISSON_TAIL, Law, Outcomes
 from fvi_cli.model.model import Model
 
 SAMPLED = ("monte_carlo", "sobol", "halton")
-_LARGEST_CHECK = 4096
 
 
 @dataclass(frozen=True)
@@ -52,11 +51,15 @@ def is_stepped(model: Model) -> bool:
     return any(has_steps(f, continuous_shocks(model)) for f in (model.reward, *model.transition.values()))
 
 
+def has_kinked_formula(model: Model) -> bool:
+    """Whether the reward or a next state has a kink as a continuous shock moves."""
+    shocks = continuous_shocks(model)
+    return any(node.op in KINKED and node.uses(shocks) for node in walk([model.reward, *model.transition.values()]))
+
+
 def is_kinked(model: Model) -> bool:
     """Whether the integrand has kinks: in a formula, or in the value, as a choice among finite actions makes."""
-    shocks = continuous_shocks(model)
-    kinks = (node for node in walk([model.reward, *model.transition.values()]) if node.op in KINKED)
-    return bool(model.choices) or any(node.uses(shocks) for node in kinks)
+    return bool(model.choices) or has_kinked_formula(model)
 
 
 def tail_allowance(model: Model) -> float:
@@ -66,7 +69,10 @@ def tail_allowance(model: Model) -> float:
         return 0.0
     sums = ("add", "sub", "neg")
     terms = [node for node in walk([model.reward], lambda node: node.op not in sums) if node.op not in sums]
-    size = sum(model.region.range(term).size for term in terms if term.uses(cut))
+    terms = [term for term in terms if term.uses(cut)]
+    if not all(model.region.is_defined(term) for term in terms):
+        return math.inf
+    size = sum(model.region.range(term).size for term in terms)
     return 1e5 * POISSON_TAIL * size if size < 1e14 else math.inf
 
 
@@ -74,22 +80,3 @@ def sums_exactly(model: Model) -> bool:
     """Whether the shocks can be summed outcome by outcome."""
     listed = not continuous_shocks(model) and Integration().size(model) <= limits.DRAWS // 10
     return listed and math.isfinite(tail_allowance(model))
-
-
-def finer(model: Model, used: Integration, stepped: bool = False) -> Rule:
-    """A rule that is independent of the solver's and finer: exact if it can be, else Gaussian, else Sobol.
-
-    It has many more nodes where the integrand has steps or kinks.
-    """
-    count, stepped = len(continuous_shocks(model)), stepped or is_kinked(model) or is_stepped(model)
-    least = ((400, 40) if stepped else (48, 16))[count > 1] if count < 3 else 0
-    nodes = max(least, 2 * used.nodes + 1 if used.method == "quadrature" else 7)
-    if used.method in SAMPLED and stepped and count == 1:
-        nodes = max(nodes, 4 * used.nodes)
-    largest = max(_LARGEST_CHECK, 8 * used.size(model))
-    if sums_exactly(model) or (nodes <= limits.GAUSS_NODES and Integration(nodes=nodes).size(model) <= largest):
-        return quadrature(model.shocks, nodes)
-    exact = {name: law for name, law in model.shocks.items() if isinstance(law, Outcomes) and len(model.shocks) <= 2}
-    rest = {name: law for name, law in model.shocks.items() if name not in exact}
-    draws = 2 ** math.ceil(math.log2(max(_LARGEST_CHECK // 2, 4 * used.size(model))))
-    return tensor([quadrature(exact, 1), sample(rest, "sobol", min(draws, limits.DRAWS), (used.seed, 1))])

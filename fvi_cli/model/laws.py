@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fvi_cli.arrays import Array
-from fvi_cli.formulas.evaluate import evaluate, rounding
+from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.formulas.ranges import Interval
+from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, clip, variable
 from fvi_cli.model.families import Family, Normal
 

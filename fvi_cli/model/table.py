@@ -2,10 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fvi_cli.arrays import Array
+
+
+class PairErrors(NamedTuple):
+    """For each pair of state and action: its reward's rounding error, and the share of its mass that is misplaced."""
+
+    reward: Array
+    probability: Array
+
+    def in_value(self, later_span: float) -> Array:
+        """The error of reward plus discounted next value, where the latter has this span."""
+        return self.reward + self.probability * later_span
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,7 +25,8 @@ class Table:
     """One row for each allowed pair of state and action, ordered by state.
 
     State s has the rows first[s]:first[s + 1]. Row p takes action actions[p], earns rewards[p] and moves to
-    indices[j] with probability data[j], for j in indptr[p]:indptr[p + 1]. `rounding` bounds the rewards' own error.
+    indices[j] with probability data[j], for j in indptr[p]:indptr[p + 1]. `errors` is there if the rewards and the
+    probabilities were computed, and not just read.
     """
 
     first: Array
@@ -22,7 +35,7 @@ class Table:
     indptr: Array
     indices: Array
     data: Array
-    rounding: float = 0.0
+    errors: PairErrors | None = None
 
     @property
     def states(self) -> int:

@@ -252,12 +252,12 @@ def bounds_tables(run: Record, everything: bool) -> list[Table]:
     tables = [heading(run), *_progress_tables(run), _bound_rows("Bounds", main), *_estimates(run, apart)]
     termed = {
         label(row): row["terms"]
-        for row in main
+        for row in reversed(main)  # Of rows that share a label, the first speaks for all.
         if len(row.get("terms", {})) > 1 and row["quantity"] != "fixed_point_gap"
     }
     lines = [
         f"{name}: " + ", ".join(f"{term} {text(bound(x))}" for term, x in terms.items())
-        for name, terms in termed.items()
+        for name, terms in reversed(termed.items())
         if everything or not name.startswith("Maldonado")
     ]
     hidden = [f"{len(run['bounds']) - len(shown)} more row(s) are shown by --all"] * (len(shown) < len(run["bounds"]))

@@ -8,7 +8,7 @@ import numpy as np
 from fvi_cli import limits, progress
 from fvi_cli.arrays import Array
 from fvi_cli.errors import SolveError
-from fvi_cli.formulas.evaluate import rounding
+from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import Node
 from fvi_cli.solvers.auxiliary import auxiliary
 from fvi_cli.solvers.extrapolation import Extrapolation, by_auxiliary, extrapolate

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from fvi_cli.approximation import Approximator
-from fvi_cli.arrays import EPS, Array, norm
+from fvi_cli.arrays import EPS, Array, norm, span
 from fvi_cli.formulas import evaluate
 from fvi_cli.formulas.curvature import UNKNOWN, curvature
 from fvi_cli.formulas.derivative import has_steps
@@ -19,7 +19,7 @@ from fvi_cli.solvers.compiled.engine import CompiledEngine, formula_source
 from fvi_cli.solvers.engine import Effort, Engine
 from fvi_cli.solvers.engine_choice import choose_engine
 from fvi_cli.solvers.operator import Chain, Operator, Rows, Step, mix
-from fvi_cli.solvers.rounding import reward_rounding
+from fvi_cli.solvers.rounding import pair_errors
 from fvi_cli.solvers.staging import DEAD, DEAD_MEAN, Sites, Staged
 
 _LARGEST_MATRIX = 25_000_000
@@ -254,6 +254,6 @@ class FittedOperator(Operator):
             return np.where((reward == -np.inf) | (later < DEAD_MEAN), -np.inf, reward + later)
 
     def rounding(self, v: Array, step: Step) -> float:
-        return super().rounding(v, step) + reward_rounding(
-            self.model, self.rule, self.states, self.actions(step.policy)
-        )
+        errors = pair_errors(self.model, self.rule, self.states, self.actions(step.policy))
+        later_span = self.model.discount * span(v[np.isfinite(v)])
+        return super().rounding(v, step) + float(errors.in_value(later_span).max())

@@ -1,31 +1,83 @@
-"""The rounding error in a model's mean reward."""
+"""The rounding error that a model's own formulas put into the value of a state and an action."""
+
+import math
+from collections.abc import Collection
 
 import numpy as np
 
-from fvi_cli.arrays import EPS, Array, blocks
-from fvi_cli.formulas.evaluate import evaluate, rounding
-from fvi_cli.formulas.tree import ONE
-from fvi_cli.integration.rule import Rule, single, tensor
+from fvi_cli.arrays import EPS, Array, blocks, spread
+from fvi_cli.formulas.evaluate import evaluate
+from fvi_cli.formulas.rounding import rounding
+from fvi_cli.integration.rule import Rule, tensor
 from fvi_cli.integration.rules import tail_allowance
+from fvi_cli.model.laws import Outcomes
 from fvi_cli.model.model import Model
+from fvi_cli.model.table import PairErrors
 
-_MOST_TERMS = 3_000_000
+_MOST_TERMS = 3_000_000  # pairs times draws, above which a continuous shock is tried at its extremes only
+_MOST_EXTREME_SHOCKS = 3  # No proof covers more continuous shocks, so beyond this a few draws will do:
+_FEW_DRAWS = 64
 
 
-def reward_rounding(model: Model, rule: Rule, states: Array, actions: Array) -> float:
-    """A bound at these states and actions: the mean over the draws, or for many draws the worst of their extremes."""
+def extreme_draws(model: Model, rule: Rule, names: Collection[str], whole_range: bool = False) -> Rule:
+    """For the shocks in `names`: every outcome of a finite one, and the ends and the middle of a continuous one.
+
+    The ends are the rule's, or with `whole_range` the law's. Each such point weighs 1, so a mean under these weights
+    is above the true one wherever the integrand is largest at one of them.
+    """
+    parts = []
+    for name, points in rule.points.items():
+        if name not in names:
+            continue
+        law = model.shocks[name]
+        if isinstance(law, Outcomes):
+            parts.append(Rule({name: law.values}, law.probabilities))
+        else:
+            low, high = law.range if whole_range else (points.min(), points.max())
+            parts.append(Rule({name: np.linspace(low, high, 3)}, np.ones(3)))
+    return tensor(parts)
+
+
+def _draws_to_try(model: Model, rule: Rule, pair_count: int) -> Rule:
     used = [name for name in rule.points if name in model.reward.names]
-    terms, worst = len(rule) if used else 1, 0.0
-    weighted = model.weight is ONE and len(states) * terms <= _MOST_TERMS
-    if not (weighted and used):
-        ends = {name: np.array([rule.points[name].min(), rule.points[name].max()]) for name in used}
-        rule = tensor(single(name, x, np.array([1.0, j < 6])) for j, (name, x) in enumerate(ends.items()))
-    for rows in blocks(len(states), len(rule)):
-        values = model.values(states[rows, None], actions[rows, None]) | dict(rule.points)
-        size = np.abs(np.nan_to_num(evaluate(model.reward, values), posinf=0.0, neginf=0.0))
-        error = np.nan_to_num(rounding(model.reward, values) + EPS * terms * size, posinf=np.inf) * np.ones(
-            (1, len(rule))
-        )
-        worst = max(worst, float((error @ rule.weights if weighted else error).max()))
+    if not used and not model.weight.names:
+        return Rule()
+    if model.weight.names or pair_count * len(rule) <= _MOST_TERMS:
+        return rule
+    finite = [law for name in used if isinstance(law := model.shocks[name], Outcomes)]
+    continuous_count = len(used) - len(finite)
+    if continuous_count > _MOST_EXTREME_SHOCKS:
+        kept = spread(len(rule), _FEW_DRAWS)
+        return Rule({name: rule.points[name][kept] for name in used}, np.full(len(kept), 1 / len(kept)))
+    if 3**continuous_count * math.prod(len(law.values) for law in finite) >= len(rule):
+        return rule
+    return extreme_draws(model, rule, used)
+
+
+def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> PairErrors:
+    """For each state and action: the error of its mean reward, and of its probabilities."""
+    draws = _draws_to_try(model, rule, len(states))
+    additions = len(rule) if model.reward.uses(rule.points) else 1
+    errors = PairErrors(np.zeros(len(states)), np.zeros(len(states)))
+    for rows in blocks(len(states), len(draws)):
+        values = model.values(states[rows, None], actions[rows, None]) | dict(draws.points)
+        shape = (rows.stop - rows.start, len(draws))
+        rewards = np.nan_to_num(evaluate(model.reward, values), posinf=0.0, neginf=0.0)
+        own = np.nan_to_num(rounding(model.reward, values) + EPS * additions * np.abs(rewards), posinf=np.inf)
+        if not model.weight.names:
+            errors.reward[rows] = np.broadcast_to(own, shape) @ draws.weights
+            continue
+        with np.errstate(all="ignore"):
+            weights = np.broadcast_to(evaluate(model.weight, values) * draws.weights, shape)
+            mass = weights.sum(axis=1, keepdims=True)
+            chances = np.nan_to_num(weights / mass)
+            misplaced = np.nan_to_num(rounding(model.weight, values) * draws.weights / mass)
+        # Weights that are off by e, once rescaled, move a mean by sum e |g - mean of g| / (1 - sum e).
+        misplaced = misplaced / np.maximum(1 - misplaced.sum(axis=1, keepdims=True), EPS)
+        deviations = np.abs(rewards - (chances * rewards).sum(axis=1, keepdims=True))
+        errors.reward[rows] = (np.where(chances > 0, own, 0.0) * chances + misplaced * deviations).sum(axis=1)
+        errors.probability[rows] = np.minimum(misplaced.sum(axis=1), 1.0)
     tail = tail_allowance(model)
-    return worst + (tail if np.isfinite(tail) else 0.0)  # Where it is not finite, no bound is called proved.
+    if math.isfinite(tail):  # Where it is not, no bound is called proved.
+        errors.reward[:] += tail
+    return errors

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from fvi_cli.arrays import EPS, Array, blocks
+from fvi_cli.arrays import EPS, Array, blocks, span
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
-from fvi_cli.model.table import Table, starts, take_rows
+from fvi_cli.model.table import PairErrors, Table, starts, take_rows
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.compiled.tables import TableKernels, table_source
 from fvi_cli.solvers.engine_choice import choose_engine
 from fvi_cli.solvers.fitted import FittedOperator
 from fvi_cli.solvers.operator import Chain, Operator, Rows, Step
-from fvi_cli.solvers.rounding import reward_rounding
+from fvi_cli.solvers.rounding import pair_errors
+
+_NEGLIGIBLE_EXCESS = 2  # Errors up to this multiple of the arithmetic's own are not worth a pass over all pairs.
 
 
 class TableOperator(Operator):
@@ -112,9 +114,24 @@ class TableOperator(Operator):
         return np.where(rows < 0, -np.inf, self.table.rewards[rows] + self.model.discount * later)
 
     def rounding(self, v: Array, step: Step) -> float:
-        return (
-            super().rounding(v, step) + self.table.rounding + EPS * float(np.abs(self.table.rewards[step.policy]).max())
-        )
+        table = self.table
+        arithmetic = super().rounding(v, step) + EPS * float(np.abs(table.rewards[step.policy]).max())
+        if table.errors is None:
+            return arithmetic
+        later_span = self.model.discount * span(v)
+        largest = float(self._largest_errors.in_value(later_span))
+        if largest <= _NEGLIGIBLE_EXCESS * arithmetic:
+            return arithmetic + largest
+        # A pair counts only as far as its error could lift it above the best one. So a wild one that is never
+        # chosen costs nothing, and one that only seems worse through rounding is not missed.
+        shortfall = step.values[table.owners] - self._all.values(v)
+        excess = table.errors.in_value(later_span) - np.maximum(shortfall, 0.0)
+        return arithmetic + float(excess.max())
+
+    @cached_property
+    def _largest_errors(self) -> PairErrors:
+        assert self.table.errors is not None
+        return PairErrors(self.table.errors.reward.max(), self.table.errors.probability.max())
 
 
 class _Pairs:
@@ -131,9 +148,14 @@ class _Pairs:
     def matrix(self) -> Any:
         return self._rows.to_scipy(self.table.states)
 
-    def improve(self, v: Array, policy: Array | None) -> tuple[Array, Array]:
-        first, q = self.table.first[:-1], self._mean(self.beta * v)
+    def values(self, v: Array) -> Array:
+        """Of every pair."""
+        q = self._mean(self.beta * v)
         q += self.table.rewards
+        return q
+
+    def improve(self, v: Array, policy: Array | None) -> tuple[Array, Array]:
+        first, q = self.table.first[:-1], self.values(v)
         self.last = q
         if self._width:
             best = first + q.reshape(-1, self._width).argmax(axis=1)
@@ -145,7 +167,7 @@ class _Pairs:
 
 def tabulate(operator: FittedOperator) -> Table:
     """Every allowed pair of a model whose states and actions are finite, with the exogenous chains multiplied in."""
-    model, count, parts, rounding = operator.model, operator.model.choice_count, [], 0.0
+    model, count, parts, errors = operator.model, operator.model.choice_count, [], []
     groups, inner = model.exogenous_count, operator.size // model.exogenous_count
     for block in blocks(operator.size * count, operator.staged.successors * groups, 1 << 19):
         owners, choices = np.divmod(np.arange(block.start, block.stop), count)
@@ -165,11 +187,13 @@ def tabulate(operator: FittedOperator) -> Table:
         keys, which = np.unique(keys, return_inverse=True)
         lengths = np.bincount(keys // operator.size)
         parts.append((owners, choices, rewards, lengths, keys % operator.size, np.bincount(which, weight[weight > 0])))
-        rounding = max(rounding, reward_rounding(model, operator.rule, operator.states[owners], actions))
+        errors.append(pair_errors(model, operator.rule, operator.states[owners], actions))
     if not parts:
         raise failures.stuck(model, operator.states[0])
     owners, choices, rewards, lengths, indices, data = map(np.concatenate, zip(*parts))
     first = starts(owners, operator.size)
     if (idle := np.diff(first) == 0).any():
         raise failures.stuck(model, operator.states[idle.argmax()])
-    return Table(first, choices, rewards, np.append(0, np.cumsum(lengths)), indices.astype(np.int32), data, rounding)
+    indptr = np.append(0, np.cumsum(lengths))
+    all_errors = PairErrors(*map(np.concatenate, zip(*errors)))
+    return Table(first, choices, rewards, indptr, indices.astype(np.int32), data, all_errors)

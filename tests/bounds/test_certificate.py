@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fvi_cli
-from fvi_cli.bounds.chords import ceiling
+from fvi_cli.bounds.concave.chords import ceiling
 
 
 @st.composite

@@ -4,9 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fvi_cli.formulas.curvature import AFFINE, CONCAVE, CONVEX, UNKNOWN, curvature, direction, modulus
-from fvi_cli.formulas.evaluate import column, rounding
+from fvi_cli.formulas.evaluate import column
 from fvi_cli.formulas.parse import parse
 from fvi_cli.formulas.ranges import Interval, Region
+from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import variable
 
 BOX = {"x": Interval(0.5, 2.0), "a": Interval(-1.0, 1.5), "z": Interval(1.0, 3.0)}

@@ -1,21 +1,22 @@
-"""The hypotheses of the proved certificate: deriving them from a model, and spot-checking those that are claimed."""
+"""Deriving the hypotheses of the concave proof from a model's formulas. docs/bounds.md lists them."""
 
 import math
 from dataclasses import dataclass
 from functools import lru_cache
 
-import numpy as np
-
-from fvi_cli.arrays import Array
-from fvi_cli.errors import InputError
+from fvi_cli.bounds.concave.claims import CONVEX_SET, claimed_shape, counterexample, joint_claims
+from fvi_cli.bounds.records import Kind
 from fvi_cli.formulas.curvature import AFFINE, CONCAVE, CONVEX, UNKNOWN, Curvature, curvature
-from fvi_cli.formulas.evaluate import column
-from fvi_cli.formulas.tree import ONE, Node
+from fvi_cli.formulas.tree import ONE
 from fvi_cli.integration.rules import continuous_shocks, tail_allowance
 from fvi_cli.model.model import Model
 from fvi_cli.model.shape import box_of, constraint_margins, required_slopes
 
-_SAMPLE, _MOST_SHOCKS = 4000, 3
+_MOST_SHOCKS = 3  # The rules are tensor products, whose size grows exponentially with the shocks.
+
+
+class Unprovable(Exception):
+    """The model or its computed values rule the proof out. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -31,126 +32,105 @@ class Hypotheses:
     slope: int = 0
     convex_shocks: tuple[str, ...] = ()
 
-
-def sampled_curvature(model: Model, formula: Node, names: list[str]) -> tuple[Curvature, str]:
-    """The curvature that chords between random feasible points do not refute, and a place that refutes concavity."""
-    rng = np.random.default_rng(1)
-    ends: list[dict[str, Array]] = []
-    for _ in range(2):
-        states = model.sample_states(_SAMPLE, rng)
-        if ends:  # Variables that are held fixed share their values.
-            fixed = [j for j, state in enumerate(model.states) if state.name not in names]
-            states[:, fixed] = np.column_stack([ends[0][state.name] for state in model.states])[:, fixed]
-        actions = model.actions_at(states, rng.random((_SAMPLE, len(model.actions))))
-        draws = {name: law.quantile(rng.uniform(1e-6, 1 - 1e-6, _SAMPLE)) for name, law in model.shocks.items()}
-        ends.append(model.values(states, actions) | draws)
-    reach = 10 ** rng.uniform(-3, 0, _SAMPLE)  # Short chords find narrow dents, and long ones shallow dents.
-    points = [
-        ends[0] | {n: ends[0][n] + share * reach * (ends[1][n] - ends[0][n]) for n in names} for share in (0, 0.5, 1)
-    ]
-    first, middle, last = (column(formula, point, _SAMPLE) for point in points)
-    usable = np.isfinite(first) & np.isfinite(last)
-    for point in points[::2]:
-        usable &= column(model.feasible, point, _SAMPLE) != 0
-    with np.errstate(invalid="ignore"):
-        bulge = np.where(usable, np.nan_to_num(middle, nan=-np.inf) - (first + last) / 2, 0.0)
-        sizes = np.where(usable, np.abs(first) + np.abs(last), 0.0)
-    noise = 1e-11 * (sizes + np.median(sizes))
-    at = int((bulge + noise).argmin())
-    place = ", ".join(f"{name} = {points[1][name][at]:.4g}" for name in names if name in formula.names)
-    return Curvature(bool((bulge >= -noise).all()), bool((bulge <= noise).all())), place
-
-
-def _joint_terms(model: Model, horizon: int | None, names: list[str]) -> list[tuple[str, Node, bool]]:
-    """What must be jointly concave: the claim in words, the term, and whether that is over the feasible set alone."""
-    bent, flipped = ("concave", "convex")[:: model.sign], "reward" if model.sign > 0 else "cost"
-    terms = []
-    for control in model.controls:
-        terms += [
-            (f"{control.name}'s min is convex", -control.low, False),
-            (f"{control.name}'s max is concave", control.high, False),
-        ]
-    terms += [("'feasible' is a convex set", margin, False) for margin in constraint_margins(model, names) or []]
-    terms.append((f"the {flipped} is jointly {bent[0]}", model.reward, True))
-    if horizon and isinstance(model.terminal, Node):
-        terms.append((f"the terminal value is {bent[0]}", model.terminal, False))
-    return terms
-
-
-def check_claims(model: Model, horizon: int | None) -> None:
-    """Refuse an `assume` that a spot check refutes."""
-    names = [v.name for v in (*model.continuous, *model.controls)]
-    if not model.assume_concave or not names:
-        return
-    for claim, term, _ in _joint_terms(model, horizon, names):
-        if "feasible" in claim:
-            term = model.feasible  # Between two feasible points it must stay 1.
-        shape, place = sampled_curvature(model, term, names)
-        if not shape.concave:
-            word = "concave" if model.sign > 0 else "convex"
-            cause = f"the model is not {word}: the claim that {claim} fails near {place}"
-            raise InputError(cause, "remove the claim; bounds will then be estimated", "model.assume")
-
-
-def _structure(model: Model) -> str | None:
-    if model.choices or model.finite:
-        return f"'{(*model.choices, *model.finite)[0].name}' is finite, and the proof needs convex choices and states"
-    if len(model.continuous) != 1 or len(model.controls) != 1:
-        return "the proof covers one continuous state and one continuous action"
-    if model.weight is not ONE:
-        return "the probabilities depend on the state or the action"
-    for name, law in model.shocks.items():
-        if not math.isfinite(law.range.size) or not math.isfinite(tail_allowance(model)):
-            return f"the shock '{name}' is unbounded (give it a min and a max)"
-    if len(continuous_shocks(model)) > _MOST_SHOCKS:
-        return f"the proof covers at most {_MOST_SHOCKS} continuous shocks"
-    return None
+    @property
+    def kind(self) -> Kind:
+        """That of every term which rests on these hypotheses."""
+        return Kind.CONDITIONAL if self.claimed else Kind.PROVED
 
 
 @lru_cache(maxsize=8)
 def derive(model: Model, horizon: int | None) -> Hypotheses:
-    if failure := _structure(model):
-        return Hypotheses(failure)
-    (state,), claimed = model.continuous, []
-    names, move = [state.name, model.controls[0].name], model.transition[state.name]
-    missing = [] if constraint_margins(model, names) is not None else ["'feasible' is a convex set"]
-    for claim, term, feasible_only in _joint_terms(model, horizon, names):
-        if not curvature(term, names, model.region if feasible_only else box_of(model)).concave:
-            missing.append(claim)
+    try:
+        _check_structure(model)
+        names = [model.continuous[0].name, model.controls[0].name]
+        claimed = _joint_concavity(model, horizon, names)
+        shape = _transition_shape(model, names, claimed)
+        convex_shocks = _convex_shocks(model)
+        slope = _required_slope(model, shape)
+    except Unprovable as error:
+        return Hypotheses(failure=str(error))
+    return Hypotheses(None, tuple(dict.fromkeys(claimed)), slope, convex_shocks)
+
+
+def _check_structure(model: Model) -> None:
+    for variable in (*model.choices, *model.finite):
+        raise Unprovable(f"'{variable.name}' is finite, and the proof needs convex choices and states")
+    if len(model.continuous) != 1 or len(model.controls) != 1:
+        raise Unprovable("the proof covers one continuous state and one continuous action")
+    if model.weight is not ONE:
+        raise Unprovable("the probabilities depend on the state or the action")
+    for name, law in model.shocks.items():
+        if not math.isfinite(law.range.size) or not math.isfinite(tail_allowance(model)):
+            raise Unprovable(f"the shock '{name}' is unbounded (give it a min and a max)")
+    if len(continuous_shocks(model)) > _MOST_SHOCKS:
+        raise Unprovable(f"the proof covers at most {_MOST_SHOCKS} continuous shocks")
+    for requirement in model.requirements:  # The proof speaks of every state, and evaluates only some.
+        raise Unprovable(f"could not derive that {requirement.says} at every state ({requirement.key})")
+
+
+def _joint_concavity(model: Model, horizon: int | None, names: list[str]) -> list[str]:
+    """The claims that could not be derived, and so rest on `assume`."""
+    missing = []
+    if constraint_margins(model, names) is None:
+        missing.append(CONVEX_SET)
+    for claim in joint_claims(model, horizon, names):
+        region = model.region if claim.on_feasible_set else box_of(model)
+        if not curvature(claim.term, names, region).concave:
+            missing.append(claim.words)
     if missing and not model.assume_concave:
-        word = "concave" if model.sign > 0 else "convex"
-        return Hypotheses(f"could not derive that {missing[0]} (if it is, add 'assume: [{word}]' to the model)")
+        hint = f"if it is, add 'assume: [{claimed_shape(model)}]' to the model"
+        raise Unprovable(f"could not derive that {missing[0]} ({hint})")
+    return missing
 
-    def shape_of(term: Node, variables: list[str], claim: str) -> Curvature:
-        shape = curvature(term, variables, model.region)
-        if shape == UNKNOWN and model.assume_concave:
-            claimed.append(claim)
-            return sampled_curvature(model, term, variables)[0]
+
+def _transition_shape(model: Model, names: list[str], claimed: list[str]) -> Curvature:
+    """The transition's joint curvature in state and action. If that rests on `assume`, it is added to `claimed`."""
+    move = model.transition[model.continuous[0].name]
+    shape = curvature(move, names, model.region)
+    if shape != UNKNOWN:
         return shape
+    if not model.assume_concave or counterexample(model, model.sign * move, names) is not None:
+        raise Unprovable("could not derive that the transition is affine or concave in state and action")
+    claimed.append(f"the transition is {claimed_shape(model)} in state and action")
+    return CONCAVE if model.sign > 0 else CONVEX
 
-    shapes, convex = [shape_of(move, names, "the transition's curvature")], []
+
+def _convex_shocks(model: Model) -> tuple[str, ...]:
+    """The shocks in which the integrand is convex. It must be concave in the others; `assume` says nothing of this."""
+    move = model.transition[model.continuous[0].name]
+    convex = []
     for name in continuous_shocks(model):
-        own = shape_of(model.reward, [name], f"the reward's curvature in {name}")
-        if not own.concave and own.convex and name not in move.names:
-            convex.append(name)
-        elif not own.concave:
-            return Hypotheses(f"could not derive one curvature in the shock '{name}' for the reward and the next value")
-        shapes.append(shape_of(move, [name], f"the transition's curvature in {name}"))
-        if {shapes[0], shapes[-1]} == {CONCAVE, CONVEX}:
+        shape = curvature(model.reward, [name], model.region)
+        if shape.concave:
+            continue
+        if not shape.convex or name in move.names:
+            raise Unprovable(f"could not derive one curvature in the shock '{name}' for the reward and the next value")
+        convex.append(name)
+    return tuple(convex)
+
+
+def _required_slope(model: Model, joint_shape: Curvature) -> int:
+    """The way in which a concave w must be monotone to stay concave behind the transition, or 0 for neither."""
+    state = model.continuous[0]
+    slopes = required_slopes(model, state, joint_shape)
+    for name in continuous_shocks(model):
+        shape = curvature(model.transition[state.name], [name], model.region)
+        if shape == UNKNOWN:
+            raise Unprovable(f"could not derive that the transition is affine or concave in the shock '{name}'")
+        if {joint_shape, shape} == {CONCAVE, CONVEX}:
             hint = "for exp of a normal shock, use a lognormal one"
-            return Hypotheses(f"the transition bends one way in state and action, and the other in '{name}' ({hint})")
-    if UNKNOWN in shapes:
-        return Hypotheses(
-            "could not derive that the transition is affine or concave, in state and action and in each shock"
-        )
-    slopes = set().union(*(required_slopes(model, state, shape) for shape in shapes))
+            raise Unprovable(f"the transition bends one way in state and action, and the other in '{name}' ({hint})")
+        slopes |= required_slopes(model, state, shape)
     if len(slopes) > 1:
-        return Hypotheses(mismatch(model))
-    return Hypotheses(None, tuple(dict.fromkeys(missing + claimed)), max(slopes, default=0), tuple(convex))
+        raise wrong_slope(model)
+    return max(slopes, default=0)
 
 
-def mismatch(model: Model) -> str:
+def wrong_slope(model: Model) -> Unprovable:
     """Why the value cannot be monotone in the way that the transition asks for."""
-    if required_slopes(model, model.continuous[0], AFFINE):
-        return f"could not derive that the next {model.continuous[0].name} stays in its range"
-    return "the transition is not affine, and the value is not monotone in the direction that its curvature needs"
+    state = model.continuous[0]
+    if required_slopes(model, state, AFFINE):
+        return Unprovable(f"could not derive that the next {state.name} stays in its range")
+    return Unprovable(
+        "the transition is not affine, and the value is not monotone in the direction that its curvature needs"
+    )

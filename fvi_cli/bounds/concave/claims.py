@@ -1,0 +1,95 @@
+"""What `assume` claims, and the search for a chord that refutes it.
+
+A sample may refute a claim, since one chord is a counterexample. It never supplies one: what the sample does not see,
+such as a kink in a rare shock, may still be there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fvi_cli.errors import InputError
+from fvi_cli.formulas.evaluate import column
+from fvi_cli.formulas.tree import Node, apply
+from fvi_cli.model.model import Model
+from fvi_cli.model.shape import constraint_margins
+
+CONVEX_SET = "'feasible' is a convex set"
+_CHORDS = 4000
+_NOISE = 1e-11  # a dent below this share of the values may be rounding
+
+
+class Claim(NamedTuple):
+    """That `term` is jointly concave: over the feasible set alone, or over the box around it."""
+
+    words: str
+    term: Node
+    on_feasible_set: bool = False
+
+
+def claimed_shape(model: Model) -> str:
+    """The word that goes under `assume`."""
+    return "concave" if model.sign > 0 else "convex"
+
+
+def joint_claims(model: Model, horizon: int | None, names: list[str]) -> list[Claim]:
+    """What must be jointly concave in the continuous states and actions, which are `names`."""
+    claims = []
+    for control in model.controls:
+        claims.append(Claim(f"{control.name}'s min is convex", -control.low))
+        claims.append(Claim(f"{control.name}'s max is concave", control.high))
+    for margin in constraint_margins(model, names) or []:
+        claims.append(Claim(CONVEX_SET, margin))
+    noun = "reward" if model.sign > 0 else "cost"
+    claims.append(Claim(f"the {noun} is jointly {claimed_shape(model)}", model.reward, on_feasible_set=True))
+    if horizon and isinstance(model.terminal, Node):
+        claims.append(Claim(f"the terminal value is {claimed_shape(model)}", model.terminal))
+    return claims
+
+
+def counterexample(model: Model, term: Node, names: list[str]) -> str | None:
+    """A place where the term lies below a chord between two feasible points, if random chords find one."""
+    rng = np.random.default_rng(1)
+    first_states = model.sample_states(_CHORDS, rng)
+    other_states = model.sample_states(_CHORDS, rng)
+    for j, state in enumerate(model.states):
+        if state.name not in names:
+            other_states[:, j] = first_states[:, j]
+    first, other = (
+        model.values(states, model.actions_at(states, rng.random((_CHORDS, len(model.actions)))))
+        for states in (first_states, other_states)
+    )
+    for name, law in model.shocks.items():
+        first[name] = law.quantile(rng.uniform(1e-6, 1 - 1e-6, _CHORDS))
+    # Short chords find narrow dents, and long ones find shallow dents and wide holes.
+    length = np.minimum(10 ** rng.uniform(-3, 0.5, _CHORDS), 1.0)
+    middle = first | {name: first[name] + length / 2 * (other[name] - first[name]) for name in names}
+    last = first | {name: first[name] + length * (other[name] - first[name]) for name in names}
+
+    at_first, at_middle, at_last = (column(term, point, _CHORDS) for point in (first, middle, last))
+    usable = np.isfinite(at_first) & np.isfinite(at_last)
+    for end in (first, last):
+        usable &= column(model.allowed, end, _CHORDS) != 0
+    with np.errstate(invalid="ignore"):
+        bulge = np.where(usable, np.nan_to_num(at_middle, nan=-np.inf) - (at_first + at_last) / 2, 0.0)
+        sizes = np.where(usable, np.abs(at_first) + np.abs(at_last), 0.0)
+    room = bulge + _NOISE * (sizes + np.median(sizes))
+    worst = int(room.argmin())
+    if room[worst] >= 0:
+        return None
+    return ", ".join(f"{name} = {middle[name][worst]:.4g}" for name in names if name in term.names)
+
+
+def check_claims(model: Model, horizon: int | None) -> None:
+    """Refuse an `assume` that a counterexample refutes."""
+    names = [variable.name for variable in (*model.continuous, *model.controls)]
+    if not model.assume_concave or not names:
+        return
+    # The set is tested as a whole, whatever its form: between two feasible points, the condition must stay true.
+    is_feasible = apply("where", model.allowed, 1, 0)
+    claims = [claim for claim in joint_claims(model, horizon, names) if claim.words != CONVEX_SET]
+    for claim in [*claims, Claim(CONVEX_SET, is_feasible)]:
+        place = counterexample(model, claim.term, names)
+        if place is not None:
+            cause = f"the model is not {claimed_shape(model)}: the claim that {claim.words} fails near {place}"
+            raise InputError(cause, "remove the claim; bounds will then be estimated", "model.assume")
