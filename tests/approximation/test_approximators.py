@@ -50,13 +50,14 @@ def test_averagers_are_nonexpansive_and_exact_on_constants(kind, dimension, seed
     assert fit(np.full(len(v), 7.0), x) == pytest.approx(7, abs=1e-12)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, CHEBYSHEV], ids=str)
+@pytest.mark.parametrize("kind", [*KINDS[1:], CHEBYSHEV], ids=str)
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_scalar_stencil_agrees(kind, dimension):
+    """`linear` has none: the compiled engine writes its interpolation out, and test_compiled.py checks that."""
     rng = np.random.default_rng(dimension)
     fit = build(kind, dimension, rng)
     v, x, room = rng.normal(size=fit.nodes.count), probes(fit, rng)[:70], fit.width + 20
-    for point, expected in zip(x, fit(v, x)) if fit.scalar else ():
+    for point, expected in zip(x, fit(v, x)):
         index, weight = np.zeros(room, int), np.zeros(room)
         count = fit.scalar[-1](np.append(point, np.zeros(room)), *fit.packed(), index, weight)
         assert v[index[:count]] @ weight[:count] == pytest.approx(expected, abs=1e-9)
@@ -70,6 +71,18 @@ def test_pieces_enclose_the_function(kind):
     edges, bends = fit.pieces(v)
     chord = np.interp(x, edges, fit(v, edges[:, None]))
     assert (np.abs(fit(v, x[:, None]) - chord) <= bends[np.searchsorted(edges, x) - 1] + 1e-12).all()
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_the_linear_stencil_and_interpolation_match_scipy(dimension):
+    rng = np.random.default_rng(dimension)
+    fit = build(KINDS[0], dimension, rng)
+    v = rng.normal(size=fit.nodes.count)
+    x = probes(fit, rng)
+    truth = RegularGridInterpolator(fit.nodes.axes, v.reshape(fit.nodes.shape))(x)
+    index, weight = fit.stencil(list(x.T))
+    assert (v[index] * weight).sum(axis=1) == pytest.approx(truth, abs=1e-12)
+    assert fit(v, x) == pytest.approx(truth, abs=1e-12)
 
 
 def test_values_match_independent_formulas():

@@ -40,6 +40,7 @@ def test_tables_3_and_4():
 
 
 def test_table_2():
+    """The values of the toymaker's problem that Hinderer (1976) prints in his Table 2."""
     runs = as_json("sweep", ROOT / "configs/papers/hinderer_table_2.yaml", "--no-save", "--brief")["runs"]
     found = {tuple(run["settings"].values()): [point["value"] for point in run["points"]] for run in runs}
     assert found[0.98, 4] == pytest.approx([106.303012, 96.325644], abs=1e-6)  # The paper misprints 106.302012.

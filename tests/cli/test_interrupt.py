@@ -1,5 +1,7 @@
+import json
 import os
 import pty
+import shlex
 import signal
 import subprocess
 import sys
@@ -87,3 +89,27 @@ def test_ctrl_c_on_a_terminal_ends_the_run_and_gives_the_cursor_back(arguments):
     assert shown.count(b"interrupted") == 1 and b"Traceback" not in shown and b"Warning" not in shown
     assert shown.rfind(b"\x1b[?25h") > shown.rfind(b"\x1b[?25l") >= 0
     assert not Path("results").exists()
+
+
+def test_ctrl_c_ends_a_shell_loop_and_the_shell_sees_130():
+    pressed = shlex.join([sys.executable, "-c", INTERRUPTED_IN, "fvi_cli.experiments.store:_write", "callback"])
+    assert subprocess.run(["bash", "-c", f"{pressed} solve toymaker; exit $?"]).returncode == 130
+    # A terminal sends the signal to the shell too, which then waits to see how its child ends.
+    pressed = pressed.replace("signal.raise_signal(signal.SIGINT)", "import os; os.killpg(0, signal.SIGINT)")
+    loop = f"for i in 1 2; do {pressed} solve toymaker; echo went on; done"
+    assert subprocess.run(["bash", "-c", loop], capture_output=True, start_new_session=True).stdout == b""
+
+
+def test_sigterm_tidies_up_too():
+    script = INTERRUPTED_IN.replace("SIGINT", "SIGTERM")
+    arguments = ["fvi_cli.experiments.store:_write", "callback", "solve", "toymaker", "--out", "out"]
+    result = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (-signal.SIGTERM, "terminated\n")
+    assert list(Path("out").iterdir()) == []
+
+
+def test_what_a_c_library_prints_stays_out_of_the_results():
+    script = INTERRUPTED_IN.replace("signal.raise_signal(signal.SIGINT)", "ctypes.CDLL(None).puts(b'from BLAS')")
+    arguments = ["fvi_cli.experiments.store:_write", "callback", "solve", "toymaker", "--format", "json"]
+    result = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
+    assert json.loads(result.stdout)["status"] == "converged" and "from BLAS" in result.stderr

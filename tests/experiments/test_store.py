@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -45,18 +46,20 @@ def test_a_saved_run_is_the_same_run(config, state):
     )
 
 
-@pytest.mark.parametrize(
-    ("name", "state", "value", "policy"),
-    [
-        ("growth", {"y": 1}, -27.29, {"k": pytest.approx(0.384, abs=0.01)}),
-        ("shop", {"state": "poor"}, 0.040468, {"action": "push"}),
-        ("replacement", {"wear": 0.9}, 6.69, {"choice": "replace"}),
-    ],
-)
-def test_format_1_always_opens(name, state, value, policy):
+@pytest.mark.parametrize("name", ["growth", "shop", "replacement"])
+def test_format_1_always_opens(name):
+    """The opened run must give the numbers that the version which saved it wrote down."""
     folder = ROOT / "tests/fixtures/format-1" / name
     run = fvi_cli.load_run(folder)
-    assert (run.value(**state), run.policy(**state)) == (pytest.approx(value, abs=0.15), policy)
+    for point in json.loads((folder / "run.json").read_text())["summary"]["points"]:
+        assert run.value(**point["state"]) == pytest.approx(point["value"], rel=1e-12)
+        action = point["action"]
+        if name == "growth":  # A report's continuous action comes from a search, and `policy` from the saved table.
+            saved = np.load(folder / "solution.npz")
+            action = pytest.approx(
+                {"k": np.interp(point["state"]["y"], saved["table_axis_0"], saved["table_actions"].ravel())}
+            )
+        assert run.policy(**point["state"]) == action
     assert as_json("bounds", folder)["points"][0]["value"] == pytest.approx(run.summary["points"][0]["value"])
     assert as_json("simulate", folder, "--paths", 5)["paths"]
     assert as_json("export", folder)["rows"]
@@ -116,3 +119,20 @@ def test_a_saved_run_takes_new_report_states_and_nothing_else():
     folder = fvi_cli.solve("forest").save("out")
     assert [p["state"] for p in as_json("solve", folder, "--set", "report.at={state: 2}")["points"]] == [{"state": 2}]
     assert "already solved" in command("bounds", folder, "--set", "seed=1").stderr
+
+
+def test_editing_one_runs_table_changes_no_other():
+    Path("t.csv").write_text(CSV)
+    edited, other = (fvi_cli.solve({"discount": beta, "table": {"file": "t.csv"}}).save("out") for beta in (0.4, 0.5))
+    with (edited / "table.csv").open("r+") as file:
+        file.write(CSV.replace(",1,1", ",1,3"))
+    assert (other / "table.csv").read_text() == CSV
+    assert "changed after the run was solved" in command("bounds", edited).stderr
+
+
+@pytest.mark.parametrize("header", [b"{'descr': '<f8', 'shape': (2,", b"{'descr': '<f8", b"{[]: 1}", b"\x00\xff\n ("])
+def test_a_damaged_array_header_is_an_input_error(header):
+    with zipfile.ZipFile("t.npz", "w") as archive:
+        archive.writestr("R.npy", b"\x93NUMPY\x01\x00" + len(header).to_bytes(2, "little") + header)
+    with pytest.raises(fvi_cli.InputError, match="of plain arrays"):
+        fvi_cli.solve({"discount": 0.5, "table": {"file": "t.npz"}})

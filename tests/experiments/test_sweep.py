@@ -135,3 +135,54 @@ def test_lists_in_set():
     assert [(run["discount"], run["settings"]["seed"], len(run["points"])) for run in runs] == [
         (b, s, 2) for b in (0.5, 0.6) for s in (5, 6)
     ]
+
+
+@pytest.mark.parametrize(
+    "path", [["summary", "iterations"], ["summary", "points", 0, "value"], ["summary", "best"], ["solution", "gap"]]
+)
+def test_a_run_whose_record_lacks_a_key_is_redone(path):
+    (first,) = as_json("sweep", *SMALL, "--out", "out")["runs"]
+    file = Path(first["folder"], "run.json")
+    record = holder = json.loads(file.read_text())
+    for key in path[:-1]:
+        holder = holder[key]
+    del holder[path[-1]]
+    file.write_text(json.dumps(record))
+    assert f"lacks '{'.'.join(map(str, path))}'" in command("export", first["folder"]).stderr
+    (again,) = as_json("sweep", *SMALL, "--out", "out")["runs"]
+    assert not again["reused"] and again["points"] == first["points"]
+    assert as_json("sweep", *SMALL, "--out", "out")["runs"][0]["reused"]
+
+
+def test_an_unwritable_folder_is_found_before_solving(monkeypatch):
+    monkeypatch.setattr("fvi_cli.experiments.workers.execute", lambda *job: pytest.fail("it solved first"))
+    Path("file").touch()
+    result = command("sweep", *SMALL, "--out", "file/out")
+    assert (result.exit_code, result.stdout) == (2, "") and "cannot save there" in result.stderr
+
+
+def test_a_sweep_says_that_it_waits_for_workers():
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, silence_logs=50, **options) as cluster:
+        arguments = [*FVI, "sweep", "toymaker", "--no-save", "--scheduler", cluster.scheduler_address]
+        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as running:
+            giving_up = threading.Timer(100, running.kill)
+            giving_up.start()
+            said = running.stderr.readline()
+            cluster.scale(1)
+            status = running.wait()
+            giving_up.cancel()
+    assert said.startswith("waiting for Dask workers") and status == 0
+
+
+def test_a_count_is_an_axis_only_by_itself():
+    grid = "--set=model.states.x={min: 0, step: 1, count: 3}"
+    Path("m.yaml").write_text(
+        "{discount: 0.5, states: {x: {values: [0]}}, actions: {a: {values: [0]}}, reward: 1, transition: {x: 0}}"
+    )
+    assert as_json("check", "m.yaml", grid)["checked"]["runs"] == 1
+    assert len(as_json("sweep", "m.yaml", grid, "--no-save")["runs"][0]["points"]) == 3
+    plotted = command("plot", "growth", "--brief", "--set=approximator.nodes={count: 3, start: 10}", "--out", "out")
+    assert plotted.exit_code == 0 and len(saved_runs()) == 3

@@ -1,3 +1,5 @@
+import fcntl
+import json
 import os
 import subprocess
 import sys
@@ -5,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import simple, solution
+from helpers import process, simple, solution
 
 from fvi_cli import InputError
 from fvi_cli.solvers.compiled import loader
@@ -104,8 +106,8 @@ print(round(summary[0, 1], 6), sum(kernel.soften.stats.cache_hits.values()))
 """
 
 
-def use_kernel(cache, count=1):
-    environment = os.environ | {"FVI_CACHE_DIR": str(cache)}
+def use_kernel(cache, count=1, **variables):
+    environment = os.environ | {"FVI_CACHE_DIR": str(cache)} | variables
     running = [
         subprocess.Popen([sys.executable, "-c", USE_KERNEL], env=environment, stdout=subprocess.PIPE, text=True)
         for _ in range(count)
@@ -114,13 +116,33 @@ def use_kernel(cache, count=1):
 
 
 def test_the_cache_survives_concurrent_writers_damage_and_no_home(tmp_path):
-    compiled, cached = "1.333333 0", "1.333333 1"
+    compiled, cached = "1.333333 0", "1.333333 1"  # the weights 1/3 and 1 summed, and the hits in the cache
     assert use_kernel(tmp_path, 2) == [compiled, cached]
     code = next(tmp_path.rglob("*.nbc"))
     code.write_bytes(code.read_bytes()[:-200] + bytes(200))
     assert use_kernel(tmp_path) + use_kernel(tmp_path) == [compiled, cached]
     Path("file").touch()
     assert use_kernel(tmp_path / "file" / "cache") == [compiled]
+
+
+def test_numbas_own_cache_folder_causes_no_second_compile_and_a_warm_process_takes_no_lock(tmp_path):
+    assert use_kernel(tmp_path, NUMBA_CACHE_DIR="numba") == ["1.333333 0"]
+    with next(tmp_path.glob("*.lock")).open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert use_kernel(tmp_path, NUMBA_CACHE_DIR="numba") == ["1.333333 1"]
+
+
+@pytest.mark.parametrize("broken", [{"PYTHONPATH": "."}, {"NUMBA_DISABLE_JIT": "1"}], ids=["import", "switched off"])
+def test_without_a_working_numba_auto_falls_back_and_compiled_is_refused(broken):
+    if "PYTHONPATH" in broken:
+        Path("numba.py").write_text("raise ImportError('Numba needs an older NumPy')")
+    # A sweep takes the kernel as cached, so it wants the compiled engine for a model of this size.
+    arguments = ["growth_labor", "--set=approximator.nodes={k: 30, z: 3}", "--no-save", "--format=json"]
+    fell_back = process("sweep", *arguments, "--brief", env=os.environ | broken)
+    (run,) = json.loads(fell_back.stdout)["runs"]
+    assert run["method"]["solver"]["engine"] == "array" and "numba cannot compile" in fell_back.stderr
+    refused = process("solve", *arguments, "--set=solver.engine=compiled", env=os.environ | broken)
+    assert refused.returncode == 2 and "numba cannot compile" in refused.stderr
 
 
 def test_the_vectorised_exponential_is_accurate():

@@ -2,6 +2,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import textbook
 from helpers import processes, solution, values
 from hypothesis import given
 from hypothesis import strategies as st
@@ -121,8 +122,9 @@ def test_the_shortcut_gives_the_exhaustive_answer(engine, seed, noise):
 def test_growth_on_the_full_grid():
     at = [{"k": "0.5 * steady + 0.00999", "z": 1}, {"k": "0.5 * steady + 0.07", "z": 1}]
     points = fvi_cli.solve("growth_grid", {"report.at": at, "solver.tolerance": 1e-9}).summary["points"]
-    assert [point["value"] for point in points] == pytest.approx([-0.9700273913749, -0.9584784238770], abs=2e-9)
-    assert [point["action"]["k_next"] for point in points] == pytest.approx([0.14653914, 0.17158914], abs=2.5e-5)
+    _, v, following = textbook.growth_grid_solution()
+    assert [point["value"] for point in points] == pytest.approx(v[2, [999, 7000]], abs=2e-9)
+    assert [point["action"]["k_next"] for point in points] == pytest.approx(following[2, [999, 7000]], abs=2.5e-5)
 
 
 def test_poisson_demand_is_summed_exactly_and_sampled_on_request():

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import textbook
 from helpers import growth_value, simple, solution, values
 from hypothesis import given
 from hypothesis import strategies as st
@@ -53,19 +54,16 @@ def test_two_actions_match_the_closed_form():
     )
 
 
-@pytest.mark.parametrize(
-    ("name", "at", "truth"),
-    [
-        ("storage", [{"y": 5.5}, {"y": 12}, {"y": 30}], [14.282395, 14.524507, 14.946008]),
-        (
-            "savings",
-            [{"a": 0, "z": 0.5}, {"a": 2, "z": 1.5}, {"a": 10, "z": 0.5}],
-            [-29.927048, -22.424926, -18.861453],
-        ),
-    ],
-)
-def test_values_of_independent_solvers(name, at, truth):
-    assert values(name, report__at=at, accuracy=1e-4) == pytest.approx(truth, abs=1.1e-4)
+def test_storage_matches_value_iteration_on_a_fine_grid():
+    supplies = [5.5, 12, 30]
+    found = values("storage", report__at=[{"y": y} for y in supplies], accuracy=1e-4)
+    assert found == pytest.approx(textbook.storage_values(supplies), abs=1.1e-4)
+
+
+def test_savings_matches_the_endogenous_grid_method():
+    assets = [0, 2, 10]
+    found = values("savings", report__at=[{"a": a, "z": z} for z in (0.5, 1.5) for a in assets], accuracy=1e-4)
+    assert found == pytest.approx(textbook.savings_values(assets).ravel(), abs=1.1e-4)
 
 
 def test_mixed_states_and_actions_match_brute_force():
