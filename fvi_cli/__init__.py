@@ -13,8 +13,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-# Importing the subpackage first lets the function below take its name for good.
-import fvi_cli.bounds  # noqa: F401
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.version import __version__
 
@@ -28,7 +26,7 @@ __all__ = ["InputError", "SolveError", "__version__", "bounds", "load", "load_ru
 def load(config: "Source | Problem", overrides: Mapping[str, Any] | None = None) -> "Problem":
     """Validate a config: a path, a built-in's name or a mapping. `overrides` maps dotted keys to values."""
     from fvi_cli.config import load as loading
-    from fvi_cli.config.document import as_text
+    from fvi_cli.config.reading.document import as_text
 
     changes = [(key, as_text(value), ("overrides", 0)) for key, value in (overrides or {}).items()]
     if isinstance(config, loading.Problem):

@@ -76,6 +76,6 @@ def models(format: Formatted = Format.table) -> None:
 def schema(model: Annotated[bool, Option("--model", help="For a model file, not a config.")] = False) -> None:
     """Print the JSON Schema of a config, for editors."""
     with exit_statuses():
-        from fvi_cli.config.schema import json_schema
+        from fvi_cli.config.plan.schema import json_schema
 
         print(json.dumps(json_schema(model), indent=2))

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fvi_cli.config.fields import canonical
+from fvi_cli.config.reading.fields import canonical
 
 
 def builtin_models() -> dict[str, Path]:

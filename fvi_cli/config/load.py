@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from fvi_cli.arrays import Array
-from fvi_cli.bounds.concave.claims import check_claims
-from fvi_cli.bounds.records import Options
 from fvi_cli.config.builtins import builtin, builtin_models
-from fvi_cli.config.checks import check_model
-from fvi_cli.config.document import Document, as_text, parse_yaml, read_yaml
-from fvi_cli.config.fields import validate
-from fvi_cli.config.model_schema import ModelSchema
-from fvi_cli.config.models import build_model
-from fvi_cli.config.plans import build_plan
-from fvi_cli.config.report_states import default_states, read_state
-from fvi_cli.config.schema import Config
-from fvi_cli.config.scope import Scope
-from fvi_cli.config.tables import table_path
+from fvi_cli.config.model.build import build_model
+from fvi_cli.config.model.checks import check_model
+from fvi_cli.config.model.schema import ModelSchema
+from fvi_cli.config.model.scope import Scope
+from fvi_cli.config.model.tables.build import table_path
+from fvi_cli.config.plan.build import build_plan
+from fvi_cli.config.plan.report_states import default_states, read_state
+from fvi_cli.config.plan.schema import Config
+from fvi_cli.config.reading.document import Document, as_text, parse_yaml, read_yaml
+from fvi_cli.config.reading.fields import validate
+from fvi_cli.error_bounds.certificates.concave.claims import check_claims
+from fvi_cli.error_bounds.records import Options
 from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.integration.cells import cell_probabilities
 from fvi_cli.model.model import Model

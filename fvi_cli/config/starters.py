@@ -4,12 +4,12 @@ import re
 from pathlib import Path
 
 from fvi_cli.config.builtins import builtin, builtin_models
-from fvi_cli.config.document import read_yaml
-from fvi_cli.config.fields import validate
-from fvi_cli.config.model_schema import ModelSchema
-from fvi_cli.config.models import build_model
-from fvi_cli.config.scope import Scope
-from fvi_cli.config.text import file_error
+from fvi_cli.config.model.build import build_model
+from fvi_cli.config.model.schema import ModelSchema
+from fvi_cli.config.model.scope import Scope
+from fvi_cli.config.reading.document import read_yaml
+from fvi_cli.config.reading.fields import validate
+from fvi_cli.config.reading.text import file_error
 from fvi_cli.errors import InputError, suggest
 
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from pydantic_core import PydanticCustomError
 
 from fvi_cli import limits
-from fvi_cli.config.document import Document, as_text
-from fvi_cli.config.fields import to_count
 from fvi_cli.config.load import Override, Problem, build_problem, resolve
-from fvi_cli.config.text import plain_number
+from fvi_cli.config.reading.document import Document, as_text
+from fvi_cli.config.reading.fields import to_count
+from fvi_cli.config.reading.text import plain_number
 from fvi_cli.errors import Fault, InputError
 
 _LISTS = ("report.at",)  # keys whose one value is a list

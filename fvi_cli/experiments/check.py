@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fvi_cli.bounds.concave.hypotheses import derive
 from fvi_cli.config.load import Override, Problem, Source, open_config
 from fvi_cli.config.sweeps import Sweep
+from fvi_cli.error_bounds.certificates.concave.hypotheses import derive
 from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.integration.rules import sums_exactly
 from fvi_cli.model.variables import base_name

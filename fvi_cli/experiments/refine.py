@@ -9,15 +9,15 @@ import numpy as np
 from fvi_cli import limits, progress
 from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import Array, respaced
-from fvi_cli.bounds import rust
-from fvi_cli.bounds.assess import Certified, certify
-from fvi_cli.bounds.checking import REMEDIES
-from fvi_cli.bounds.records import Certificate
 from fvi_cli.config.load import Problem
-from fvi_cli.config.plans import scatter
+from fvi_cli.config.plan.build import scatter
+from fvi_cli.error_bounds.assess import Certified, certify
+from fvi_cli.error_bounds.certificates.checking import REMEDIES
+from fvi_cli.error_bounds.papers import rust
+from fvi_cli.error_bounds.records import Certificate
 from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.fitted import FittedOperator
+from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.plan import DEFAULT_TOLERANCE, Plan
 from fvi_cli.solvers.policy_table import nodes_of
 from fvi_cli.solvers.solution import Solution

@@ -10,9 +10,9 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.arrays import Array
-from fvi_cli.bounds.assess import certify
 from fvi_cli.config.load import Problem
-from fvi_cli.config.report_states import state_rows
+from fvi_cli.config.plan.report_states import state_rows
+from fvi_cli.error_bounds.assess import certify
 from fvi_cli.errors import SolveError
 from fvi_cli.experiments.refine import solve_to_accuracy
 from fvi_cli.experiments.summary import summarise

@@ -13,19 +13,19 @@ import numpy as np
 
 from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import Array
-from fvi_cli.bounds.checking import stage_table
-from fvi_cli.config.document import Document, as_text
 from fvi_cli.config.load import Override, Problem, build_problem, resolve
-from fvi_cli.config.tables import read_arrays
-from fvi_cli.config.text import file_error
+from fvi_cli.config.model.tables.build import read_arrays
+from fvi_cli.config.reading.document import Document, as_text
+from fvi_cli.config.reading.text import file_error
+from fvi_cli.error_bounds.certificates.checking import stage_table
 from fvi_cli.errors import InputError
 from fvi_cli.experiments.run import Run
 from fvi_cli.experiments.run_record import RECORD, file_digest, read_run_record
 from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.integration.rule import Rule
-from fvi_cli.solvers.operators import build_operator
+from fvi_cli.solvers.operators.build import build_operator
+from fvi_cli.solvers.operators.random_points import RandomOperator
 from fvi_cli.solvers.policy_table import PolicyTable
-from fvi_cli.solvers.random_operator import RandomOperator
 from fvi_cli.solvers.solution import Level, Solution, Stages
 from fvi_cli.version import __version__, installed_version
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from fvi_cli.config.text import file_error, unreadable
+from fvi_cli.config.reading.text import file_error, unreadable
 from fvi_cli.experiments.summary import FORMAT
 
 RECORD = "run.json"

@@ -17,7 +17,7 @@ from fvi_cli.formulas.tree import ONE
 from fvi_cli.integration.successors import moved
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Continuous, Finite
-from fvi_cli.solvers.tabular import TableOperator
+from fvi_cli.solvers.operators.tabular import TableOperator
 
 LAGS, BINS = 5, 20
 Stepper = Callable[[Array, Array], tuple[Array, Array]]  # states and actions to rewards and next states

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from fvi_cli.config.load import Problem
-from fvi_cli.config.text import file_error
+from fvi_cli.config.reading.text import file_error
 from fvi_cli.errors import InputError
 from fvi_cli.experiments.run import Run
 from fvi_cli.experiments.run_format import ARRAYS, data_name, portable_config, to_files

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from fvi_cli.arrays import Array
-from fvi_cli.bounds.actual import Actual
-from fvi_cli.bounds.assess import Certified, all_bounds
-from fvi_cli.bounds.outside import outside
-from fvi_cli.bounds.records import Bound, best
-from fvi_cli.config.checks import rescaled_probabilities
 from fvi_cli.config.load import Problem
+from fvi_cli.config.model.checks import rescaled_probabilities
+from fvi_cli.error_bounds.assess import Certified, all_bounds
+from fvi_cli.error_bounds.measures.actual import Actual
+from fvi_cli.error_bounds.measures.outside import outside
+from fvi_cli.error_bounds.records import Bound, best
 from fvi_cli.model.model import regroup
 from fvi_cli.model.shape import leaving_states
 from fvi_cli.model.variables import base_name
+from fvi_cli.solvers.operators.random_points import RandomOperator
 from fvi_cli.solvers.plan import DEFAULT_TOLERANCE
 from fvi_cli.solvers.policy_table import nodes_of
-from fvi_cli.solvers.random_operator import RandomOperator
 from fvi_cli.solvers.solution import Solution
 
 FORMAT = 1

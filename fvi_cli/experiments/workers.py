@@ -17,8 +17,8 @@ from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 from fvi_cli import interrupt, machine, progress
-from fvi_cli.config.document import Document, as_text
 from fvi_cli.config.load import build_problem
+from fvi_cli.config.reading.document import Document, as_text
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.experiments.run import run
 from fvi_cli.experiments.run_format import to_files

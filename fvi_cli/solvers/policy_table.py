@@ -8,9 +8,9 @@ import numpy as np
 from fvi_cli.approximation import Approximator, Linear, Nearest, Nodes
 from fvi_cli.arrays import Array, blocks
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.fitted import FittedOperator
-from fvi_cli.solvers.operator import Operator
-from fvi_cli.solvers.random_operator import RandomOperator
+from fvi_cli.solvers.operators.base import Operator
+from fvi_cli.solvers.operators.fitted import FittedOperator
+from fvi_cli.solvers.operators.random_points import RandomOperator
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from fvi_cli.arrays import Array
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.operator import Operator
+from fvi_cli.solvers.operators.base import Operator
+from fvi_cli.solvers.operators.random_points import RandomOperator
 from fvi_cli.solvers.plan import Plan
-from fvi_cli.solvers.random_operator import RandomOperator
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from fvi_cli import clock
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.backward import backward
-from fvi_cli.solvers.multigrid import levels_for, multigrid
-from fvi_cli.solvers.operators import build_operator
+from fvi_cli.solvers.drivers.backward import backward
+from fvi_cli.solvers.drivers.multigrid import levels_for, multigrid
+from fvi_cli.solvers.operators.build import build_operator
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
 

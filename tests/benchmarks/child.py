@@ -62,7 +62,7 @@ def read(kind, entries):
 
 def certificate():
     import fvi_cli
-    from fvi_cli.bounds.assess import certify
+    from fvi_cli.error_bounds.assess import certify
     from fvi_cli.solvers.solve import solve
 
     problem = fvi_cli.load("growth")
@@ -75,9 +75,9 @@ def kernels(table_config):
     from numba import njit
 
     import fvi_cli
-    from fvi_cli.solvers.compiled.threads import run_blocks
-    from fvi_cli.solvers.operator import Rows
-    from fvi_cli.solvers.operators import build_operator
+    from fvi_cli.solvers.engines.compiled.threads import run_blocks
+    from fvi_cli.solvers.operators.base import Rows
+    from fvi_cli.solvers.operators.build import build_operator
 
     def operator_of(config, overrides):
         problem = fvi_cli.load(config, {"solver.engine": "compiled"} | overrides)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import fvi_cli
-from fvi_cli.solvers.operators import build_operator
+from fvi_cli.solvers.operators.build import build_operator
 
 
 @dataclass

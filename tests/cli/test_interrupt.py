@@ -41,7 +41,7 @@ SWEEP = ["sweep", "toymaker", "--set", "seed=0,1"]
 @pytest.mark.parametrize(
     ("function", "place", "arguments"),
     [
-        ("solvers.compiled.loader:_import", "callback", ["solve", "growth", "--set", "solver.engine=compiled"]),
+        ("solvers.engines.compiled.loader:_import", "callback", ["solve", "growth", "--set", "solver.engine=compiled"]),
         ("experiments.store:_write", "finaliser", ["solve", "toymaker"]),
         ("experiments.workers:build_problem", "translated", SWEEP),
     ],

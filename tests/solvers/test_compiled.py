@@ -10,9 +10,9 @@ import pytest
 from helpers import process, simple, solution
 
 from fvi_cli import InputError
-from fvi_cli.solvers.compiled import loader
-from fvi_cli.solvers.compiled.threads import run_blocks
-from fvi_cli.solvers.compiled.weights import weights_source
+from fvi_cli.solvers.engines.compiled import loader
+from fvi_cli.solvers.engines.compiled.threads import run_blocks
+from fvi_cli.solvers.engines.compiled.weights import weights_source
 
 # Finite actions make both engines try the same points, so they must agree to rounding even where values have steps.
 PLANE = {
@@ -99,7 +99,7 @@ def test_threads_cover_every_row_once(monkeypatch):
 
 USE_KERNEL = """
 import numpy as np
-from fvi_cli.solvers.compiled import loader, weights
+from fvi_cli.solvers.engines.compiled import loader, weights
 kernel, summary = loader.load(weights.weights_source()), np.empty((1, 3))
 kernel.soften(np.log([[1.0, 3.0]]), summary)
 print(round(summary[0, 1], 6), sum(kernel.soften.stats.cache_hits.values()))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import fvi_cli
-from fvi_cli.solvers.fitted import FittedOperator
+from fvi_cli.solvers.operators.fitted import FittedOperator
 
 METHODS = ["auto", "value_iteration", "policy_iteration", "modified_policy_iteration"]
 

@@ -1,0 +1,1 @@
+"""Models given as tables: inline, in a CSV file or in arrays."""

@@ -1,0 +1,1 @@
+"""Documents to a `Plan`, and to the states that the report shows."""

@@ -1,0 +1,153 @@
+"""The keys of a config."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
+
+from fvi_cli import limits
+from fvi_cli.approximation import APPROXIMATORS
+from fvi_cli.config.model.schema import ModelSchema
+from fvi_cli.config.reading.fields import (
+    SCALAR,
+    Count,
+    Flag,
+    Formula,
+    Formulas,
+    Positive,
+    Section,
+    Whole,
+    Word,
+    bounded,
+    canonical,
+    refusal,
+    to_count,
+    to_number,
+)
+from fvi_cli.errors import suggest
+
+Approximator = Annotated[str, Word(*APPROXIMATORS, "self", multilinear="linear")]
+Points = Annotated[str, Word("grid", "sobol")]
+Shape = Annotated[str, Word("gaussian", "exponential")]
+Rule = Annotated[str, Word("quadrature", "monte_carlo", "sobol", "halton", "cells", uniform="monte_carlo")]
+_ITERATIONS = ("value_iteration", "policy_iteration", "modified_policy_iteration")
+Method = Annotated[str, Word("auto", *_ITERATIONS, "multigrid", "backward_induction")]
+Stop = Annotated[str, Word("bound", "change")]
+Engine = Annotated[str, Word("auto", "array", "compiled")]
+
+
+def _spacing(value: Any) -> str | float:
+    if canonical(value) in ("even", "log"):
+        return canonical(value)
+    if isinstance(value, str) and value.isalpha():
+        raise refusal(f"'{value}' is not a spacing", suggest(value, ["even", "log"]) + " (or give a power)")
+    if (power := to_number(value)) <= 0:
+        raise refusal(f"the power {value} is not positive", "use even, log or a positive power")
+    return power
+
+
+def _per_state(convert: Any) -> Any:
+    def check(value: Any) -> Any:
+        if value is None:
+            return None
+        return {name: convert(x) for name, x in value.items()} if isinstance(value, dict) else convert(value)
+
+    return PlainValidator(check)
+
+
+_ONE_OR_EACH = WithJsonSchema({"type": ["string", "number", "object"]})
+
+
+class ApproximatorSection(Section):
+    method: Approximator | None = None
+    nodes: Annotated[Any, _per_state(to_count), _ONE_OR_EACH] = Field(
+        default=None, description="One count, or one per state."
+    )
+    spacing: Annotated[Any, _per_state(_spacing), _ONE_OR_EACH] = Field(
+        default=None, description="even, log or a power."
+    )
+    points: Points | None = None
+    neighbors: Annotated[int, bounded(to_count, 1, 1000), SCALAR] | None = None
+    bandwidth: Positive | None = Field(default=None, description="As a share of each range.")
+    shape: Shape | None = None
+    degree: Annotated[int, bounded(to_count, 1, 50), SCALAR] | None = None
+    normalize: Flag | None = None
+
+
+class IntegrationSection(Section):
+    method: Rule | None = None
+    nodes: Count | None = Field(default=None, description="Per shock under quadrature; otherwise in all.")
+
+
+class SolverSection(Section):
+    method: Method = "auto"
+    tolerance: Positive | None = Field(default=None, description="Bounds the distance to the discretised fixed point.")
+    policy_tolerance: Positive | None = Field(default=None, description="Maldonado and Svaiter's stopping rule.")
+    stop: Stop | None = None
+    max_iterations: Count | None = None
+    iterations: Count | None = Field(default=None, description="Exactly this many.")
+    initial: Formula | None = None
+    engine: Engine = "auto"
+    scan: Annotated[int, bounded(to_count, 3, 100_000), SCALAR] | None = Field(
+        default=None, description="Points in the global scan of each continuous action."
+    )
+
+
+class Constants(Section):
+    """The constants of Rust's bounds."""
+
+    C: Positive | None = None
+    K_u: Positive | None = None
+    K_p: Positive | None = None
+
+
+class BoundsSection(Section):
+    stages: Annotated[int, bounded(to_count, 0, 10_000), SCALAR] | None = Field(
+        default=None, description="Hinderer's k."
+    )
+    lag: Count | None = Field(default=None, description="Hinderer's c.")
+    auxiliary_stages: Annotated[int, bounded(to_count, 1, 10_000), SCALAR] | None = Field(
+        default=None, description="His k'."
+    )
+    lookback: Whole | None = Field(default=None, description="His b, in the primed policy bounds.")
+    replications: Annotated[int, bounded(to_count, 2, 10_000), SCALAR] | None = None
+    confidence: Annotated[float, bounded(to_number, 0, 1, strict=True), SCALAR] | None = None
+    constants: Constants | None = None
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, dict) else value
+
+
+class ReportSection(Section):
+    at: Annotated[list[dict[str, Formulas]], BeforeValidator(_listed)] | None = None
+
+
+class Config(Section):
+    """A model, and how to solve it."""
+
+    model: Any = Field(description="A built-in's name, a path relative to this file, or the model itself.")
+    parameters: dict[str, Formulas] = {}
+    horizon: Annotated[int, bounded(to_count, 1, 10**15), SCALAR] | None = Field(
+        default=None, description="Omit for infinite."
+    )
+    approximator: ApproximatorSection = Field(default_factory=ApproximatorSection)
+    integration: IntegrationSection = Field(default_factory=IntegrationSection)
+    solver: SolverSection = Field(default_factory=SolverSection)
+    accuracy: Positive | None = Field(
+        default=None, description="Refine until value error and value loss are below this."
+    )
+    seed: Whole = 0
+    report: ReportSection = Field(default_factory=ReportSection)
+    bounds: BoundsSection = Field(default_factory=BoundsSection)
+    sweep: dict[str, Any] = Field({}, description=f"Dotted keys and their values; at most {limits.SWEEP_RUNS} runs.")
+
+
+def json_schema(model_only: bool = False) -> dict[str, Any]:
+    """JSON Schema for editors."""
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    model, config = ModelSchema.model_json_schema(), Config.model_json_schema()
+    if model_only:
+        return dialect | model
+    config["$defs"] |= model.pop("$defs") | {"Model": model}
+    config["properties"]["model"]["anyOf"] = [{"type": "string"}, {"$ref": "#/$defs/Model"}]
+    return dialect | config

@@ -1,0 +1,1 @@
+"""Bytes to documents that remember their lines, and documents to validated sections."""

@@ -1,0 +1,1 @@
+"""Ways to enclose the true value. `choice.py` lists them, the strongest first."""

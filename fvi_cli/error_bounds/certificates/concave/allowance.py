@@ -1,0 +1,163 @@
+"""What floating point can do to one value of the objective in the concave proof."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fvi_cli.approximation.axis import LOCATING_ERROR
+from fvi_cli.arrays import EPS, Array, blocks, norm, span
+from fvi_cli.formulas.evaluate import column, evaluate
+from fvi_cli.formulas.operations import TIE
+from fvi_cli.formulas.rounding import rounding
+from fvi_cli.formulas.tree import Node, variable, walk
+from fvi_cli.integration.brackets import cell_edges
+from fvi_cli.integration.rule import Rule
+from fvi_cli.model.laws import Law
+from fvi_cli.model.model import Model
+from fvi_cli.model.shape import overshoot
+from fvi_cli.solvers.operators.rounding import extreme_draws, pair_errors
+
+# A constraint is *near* where the action is within this many rounding errors of breaking it. Of one that is not near,
+# rounding moves the boundary by at most 1 / FAR of the distance to it.
+FAR = 1e6
+_LADDER = 4.0 ** np.arange(27)  # From one rounding of the action, these multiples reach its whole size.
+
+# Between three even points, a concave or convex function is at most this many times its largest size at them.
+_PEAK_FACTOR = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Allowance:
+    """At `states`, for a piecewise linear w that has one row of values on `axis` for each exogenous state."""
+
+    model: Model
+    axis: Array
+    states: Array
+
+    @property
+    def _move(self) -> Node:
+        return self.model.transition[self.model.continuous[0].name]
+
+    def _slope(self, w: Array) -> float:
+        return norm(np.diff(w) / np.diff(self.axis))
+
+    def for_objective(self, w: Array, rule: Rule, actions: Array) -> float:
+        """The formulas, the interpolation and the sum over the rule."""
+        reward = float(pair_errors(self.model, rule, self.states, actions).reward.max())
+        # The chords use the reward at neighbouring actions too, where its error is of the same order.
+        return 4 * reward + self.model.discount * (self.for_sum(w, rule) + self.for_next_state(w, rule, actions))
+
+    def for_sum(self, w: Array, rule: Rule) -> float:
+        """Each addition rounds by half an EPS, in whatever order the terms come."""
+        operations = len(rule) / 2 + self.model.exogenous_count + 16
+        return EPS * operations * norm(w)
+
+    def for_next_state(self, w: Array, rule: Rule, actions: Array) -> float:
+        """The transition's formula, finding the cell, and a next state that is out of range by rounding alone."""
+        model = self.model
+        state = model.continuous[0]
+        distance = sum(beyond for beyond in overshoot(model, state) if beyond <= state.rounding)
+        distance += (LOCATING_ERROR + 8 * EPS) * state.range.size
+        draws = extreme_draws(model, rule, self._move.names)
+        worst = 0.0
+        for rows in blocks(len(actions), len(draws)):
+            values = model.values(self.states[rows, None], actions[rows, None]) | dict(draws.points)
+            worst = max(worst, float(np.nanmax(rounding(self._move, values))))
+        return self._slope(w) * (distance + worst)
+
+    def for_constraints(self, w: Array, rule: Rule, actions: Array) -> float:
+        """The action's limits and `feasible` are rounded too, so the true boundary lies a little off the computed one.
+
+        By concavity, moving the boundary changes the maximum by no more than moving the best action as far would.
+        """
+        model = self.model
+        shifts = self._boundary_shifts(actions)
+        if not np.isfinite(shifts).all():
+            return np.inf
+        near = np.flatnonzero(shifts)
+        draws = extreme_draws(model, rule, model.reward.names | self._move.names)
+        name = model.controls[0].name
+        worst = 0.0
+        for part in blocks(len(near), len(draws)):
+            rows = near[part]
+            values = model.values(self.states[rows, None], actions[rows, None]) | dict(draws.points)
+            errors = {name: shifts[rows, None]}
+            reward = rounding(model.reward, values, errors)
+            later = model.discount * self._slope(w) * rounding(self._move, values, errors)
+            worst = max(worst, float(np.nanmax(reward + later)))
+        return worst
+
+    def _boundary_shifts(self, actions: Array) -> Array:
+        """At each state, how far rounding can move a boundary that the action is near; 0 if it is near none."""
+        control = self.model.controls[0]
+        values = self.model.values(self.states, actions)
+        shifts = np.zeros(len(actions))
+        for limit in (control.low, control.high):
+            error = rounding(limit, values)
+            distance = np.abs(evaluate(limit - variable(control.name), values))
+            shifts = np.maximum(shifts, np.where(distance <= FAR * error, error, 0.0))
+        for node in walk([self.model.allowed]):
+            if node.op in ("lt", "le", "eq") and control.name in node.names:
+                shifts = np.maximum(shifts, self._condition_shifts(node, actions))
+        return shifts
+
+    def _condition_shifts(self, comparison: Node, actions: Array) -> Array:
+        """Where a comparison is nearly a tie: the least move of the action that changes it by more than its error."""
+        model = self.model
+        left, right = comparison.args
+        difference = right - left
+        values = model.values(self.states, actions)
+        size = np.maximum(np.abs(evaluate(left, values)), np.abs(evaluate(right, values)))
+        error = np.broadcast_to(rounding(difference, values) + TIE * size, len(actions))
+        room = column(difference, values, len(actions))
+        shifts = np.zeros(len(actions))
+        rows = np.flatnonzero((error > 0) & np.isfinite(room) & (np.abs(room) <= FAR * error))
+        shifts[rows] = np.inf
+        for step in EPS * model.region.box[model.controls[0].name].size * _LADDER:
+            if not len(rows):
+                break
+            change = np.zeros(len(rows))
+            for way in (-1, 1):
+                moved = model.at(difference, self.states[rows], actions[rows] + way * step)
+                change = np.fmax(change, np.abs(moved - room[rows]))
+            decided = change > 2 * error[rows]
+            shifts[rows[decided]] = step
+            rows = rows[~decided]
+        return shifts
+
+    def for_rules(self, w: Array, rule: Rule, cells: int, actions: Array) -> float:
+        """The rounding in the rules' own masses and means, which a far tail multiplies by a large integrand."""
+        allowance = 0.0
+        for name, law in self.model.shocks.items():
+            if isinstance(law, Law):
+                edges = cell_edges(law, cells)
+                size, slope = self._integrand_at_ends(w, rule, name, edges, actions)
+                extent = span(w)
+                if name in self.model.reward.names:
+                    extent += 2 * size + slope * law.range.width
+                per_span, per_slope = law.cell_errors(edges)
+                allowance += per_span * extent + per_slope * slope
+        return allowance
+
+    def _integrand_at_ends(self, w: Array, rule: Rule, name: str, edges: Array, actions: Array) -> tuple[float, float]:
+        """The reward's size and the integrand's slope at the ends of one shock's range, where it is steepest."""
+        model = self.model
+        others = (model.reward.names | self._move.names) - {name}
+        draws = extreme_draws(model, rule, others, whole_range=True)
+        steps = np.diff(edges)[[0, -1]] / 1e3  # nearer the ends than the cells' means are
+        steepest = self._slope(w)
+        size = 0.0
+        slope = 0.0
+        for rows in blocks(len(actions), len(draws)):
+            values = model.values(self.states[rows, None], actions[rows, None]) | dict(draws.points)
+            for end, step in ((edges[0], steps[0]), (edges[-1], -steps[1])):
+                at_end = values | {name: end}
+                inside = values | {name: end + step}
+                reward = evaluate(model.reward, at_end)
+                rise = np.abs(evaluate(model.reward, inside) - reward)
+                rise = rise + steepest * np.abs(evaluate(self._move, inside) - evaluate(self._move, at_end))
+                # np.maximum passes a NaN on, so an undefined end rules the proof out.
+                size = np.maximum(size, np.max(np.abs(reward)))
+                slope = np.maximum(slope, np.max(rise) / abs(step))
+        factor = _PEAK_FACTOR ** sum(isinstance(model.shocks[other], Law) for other in draws.points)
+        return factor * size, factor * slope

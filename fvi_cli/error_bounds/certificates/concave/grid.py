@@ -1,0 +1,72 @@
+"""The concave piecewise linear functions that the proof is about, and the check points at which it looks."""
+
+import math
+
+import numpy as np
+
+from fvi_cli.approximation import Approximator, Linear, Nodes
+from fvi_cli.arrays import EPS, Array, norm, span, subdivide, upper_hull
+from fvi_cli.error_bounds.certificates.concave.hypotheses import Unprovable, wrong_slope
+from fvi_cli.formulas.ranges import Interval
+from fvi_cli.model.model import Model
+
+_USUAL_PARTS = 4  # check points for each cell. The slack between them falls like their number squared.
+_LARGE_GRID = 250_000  # nodes, above which two for each cell must do
+_FEWEST_CHECKS = 256
+_TOLERATED_FLATTENING = 0.02  # of the values' span; more means that the value slopes the wrong way
+
+
+class CheckGrid:
+    """Functions here are matrices with one row for each exogenous state, over `axis` or over the finer `checks`."""
+
+    def __init__(self, model: Model, axis: Array) -> None:
+        self.model = model
+        self.axis = axis
+        self.linear = Linear(Nodes((axis,)))
+        usual = _USUAL_PARTS if model.slab_count * len(axis) <= _LARGE_GRID else 2
+        self.parts = max(usual, _FEWEST_CHECKS // len(axis))
+        self.checks = subdivide(axis, self.parts)
+        self.states = model.grid(self.checks[:, None])
+
+    def rows(self, values: Array) -> Array:
+        return values.reshape(self.model.slab_count, -1)
+
+    def at_checks(self, w: Array) -> Array:
+        return np.array([np.interp(self.checks, self.axis, row) for row in w])
+
+    def at_nodes(self, values: Array) -> Array:
+        """Of values at the check points, those at the nodes."""
+        return values[:, :: self.parts]
+
+    def value_at(self, w: Array, states: Array) -> Array:
+        offset = self.model.slab(states) * len(self.axis)
+        return self.linear(w.ravel(), self.model.coordinates(states), offset)
+
+    def concave_majorant(self, values: Array, slope: int, converged: bool) -> Array:
+        """The least function above the values that is concave, and rises (slope 1) or falls (-1) if that is asked."""
+        if not np.isfinite(values).all():
+            raise Unprovable("the value is not finite at every node")
+        hull = np.array([upper_hull(self.axis, row) for row in self.rows(values)])
+        if not slope:
+            return hull
+        w = np.maximum.accumulate(hull[:, ::slope], axis=1)[:, ::slope]
+        # The proof would hold for this w, but be of no use.
+        if converged and (w - hull).max() > _TOLERATED_FLATTENING * span(hull) + 1e-9 * norm(hull):
+            raise wrong_slope(self.model)
+        return w
+
+
+def distance(approximator: Approximator, values: Array, axis: Array, other: Array) -> Interval:
+    """The range of L values - g, for the piecewise linear g that has the values `other` on `axis`."""
+    low = math.inf
+    high = -math.inf
+    for own, theirs in zip(values, other):
+        edges, bends = approximator.pieces(own)
+        # Between two of these points, L's chord and g are both straight.
+        x = np.union1d(edges, axis)
+        apart = np.interp(x, edges, approximator(own, edges[:, None])) - np.interp(x, axis, theirs)
+        bend = bends[np.searchsorted(edges, x[:-1], side="right") - 1]
+        bend = bend + 4 * EPS * approximator.width * norm(own)
+        low = min(low, float((np.minimum(apart[:-1], apart[1:]) - bend).min()))
+        high = max(high, float((np.maximum(apart[:-1], apart[1:]) + bend).max()))
+    return Interval(low, high)

@@ -1,0 +1,136 @@
+"""Deriving the hypotheses of the concave proof from a model's formulas. docs/bounds.md lists them."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+from fvi_cli.error_bounds.certificates.concave.claims import CONVEX_SET, claimed_shape, counterexample, joint_claims
+from fvi_cli.error_bounds.records import Kind
+from fvi_cli.formulas.curvature import AFFINE, CONCAVE, CONVEX, UNKNOWN, Curvature, curvature
+from fvi_cli.formulas.tree import ONE
+from fvi_cli.integration.rules import continuous_shocks, tail_allowance
+from fvi_cli.model.model import Model
+from fvi_cli.model.shape import box_of, constraint_margins, required_slopes
+
+_MOST_SHOCKS = 3  # The rules are tensor products, whose size grows exponentially with the shocks.
+
+
+class Unprovable(Exception):
+    """The model or its computed values rule the proof out. The message says why."""
+
+
+@dataclass(frozen=True)
+class Hypotheses:
+    """`failure` says what stands in the way of a proof. Otherwise `claimed` lists what rests on `assume`.
+
+    `slope` is the direction in which the certified function must be monotone, or 0. The integrand is concave in
+    each continuous shock but those in `convex_shocks`.
+    """
+
+    failure: str | None = None
+    claimed: tuple[str, ...] = ()
+    slope: int = 0
+    convex_shocks: tuple[str, ...] = ()
+
+    @property
+    def kind(self) -> Kind:
+        """That of every term which rests on these hypotheses."""
+        return Kind.CONDITIONAL if self.claimed else Kind.PROVED
+
+
+@lru_cache(maxsize=8)
+def derive(model: Model, horizon: int | None) -> Hypotheses:
+    try:
+        _check_structure(model)
+        names = [model.continuous[0].name, model.controls[0].name]
+        claimed = _joint_concavity(model, horizon, names)
+        shape = _transition_shape(model, names, claimed)
+        convex_shocks = _convex_shocks(model)
+        slope = _required_slope(model, shape)
+    except Unprovable as error:
+        return Hypotheses(failure=str(error))
+    return Hypotheses(None, tuple(dict.fromkeys(claimed)), slope, convex_shocks)
+
+
+def _check_structure(model: Model) -> None:
+    for variable in (*model.choices, *model.finite):
+        raise Unprovable(f"'{variable.name}' is finite, and the proof needs convex choices and states")
+    if len(model.continuous) != 1 or len(model.controls) != 1:
+        raise Unprovable("the proof covers one continuous state and one continuous action")
+    if model.weight is not ONE:
+        raise Unprovable("the probabilities depend on the state or the action")
+    for name, law in model.shocks.items():
+        if not math.isfinite(law.range.size) or not math.isfinite(tail_allowance(model)):
+            raise Unprovable(f"the shock '{name}' is unbounded (give it a min and a max)")
+    if len(continuous_shocks(model)) > _MOST_SHOCKS:
+        raise Unprovable(f"the proof covers at most {_MOST_SHOCKS} continuous shocks")
+    for requirement in model.requirements:  # The proof speaks of every state, and evaluates only some.
+        raise Unprovable(f"could not derive that {requirement.says} at every state ({requirement.key})")
+
+
+def _joint_concavity(model: Model, horizon: int | None, names: list[str]) -> list[str]:
+    """The claims that could not be derived, and so rest on `assume`."""
+    missing = []
+    if constraint_margins(model, names) is None:
+        missing.append(CONVEX_SET)
+    for claim in joint_claims(model, horizon, names):
+        region = model.region if claim.on_feasible_set else box_of(model)
+        if not curvature(claim.term, names, region).concave:
+            missing.append(claim.words)
+    if missing and not model.assume_concave:
+        hint = f"if it is, add 'assume: [{claimed_shape(model)}]' to the model"
+        raise Unprovable(f"could not derive that {missing[0]} ({hint})")
+    return missing
+
+
+def _transition_shape(model: Model, names: list[str], claimed: list[str]) -> Curvature:
+    """The transition's joint curvature in state and action. If that rests on `assume`, it is added to `claimed`."""
+    move = model.transition[model.continuous[0].name]
+    shape = curvature(move, names, model.region)
+    if shape != UNKNOWN:
+        return shape
+    if not model.assume_concave or counterexample(model, model.sign * move, names) is not None:
+        raise Unprovable("could not derive that the transition is affine or concave in state and action")
+    claimed.append(f"the transition is {claimed_shape(model)} in state and action")
+    return CONCAVE if model.sign > 0 else CONVEX
+
+
+def _convex_shocks(model: Model) -> tuple[str, ...]:
+    """The shocks in which the integrand is convex. It must be concave in the others; `assume` says nothing of this."""
+    move = model.transition[model.continuous[0].name]
+    convex = []
+    for name in continuous_shocks(model):
+        shape = curvature(model.reward, [name], model.region)
+        if shape.concave:
+            continue
+        if not shape.convex or name in move.names:
+            raise Unprovable(f"could not derive one curvature in the shock '{name}' for the reward and the next value")
+        convex.append(name)
+    return tuple(convex)
+
+
+def _required_slope(model: Model, joint_shape: Curvature) -> int:
+    """The way in which a concave w must be monotone to stay concave behind the transition, or 0 for neither."""
+    state = model.continuous[0]
+    slopes = required_slopes(model, state, joint_shape)
+    for name in continuous_shocks(model):
+        shape = curvature(model.transition[state.name], [name], model.region)
+        if shape == UNKNOWN:
+            raise Unprovable(f"could not derive that the transition is affine or concave in the shock '{name}'")
+        if {joint_shape, shape} == {CONCAVE, CONVEX}:
+            hint = "for exp of a normal shock, use a lognormal one"
+            raise Unprovable(f"the transition bends one way in state and action, and the other in '{name}' ({hint})")
+        slopes |= required_slopes(model, state, shape)
+    if len(slopes) > 1:
+        raise wrong_slope(model)
+    return max(slopes, default=0)
+
+
+def wrong_slope(model: Model) -> Unprovable:
+    """Why the value cannot be monotone in the way that the transition asks for."""
+    state = model.continuous[0]
+    if required_slopes(model, state, AFFINE):
+        return Unprovable(f"could not derive that the next {state.name} stays in its range")
+    return Unprovable(
+        "the transition is not affine, and the value is not monotone in the direction that its curvature needs"
+    )

@@ -1,0 +1,77 @@
+"""What the papers' bounds need, taken from the concave proof for an infinite horizon.
+
+They speak of the computed v. Its step T v is enclosed through T w, which is within beta (v - w) of it.
+"""
+
+import numpy as np
+
+from fvi_cli.arrays import EPS, Array, norm
+from fvi_cli.error_bounds.certificates.concave.chords import between_points
+from fvi_cli.error_bounds.certificates.concave.grid import distance
+from fvi_cli.error_bounds.certificates.concave.proof import ConcaveProof
+from fvi_cli.error_bounds.certificates.concave.step import enclose_maxima, search
+from fvi_cli.error_bounds.records import Certificate, Residuals, Term
+from fvi_cli.formulas.ranges import Interval
+
+
+def _from_w_to_v(proof: ConcaveProof) -> Interval:
+    """The range of T v minus a computed T w, under any action."""
+    beta = proof.model.discount
+    return Interval(beta * proof.offset.low - proof.step.noise, beta * proof.offset.high + proof.step.noise)
+
+
+def _fit_of_step(proof: ConcaveProof) -> float:
+    """||T v - L T v||. T v is within a band above the piecewise linear function through the step's lower bounds."""
+    grid = proof.grid
+    step = proof.step
+    fit_of_lower = distance(proof.approximator, grid.at_nodes(step.lower), grid.checks, step.lower)
+    band = float(between_points(grid.checks, step.attained, step.upper, step.lower).max())
+    return fit_of_lower.size + band + _from_w_to_v(proof).width
+
+
+def residuals(proof: ConcaveProof, certificate: Certificate, report_states: Array) -> Residuals:
+    solution = proof.solution
+    operator = solution.operator
+    step = proof.step
+    w = proof.w
+    lower, upper = step.bracket
+
+    # The solver's own step and actions, at its nodes and then at the report states.
+    node_values, node_actions = operator.greedy(solution.values, operator.states, solution.actions)
+    report_values, report_actions = operator.greedy(solution.values, report_states, certificate.table(1)(report_states))
+    states = np.concatenate((operator.states, report_states))
+    stepped = np.concatenate((node_values, report_values))
+    actions = np.concatenate((node_actions, report_actions))
+
+    # What those actions truly attain, and what the best ones do.
+    shift = _from_w_to_v(proof)
+    least = lower.follow(w.ravel(), states, actions) + shift.low
+    most = upper.follow(w.ravel(), states, actions) + shift.high
+    start = search(upper, w, report_states, report_actions)
+    at_reports = enclose_maxima(upper, w, report_states, start, step.target, step.noise).bound + step.noise
+    best = np.append(proof.grid.at_nodes(step.upper), at_reports) + shift.high
+
+    kind = proof.hypotheses.kind
+    return Residuals(
+        step=Term("step", norm(node_values - solution.values), kind),
+        integral=Term("integral", float(np.maximum(stepped - least, most - stepped).max()), kind),
+        maximiser=Term("maximiser", float((best - least).max()), kind),
+        fit_of_step=Term("fit of Tv", _fit_of_step(proof), kind),
+        fit_of_centre=Term("fit of w", distance(proof.approximator, w, proof.grid.axis, w).size, kind),
+    )
+
+
+def fitted_gap(proof: ConcaveProof) -> Term:
+    """The distance from v to the fixed point of the solver's own operator, without trusting the solver's search.
+
+    With R the step under the solver's rule, it is at most (||R w - v|| + beta ||L v - w||) / (1 - beta) at the nodes.
+    """
+    solution = proof.solution
+    beta = proof.model.discount
+    states = solution.operator.states
+    operator = proof.stepper.operator(solution.operator.rule)
+    noise = proof.step.noise + EPS * len(operator.rule) * norm(proof.w)
+    start = search(operator, proof.w, states, solution.actions)
+    maxima = enclose_maxima(operator, proof.w, states, start, 16 * noise, noise)
+    step = max(norm(maxima.bound - solution.values), norm(maxima.value - solution.values)) + noise
+    return Term("iteration", (step + beta * proof.offset.size) / (1 - beta), proof.hypotheses.kind)

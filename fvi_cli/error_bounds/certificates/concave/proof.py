@@ -1,0 +1,126 @@
+"""The proved residual certificate, for concave models with one continuous state and one continuous action.
+
+For a concave piecewise linear w, with M >= sup(T w - w) and m <= inf(T_pi w - w),
+
+    w + m / (1 - beta)  <=  v_pi  <=  v*  <=  w + M / (1 - beta).                                    (1)
+
+The integral is enclosed by two finite rules, the maximum and the gaps between check points by chords, and pi
+interpolates the check points' actions, so that joint concavity keeps T_pi w above its own chords. Nothing here
+relies on the solver: its output only says where to look. docs/bounds.md has the argument.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+from fvi_cli import progress
+from fvi_cli.approximation import Nodes
+from fvi_cli.arrays import EPS, Array, norm
+from fvi_cli.error_bounds.certificates.checking import attribute, checking_engine, stage_table
+from fvi_cli.error_bounds.certificates.concave.grid import CheckGrid, distance
+from fvi_cli.error_bounds.certificates.concave.hypotheses import Hypotheses, Unprovable
+from fvi_cli.error_bounds.certificates.concave.residual import Residual, drift, step_residual, terminal_residual
+from fvi_cli.error_bounds.certificates.concave.step import EnclosedStep, Stepper
+from fvi_cli.error_bounds.records import Certificate
+from fvi_cli.formulas.ranges import Interval
+from fvi_cli.solvers.operators.fitted import FittedOperator
+from fvi_cli.solvers.policy_table import PolicyTable
+from fvi_cli.solvers.solution import Solution
+
+_MOST_DISTINCT_PERIODS = 60  # In a longer horizon, most periods are covered by the proof of an earlier one,
+_TOLERATED_DRIFT = 0.1  # for as long as that widens its residual by less than this share.
+
+
+class _ProvedPeriod(NamedTuple):
+    before: Array
+    after: Array
+    residual: Residual
+    table: PolicyTable
+
+
+class ConcaveProof:
+    """Any of its methods may raise `Unprovable`."""
+
+    def __init__(self, solution: Solution, hypotheses: Hypotheses) -> None:
+        operator = solution.operator
+        assert isinstance(operator, FittedOperator)
+        self.solution = solution
+        self.hypotheses = hypotheses
+        self.model = solution.model
+        self.approximator = operator.approximator
+        self.grid = CheckGrid(self.model, self.approximator.nodes.axes[0])
+        periods = min(solution.plan.horizon or 1, _MOST_DISTINCT_PERIODS)
+        self.stepper = Stepper(self.grid, hypotheses, checking_engine(solution), operator.scan, periods)
+
+    def _majorant(self, values: Array) -> Array:
+        return self.grid.concave_majorant(values, self.hypotheses.slope, self.solution.status == "converged")
+
+    @cached_property
+    def w(self) -> Array:
+        return self._majorant(self.solution.values)
+
+    @cached_property
+    def offset(self) -> Interval:
+        """The range of v - w over all states."""
+        return distance(self.approximator, self.grid.rows(self.solution.values), self.grid.axis, self.w)
+
+    def _enclose(self, before: Array, after: Array, remaining: int) -> EnclosedStep:
+        near = stage_table(self.solution, remaining)(self.grid.states)
+        return self.stepper.enclose(before, after, near)
+
+    @cached_property
+    def step(self) -> EnclosedStep:
+        """T w, for an infinite horizon."""
+        return self._enclose(self.w, self.w, 1)
+
+    def _table(self, step: EnclosedStep) -> PolicyTable:
+        return PolicyTable(self.model, Nodes((self.grid.checks,)), step.actions, unbroken=True)
+
+    def _over_the_horizon(self) -> tuple[Residual, list[PolicyTable]]:
+        """The periods' residuals, added up with discounting, and the table of each period from the last."""
+        stages = self.solution.stages
+        assert stages is not None
+        beta = self.model.discount
+        after = self._majorant(stages.values[0])
+        summed = terminal_residual(self.grid, after)
+        proved: _ProvedPeriod | None = None
+        tables = []
+        for remaining in range(1, stages.last + 1):
+            progress.report(f"proving period {remaining:,} of {stages.last:,}")
+            before = after
+            after = self._majorant(stages.values[remaining])
+            moved = Interval(0.0, math.inf)
+            if proved:
+                moved = drift(before - proved.before, after - proved.after, beta, norm(after))
+            if not proved or moved.width > _TOLERATED_DRIFT * (proved.residual.high - proved.residual.low):
+                step = self._enclose(before, after, remaining)
+                proved = _ProvedPeriod(before, after, step_residual(self.grid, step, after), self._table(step))
+                moved = Interval(0.0, 0.0)
+            summed = summed.times(beta).plus(proved.residual.widened(moved))
+            tables.append(proved.table)
+        return summed, tables
+
+    def certificate(self) -> Certificate:
+        if self.solution.plan.horizon:
+            summed, tables = self._over_the_horizon()
+        else:
+            summed = step_residual(self.grid, self.step, self.w).times(1 / (1 - self.model.discount))
+            tables = [self._table(self.step)]
+        width = summed.high - summed.low
+        if not math.isfinite(width):
+            raise Unprovable("the residual is not finite")
+        noise = 8 * EPS * (norm(self.w) + width)  # of these last sums
+        why_weaker = None
+        if self.hypotheses.claimed:
+            why_weaker = "it rests on 'assume' for this: " + "; ".join(self.hypotheses.claimed)
+        return Certificate(
+            centre=lambda states: self.grid.value_at(self.w, states),
+            low=summed.low - noise,
+            high=summed.high + noise,
+            loss=width + 2 * noise,
+            table=lambda remaining: tables[min(remaining, len(tables)) - 1],
+            terms=attribute(self.solution, summed.sizes, self.hypotheses.kind, self.offset.size),
+            offset=self.offset,
+            why_weaker=why_weaker,
+            cell_errors=summed.cells,
+        )

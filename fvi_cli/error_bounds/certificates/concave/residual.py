@@ -1,0 +1,77 @@
+"""From an enclosed step to the residual's m and M over all states, and how residuals add up over periods."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fvi_cli.arrays import EPS, Array, norm
+from fvi_cli.error_bounds.certificates.concave.chords import between_points
+from fvi_cli.error_bounds.certificates.concave.grid import CheckGrid
+from fvi_cli.error_bounds.certificates.concave.step import EnclosedStep
+from fvi_cli.formulas.ranges import Interval
+from fvi_cli.formulas.rounding import rounding
+from fvi_cli.formulas.tree import Node
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """m and M as `low` and `high`; each cell's own share of them; and the size of each source of error."""
+
+    low: float
+    high: float
+    cells: Array
+    sizes: dict[str, float]
+
+    def times(self, factor: float) -> "Residual":
+        sizes = {name: factor * size for name, size in self.sizes.items()}
+        return Residual(factor * self.low, factor * self.high, factor * self.cells, sizes)
+
+    def plus(self, other: "Residual") -> "Residual":
+        sizes = {name: self.sizes.get(name, 0.0) + other.sizes.get(name, 0.0) for name in self.sizes | other.sizes}
+        return Residual(self.low + other.low, self.high + other.high, self.cells + other.cells, sizes)
+
+    def widened(self, by: Interval) -> "Residual":
+        return replace(self, low=self.low + by.low, high=self.high + by.high)
+
+
+def step_residual(grid: CheckGrid, step: EnclosedStep, following: Array) -> Residual:
+    """The range of T w - following. Its lower end holds under the policy that interpolates the step's actions."""
+    base = grid.at_checks(following)
+    # Joint concavity keeps that policy's value above its chords, so the check points give m as they are.
+    low = float((step.lower - base).min())
+    over = between_points(grid.checks, step.attained, step.upper, base)
+
+    at_nodes = grid.at_nodes(step.attained - base)
+    in_cells = over.reshape(len(base), -1, grid.parts).max(axis=2)
+    beyond_nodes = in_cells - (at_nodes[:, :-1] + at_nodes[:, 1:]) / 2
+    sizes = {
+        "nodes": float(beyond_nodes.max()),
+        "at nodes": norm(grid.at_nodes((step.attained + step.lower) / 2 - base)),
+        "enclosure": norm(step.attained - step.lower) + norm(step.upper - step.attained) - 3 * step.noise,
+        "rounding": 5 * step.noise,
+    }
+    return Residual(low, float(over.max()), np.maximum(beyond_nodes.max(axis=0), 0.0), sizes)
+
+
+def terminal_residual(grid: CheckGrid, w: Array) -> Residual:
+    """The range of the terminal value minus w."""
+    model = grid.model
+    assert isinstance(model.terminal, Node)
+    exact = grid.rows(model.at(model.terminal, grid.states))
+    base = grid.at_checks(w)
+    noise = float(np.max(rounding(model.terminal, model.values(grid.states)))) + 4 * EPS * norm(w)
+    low = float((exact - base).min()) - noise
+    high = float(between_points(grid.checks, exact - noise, exact + noise, base).max())
+    return Residual(low, high, np.zeros(len(grid.axis) - 1), {"nodes": high - low})
+
+
+def drift(change_before: Array, change_after: Array, discount: float, size: float) -> Interval:
+    """How far T w - w' moves when w changes by `change_before` and w' by `change_after` (Hinderer's Lemma 4.4).
+
+    `size` is the sup norm of w', for the rounding of the changes.
+    """
+    passed_on = discount * change_before
+    noise = 8 * EPS * size
+    low = float(passed_on.min() - change_after.max()) - noise
+    high = float(passed_on.max() - change_after.min()) + noise
+    return Interval(low, high)

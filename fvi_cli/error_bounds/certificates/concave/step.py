@@ -1,0 +1,189 @@
+"""Enclosing one Bellman step T w at the check points: the integral by two rules, and the maximum by chords."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fvi_cli.arrays import EPS, Array, norm, span, spread
+from fvi_cli.error_bounds.certificates.concave.allowance import FAR, Allowance
+from fvi_cli.error_bounds.certificates.concave.chords import Maxima, ceiling
+from fvi_cli.error_bounds.certificates.concave.grid import CheckGrid
+from fvi_cli.error_bounds.certificates.concave.hypotheses import Hypotheses, Unprovable
+from fvi_cli.integration.brackets import brackets
+from fvi_cli.integration.rule import Rule
+from fvi_cli.integration.rules import Integration, continuous_shocks
+from fvi_cli.solvers.engines.choice import like
+from fvi_cli.solvers.operators.fitted import FittedOperator
+
+# The proof's own slack is kept to these shares of the residual that it is about to find.
+_INTEGRAL_SHARE = 0.15
+_MAXIMUM_SHARE = 0.03
+_SEARCH_SHARE = 0.002
+
+_MOST_WORK = 1_500_000_000  # check points times draws, over all periods
+_MOST_DRAWS = 50_000
+_PILOT_CELLS = 96  # of the state's axis, evenly spread,
+_PILOT_BENDS = 16  # and so many more where the value bends most
+_CHEAP_RULE = 12  # shock cells that suffice to find where the maximum is
+_FIRST_STRIDE = 1e-4  # as a share of the action's range
+
+
+class Bracket(NamedTuple):
+    """Two operators on w, whose means lie below and above the true one."""
+
+    lower: FittedOperator
+    upper: FittedOperator
+
+
+@dataclass(frozen=True, eq=False)
+class EnclosedStep:
+    """T w at the check points lies between `lower` and `upper`, and `actions` attain `lower` at least.
+
+    The upper rule's own step is concave, and lies between `attained` and `upper`. All three include the allowance
+    `noise`. The maximum was enclosed to within `target`.
+    """
+
+    actions: Array
+    lower: Array
+    attained: Array
+    upper: Array
+    noise: float
+    bracket: Bracket
+    target: float
+
+
+class _Budget(NamedTuple):
+    cells: int  # for each continuous shock
+    residual: float  # about how large it will turn out
+
+
+def search(operator: FittedOperator, w: Array, states: Array, near: Array, slack: float = 0.0) -> Array:
+    """Good actions. Nothing rests on how good they are."""
+    values, actions = operator.polish(w.ravel(), states, near, slack)
+    if values.min() == -np.inf:
+        raise Unprovable(f"no action has a finite reward at {operator.model.describe(states[values.argmin()])}")
+    return actions
+
+
+def enclose_maxima(
+    operator: FittedOperator,
+    w: Array,
+    states: Array,
+    start: Array,
+    target: float,
+    noise: float,
+    stride: Array | None = None,
+) -> Maxima:
+    """The operator's maximum over the action at each state, from the actions `start`."""
+    model = operator.model
+    control = model.controls[0]
+    high = np.array(model.at(control.high, states))
+    low = np.minimum(model.at(control.low, states), high)
+    if stride is None:
+        stride = _FIRST_STRIDE * (high - low)
+
+    def objective(rows: Array, x: Array) -> Array:
+        return operator.follow(w.ravel(), states[rows], x[:, None])
+
+    return ceiling(objective, low, high, start[:, 0], stride, target, noise)
+
+
+class Stepper:
+    """Encloses steps on one grid. `periods` is about how many it will be asked for, and `engine` is a request."""
+
+    def __init__(self, grid: CheckGrid, hypotheses: Hypotheses, engine: str, scan: int, periods: int) -> None:
+        self.grid = grid
+        self.model = grid.model
+        self._convex_shocks = hypotheses.convex_shocks
+        self._engine = engine
+        self._scan = scan
+        self._periods = periods
+        self._allowance = Allowance(self.model, grid.axis, grid.states)
+        self._brackets: dict[int, Bracket] = {}
+
+    def operator(self, rule: Rule, engine: str | None = None) -> FittedOperator:
+        """The step on a piecewise linear w under this rule."""
+        work = len(self.grid.states) * self._periods
+        return FittedOperator(self.model, self.grid.linear, rule, engine or self._engine, work, self._scan)
+
+    def _bracket(self, cells: int) -> Bracket:
+        if cells not in self._brackets:
+            lower_rule, upper_rule = brackets(self.model.shocks, cells, self._convex_shocks)
+            upper = self.operator(upper_rule)
+            self._brackets[cells] = Bracket(self.operator(lower_rule, like(upper.engine)), upper)
+        return self._brackets[cells]
+
+    def _pilot_rows(self, following: Array) -> Array:
+        """A node and then the middle of its cell, for a few cells, as indices of the check states."""
+        grid = self.grid
+        widths = np.diff(grid.axis)
+        bends = np.abs(np.diff(np.diff(following) / widths)).max(axis=0, initial=0.0) * widths[1:]
+        cells = np.union1d(spread(len(widths), _PILOT_CELLS), np.argsort(-bends)[:_PILOT_BENDS])
+        columns = (cells[:, None] * grid.parts + np.array([0, grid.parts // 2])).ravel()
+        return (np.arange(len(following))[:, None] * len(grid.checks) + columns).ravel()
+
+    def _budget(self, w: Array, following: Array, near: Array) -> _Budget:
+        """From a trial on a few cells: the residual's size, and the shock cells that keep the integral's part small."""
+        shock_count = len(continuous_shocks(self.model))
+        cells = 16 if shock_count < 3 else 6
+        bracket = self._bracket(cells)
+        rows = self._pilot_rows(following)
+        states = self.grid.states[rows]
+        actions = search(bracket.upper, w, states, near[rows])
+        above = bracket.upper.follow(w.ravel(), states, actions)
+        slack = norm(above - bracket.lower.follow(w.ravel(), states, actions))
+        residuals = above - self.grid.at_checks(following).ravel()[rows]
+        # The rules' own error is nearly the same at a node and mid-cell, so the difference shows the cell's.
+        within_cells = norm(residuals[1::2] - residuals[::2])
+        residual = max(within_cells, span(residuals) - slack, 1e4 * EPS * norm(above))
+
+        wanted = float(cells)
+        if residual:  # The slack falls like the square of the number of cells.
+            wanted *= math.sqrt(slack / (_INTEGRAL_SHARE * residual))
+        finite_draws = Integration(nodes=1).size(self.model)
+        draws = min(_MOST_WORK / len(self.grid.states) / self._periods / finite_draws, _MOST_DRAWS)
+        affordable = draws ** (1 / max(shock_count, 1))
+        cells = int(max(4, min(wanted, affordable)))
+        if self._periods > 1:  # Powers of two let the periods share their rules.
+            cells = 1 << math.ceil(math.log2(cells))
+        return _Budget(cells, residual)
+
+    def enclose(self, w: Array, following: Array, near: Array) -> EnclosedStep:
+        """T w, closely enough to compare it with `following`. The search starts from the actions `near`."""
+        states = self.grid.states
+        budget = self._budget(w, following, near)
+        lower, upper = bracket = self._bracket(budget.cells)
+        cheap = self._bracket(max(min(budget.cells, _CHEAP_RULE), budget.cells // _CHEAP_RULE)).upper
+        actions = search(cheap, w, states, near, _SEARCH_SHARE * budget.residual)
+        noise = self._allowance.for_objective(w, upper.rule, actions)
+        target = max(_MAXIMUM_SHARE * budget.residual, 16 * noise)
+        stride = None
+        if cheap is not upper:  # Finding the strides under the cheap rule leaves three points for the dear one.
+            rough = enclose_maxima(cheap, w, states, actions, target / 2, noise)
+            actions = rough.best[:, None]
+            stride = rough.stride
+        maxima = enclose_maxima(upper, w, states, actions, target, noise, stride)
+        actions = maxima.best[:, None]
+
+        # The chords took `noise` from the first actions. They magnify threefold what it turns out to lack.
+        noise += 3 * max(self._allowance.for_objective(w, upper.rule, actions) - noise, 0.0)
+        noise += self._allowance.for_rules(w, upper.rule, budget.cells, actions)
+        noise += self._allowance.for_constraints(w, upper.rule, actions)
+        least = lower.follow(w.ravel(), states, actions) if lower.rule.points else maxima.value
+        most = maxima.bound + (maxima.bound - maxima.value) / FAR  # for the constraints that are not near
+        if not math.isfinite(noise):
+            raise Unprovable("rounding in the formulas, the action's limits or 'feasible' could not be bounded")
+        finite = np.isfinite(least + most)
+        if not finite.all():
+            raise Unprovable(f"the objective is not finite near {self.model.describe(states[finite.argmin()])}")
+        return EnclosedStep(
+            actions=actions,
+            lower=self.grid.rows(least - noise),
+            attained=self.grid.rows(maxima.value - noise),
+            upper=self.grid.rows(most + noise),
+            noise=noise,
+            bracket=bracket,
+            target=target,
+        )

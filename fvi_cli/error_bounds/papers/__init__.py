@@ -1,0 +1,1 @@
+"""The published bounds, one module or folder for each paper."""

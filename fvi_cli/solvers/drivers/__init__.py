@@ -1,0 +1,1 @@
+"""How Bellman steps reach an answer, and the policy evaluation that they share."""
