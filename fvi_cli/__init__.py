@@ -48,7 +48,7 @@ def bounds(source: "Source | Problem | Run", overrides: Mapping[str, Any] | None
     if isinstance(source, str | os.PathLike) and Path(source, "run.json").is_file():
         source = load_run(source)
     if not isinstance(source, Run):
-        return run(load(source, overrides), thorough=True).check()
+        return run(load(source, overrides), every_bound=True).check()
     if overrides:
         raise InputError("a run is already solved", "pass its config with the overrides")
     return reassessed(source).check()
@@ -56,6 +56,6 @@ def bounds(source: "Source | Problem | Run", overrides: Mapping[str, Any] | None
 
 def load_run(folder: str | os.PathLike[str]) -> "Run":
     """Open a saved run folder."""
-    from fvi_cli.experiments.run_format import open_run
+    from fvi_cli.experiments.run import open_run
 
     return open_run(Path(folder))

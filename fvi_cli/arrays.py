@@ -50,27 +50,6 @@ def subdivide(axis: Array, parts: int) -> Array:
     return np.append(inner.ravel(), axis[-1])
 
 
-def upper_hull(x: Array, y: Array) -> Array:
-    """The least concave function above the points, at `x`."""
-    keep = np.arange(len(x))
-    for _ in range(30):  # Dropping all dents at once settles small noise in a few passes.
-        slopes = np.diff(y[keep]) / np.diff(x[keep])
-        dents = slopes[1:] > slopes[:-1]
-        if not dents.any():
-            return y if len(keep) == len(x) else np.interp(x, x[keep], y[keep])
-        keep = keep[np.concatenate(([True], ~dents, [True]))]
-    hull: list[tuple[float, float]] = []
-    for px, py in zip(x[keep].tolist(), y[keep].tolist()):
-        while len(hull) > 1:
-            (ax, ay), (bx, by) = hull[-2:]
-            if (by - ay) * (px - bx) > (py - by) * (bx - ax):
-                break
-            hull.pop()
-        hull.append((px, py))
-    corners = np.array(hull)
-    return np.interp(x, corners[:, 0], corners[:, 1])
-
-
 def respaced(axis: Array, count: int) -> Array:
     """An axis of `count` points that is spaced like this one."""
     return np.interp(np.linspace(0, len(axis) - 1, count), np.arange(len(axis)), axis)

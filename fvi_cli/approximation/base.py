@@ -1,7 +1,7 @@
 """The interface of an approximator L: at any point, a few nodes and their weights."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,6 +12,9 @@ from fvi_cli.approximation.axis import Axis
 from fvi_cli.arrays import Array, blocks, product, subdivide
 
 Stencil = tuple[Array, Array]
+
+_DEFAULT_NODES = {1: 500, 2: 3600}  # in all, by the dimension
+_DEFAULT_NODES_IN_MANY_DIMENSIONS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,25 +51,75 @@ class Nodes:
 
 
 class Approximator:
-    """A subclass gives `width`, and `axis_stencil` if it is a tensor product or else `stencil`.
+    """A subclass gives `name`, `order`, `width`, and `axis_stencil` if it is a tensor product or else `stencil`.
+
+    All else has a safe default. The rest of fvi knows an approximator only through what it declares here.
 
     For the compiled engine it gives `scalar`: plain functions for numba, of which the last is
     `(x, reals, ints, index, weight) -> count`. That one fills in the stencil of the point x[:dimension], may use
-    the rest of x as scratch, and finds the result of `packed` in `reals` and `ints`.
+    the rest of x as scratch, and finds the result of `packed` in `reals` and `ints`. Without it, the array engine runs.
     """
 
     name: ClassVar[str]
+    order: ClassVar[int]  # Its error falls like (distance between nodes)^order. `accuracy` refines by this.
+    width: int  # the most nodes in a stencil
+
+    # What a config may ask of it
     options: ClassVar[dict[str, Any]] = {}  # keyword arguments, with their defaults
-    nonexpansive: ClassVar[bool] = True  # weights are nonnegative and sum to 1
-    scatters: ClassVar[bool] = False  # accepts scattered nodes
+    takes_spacing: ClassVar[bool] = True  # False if it places its own nodes
+    scattered_dimensions: ClassVar[float] = 0  # the most in which it accepts scattered nodes
+    most_nodes: ClassVar[float] = math.inf
+    is_dear: ClassVar[bool] = False  # In several dimensions its stencil is wide, so it gets fewer nodes by default.
+
+    # How `accuracy` may refine it
+    refines_locally: ClassVar[bool] = True  # More nodes in one place lower the error in that place.
+    most_refined_nodes: ClassVar[float] = math.inf
+
+    # What solvers and bounds may rely on
+    nonexpansive: ClassVar[bool] = True  # Weights are nonnegative and sum to 1.
     continuous = True
     keeps_concavity = False  # along each axis
-    keeps_order = False  # along each axis
+    keeps_order = False  # along each axis: rising values give a rising function
     multilinear = False
+
+    # For choosing an engine
+    scalar: tuple[Callable[..., Any], ...] = ()
     compiles_well = True
     lookup_seconds = 0.0  # for one point in the array engine, beyond the cost of its stencil's width
-    width: int  # the most nodes in a stencil
-    scalar: tuple[Callable[..., Any], ...]
+
+    @classmethod
+    def default_count(cls, dimension: int, economical: bool) -> int:
+        """Nodes along each axis. `economical` asks for fewer, as where each is dear or they will be refined."""
+        total: float = _DEFAULT_NODES.get(dimension, _DEFAULT_NODES_IN_MANY_DIMENSIONS)
+        if economical:
+            total /= 4
+        if cls.is_dear and dimension > 1:
+            total /= 4
+        return max(3, round(total ** (1 / dimension)))
+
+    @classmethod
+    def complete_options(cls, nodes: Nodes, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The options with their defaults filled in. Raises `InputError` for one that does not suit these nodes."""
+        return {name: given.get(name, default) for name, default in cls.options.items()}
+
+    @classmethod
+    def rescaled_options(cls, options: Mapping[str, Any], old: Nodes, new: Nodes) -> dict[str, Any]:
+        """The options for other nodes, as multigrid and `accuracy` need them."""
+        return dict(options)
+
+    @classmethod
+    def growth(cls, reduction: float, dimension: int) -> float:
+        """By what factor the number of nodes must grow to divide the error by `reduction`."""
+        return reduction ** (dimension / cls.order)
+
+    @property
+    def can_compile(self) -> bool:
+        return self.multilinear or bool(self.scalar)
+
+    @property
+    def has_pieces(self) -> bool:
+        """Whether `pieces` holds, which a proof needs. The default one holds for an averager that keeps order."""
+        return type(self).pieces is not Approximator.pieces or (self.nonexpansive and self.keeps_order)
 
     def __init__(self, nodes: Nodes) -> None:
         self.nodes = nodes

@@ -28,7 +28,21 @@ def polynomial_stencil(x: Array, reals: Array, ints: Array, index: Array, weight
 class Chebyshev(Approximator):
     name = "chebyshev"
     nonexpansive = False
+    order = 1  # at a kink; `growth` counts on more
+    takes_spacing = False
+    refines_locally = False
+    most_nodes = 20_000  # Every node is in every stencil.
+    most_refined_nodes = 400
     scalar = (extend, polynomial_stencil)
+
+    @classmethod
+    def default_count(cls, dimension: int, economical: bool) -> int:
+        return {1: 20, 2: 10}.get(dimension, 5)
+
+    @classmethod
+    def growth(cls, reduction: float, dimension: int) -> float:
+        """On a smooth value the error falls faster than any power, so small steps are best."""
+        return 1.5
 
     def __init__(self, nodes: Nodes) -> None:
         axes = [

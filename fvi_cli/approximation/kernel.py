@@ -4,14 +4,15 @@ On a grid, only nodes whose weight can exceed e^-36 of the largest are visited.
 """
 
 import math
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
 from fvi_cli.approximation.base import Approximator, Nodes, Stencil
 from fvi_cli.approximation.scalar import find_cell
 from fvi_cli.arrays import Array
+from fvi_cli.errors import InputError
 
 
 def weigh(count: int, rooted: int, weight: Array) -> int:
@@ -56,7 +57,27 @@ def everywhere_stencil(x: Array, reals: Array, ints: Array, index: Array, weight
 class Kernel(Approximator):
     name = "kernel"
     options: ClassVar = {"bandwidth": None, "shape": "gaussian"}
-    scatters = True
+    order = 1
+    scattered_dimensions = math.inf
+    is_dear = True
+    refines_locally = False  # One bandwidth serves the whole range.
+
+    @classmethod
+    def complete_options(cls, nodes: Nodes, given: Mapping[str, Any]) -> dict[str, Any]:
+        options = super().complete_options(nodes, given)
+        if options["bandwidth"] is None:
+            between_nodes = nodes.count ** (-1 / nodes.dimension)
+            if nodes.axes:
+                between_nodes = 1 / (min(nodes.shape) - 1)
+            options["bandwidth"] = float(f"{between_nodes:.3g}")
+        if not 1e-100 < options["bandwidth"] < 1e100:  # Its square must neither overflow nor vanish.
+            fix = "use about the distance between nodes"
+            raise InputError("the bandwidth is out of range", fix, "approximator.bandwidth")
+        return options
+
+    @classmethod
+    def rescaled_options(cls, options: Mapping[str, Any], old: Nodes, new: Nodes) -> dict[str, Any]:
+        return {**options, "bandwidth": options["bandwidth"] * (old.count / new.count) ** (1 / new.dimension)}
 
     def __init__(self, nodes: Nodes, bandwidth: float, shape: str = "gaussian") -> None:
         super().__init__(nodes)

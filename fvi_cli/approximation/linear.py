@@ -16,8 +16,8 @@ class Linear(Approximator):
     """
 
     name = "linear"
+    order = 2
     keeps_concavity = keeps_order = multilinear = True
-    scalar = ()
 
     def __init__(self, nodes: Nodes) -> None:
         super().__init__(nodes)

@@ -1,15 +1,18 @@
 """The mean of the k nearest nodes, with each axis scaled to its range. Its error falls like 1 / nodes."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from fvi_cli import timings
 from fvi_cli.approximation.base import Approximator, Nodes, Stencil
 from fvi_cli.approximation.scalar import find_cell
 from fvi_cli.arrays import Array
 from fvi_cli.clock import library
+from fvi_cli.errors import InputError
 
 
 def closest_stencil(x: Array, reals: Array, ints: Array, index: Array, weight: Array) -> int:
@@ -49,15 +52,24 @@ def sweep_stencil(x: Array, reals: Array, ints: Array, index: Array, weight: Arr
 class Nearest(Approximator):
     name = "nearest"
     options: ClassVar = {"neighbors": 1}
-    scatters = True
+    order = 1
+    scattered_dimensions = math.inf
     continuous = False
+
+    @classmethod
+    def complete_options(cls, nodes: Nodes, given: Mapping[str, Any]) -> dict[str, Any]:
+        options = super().complete_options(nodes, given)
+        if options["neighbors"] > nodes.count:
+            cause = f"neighbors {options['neighbors']} needs more nodes"
+            raise InputError(cause, "raise the nodes, or lower neighbors", "approximator.neighbors")
+        return options
 
     def __init__(self, nodes: Nodes, neighbors: int = 1) -> None:
         super().__init__(nodes)
         self.width = min(neighbors, nodes.count)
         self._by_axis = self.width == 1 and nodes.scattered is None
         self.keeps_order = self.compiles_well = self._by_axis or nodes.dimension == 1
-        self.lookup_seconds = 0.0 if self.keeps_order else 6e-7
+        self.lookup_seconds = 0.0 if self.keeps_order else timings.TREE_LOOKUP
         self.scalar = (find_cell, closest_stencil if self._by_axis else sweep_stencil)
         self._unit = (nodes.points - nodes.low) / nodes.extent if not self._by_axis else np.empty(0)
         # Points are measured from a slightly shifted origin, so that both engines break ties the same way.

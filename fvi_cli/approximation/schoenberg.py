@@ -3,7 +3,8 @@
 The values at the knot averages are the B-spline coefficients, so the operator keeps monotonicity and concavity.
 """
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from fvi_cli.approximation.axis import Axis
 from fvi_cli.approximation.base import Approximator, Nodes, Stencil
 from fvi_cli.approximation.scalar import extend, find_cell
 from fvi_cli.arrays import Array, respaced, subdivide
+from fvi_cli.errors import InputError
 
 
 def spline_stencil(x: Array, reals: Array, ints: Array, index: Array, weight: Array) -> int:
@@ -38,7 +40,17 @@ class Schoenberg(Approximator):
     name = "schoenberg"
     options: ClassVar = {"degree": 3}
     keeps_concavity = keeps_order = True
+    order = 2
+    is_dear = True
     scalar = (find_cell, extend, spline_stencil)
+
+    @classmethod
+    def complete_options(cls, nodes: Nodes, given: Mapping[str, Any]) -> dict[str, Any]:
+        options = super().complete_options(nodes, given)
+        if options["degree"] >= max(nodes.shape):
+            cause = f"degree {options['degree']} needs more nodes"
+            raise InputError(cause, "raise the nodes, or lower degree", "approximator.degree")
+        return options
 
     def __init__(self, nodes: Nodes, degree: int = 3) -> None:
         self.degree, self.degrees = degree, [min(degree, count - 1) for count in nodes.shape]

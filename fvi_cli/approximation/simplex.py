@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fvi_cli import timings
 from fvi_cli.approximation.base import Approximator, Nodes, Stencil
 from fvi_cli.approximation.scalar import find_cell
 from fvi_cli.arrays import Array
@@ -61,7 +62,8 @@ class Simplex(Approximator):
     """In one dimension scattered points are a grid, so they must come as one."""
 
     name = "simplex"
-    scatters = True
+    order = 2
+    scattered_dimensions = 6  # Above that, a triangulation has too many simplices.
 
     def __init__(self, nodes: Nodes) -> None:
         super().__init__(nodes)
@@ -71,7 +73,7 @@ class Simplex(Approximator):
         self.scalar = (find_cell, kuhn_stencil) if nodes.scattered is None else (delaunay_stencil,)
         if nodes.scattered is not None:
             Delaunay = library("scipy.spatial").Delaunay
-            self.lookup_seconds = 3e-7
+            self.lookup_seconds = timings.SIMPLEX_LOOKUP
             self.mesh = Delaunay((nodes.points - nodes.low) / nodes.extent)
 
     def stencil(self, columns: Sequence[Array]) -> Stencil:

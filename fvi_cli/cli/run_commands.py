@@ -57,7 +57,7 @@ def bounds(
         from fvi_cli.report.run_tables import bounds_csv, bounds_tables
 
         with working(quiet):
-            done = obtain(source, settings, thorough=True)
+            done = obtain(source, settings, every_bound=True)
         with Saving(done, source, out, no_save, quiet) as summary:
             show(format, summary, lambda: bounds_tables(summary, everything), lambda: bounds_csv(summary))
 

@@ -24,17 +24,15 @@ def is_saved(source: str) -> bool:
     return os.path.isdir(source) and (not builtin(source) or os.path.exists(os.path.join(source, "run.json")))
 
 
-def obtain(source: str, settings: list[str] | None, thorough: bool = False) -> "Run":
+def obtain(source: str, settings: list[str] | None, every_bound: bool = False) -> "Run":
     """A saved run, or a new one."""
     from fvi_cli.config.load import load
-    from fvi_cli.experiments.run import reassessed, run
+    from fvi_cli.experiments.run import open_run, reassessed, run
 
     if not is_saved(source):
-        return run(load(source, overrides(settings)), thorough)
-    from fvi_cli.experiments.run_format import open_run
-
-    saved = open_run(Path(source), overrides(settings), fast=thorough)
-    return reassessed(saved, thorough) if thorough or settings else saved
+        return run(load(source, overrides(settings)), every_bound)
+    saved = open_run(Path(source), overrides(settings), may_compile=every_bound)
+    return reassessed(saved, every_bound) if every_bound or settings else saved
 
 
 class Saving:

@@ -57,7 +57,7 @@ def sweep(
         with working(quiet):
             folder = None if no_save else out
             record = run_sweep(
-                config, changes, folder, thorough=not brief, force=force, jobs=jobs, scheduler=scheduler, say=say
+                config, changes, folder, every_bound=not brief, force=force, jobs=jobs, scheduler=scheduler, say=say
             )
         show(format, record, lambda: view.tables(record), lambda: view.tables(record, full=True)[0])
         if record["folder"] and not quiet:

@@ -23,7 +23,7 @@ def _config_text(source: Path, model_file: str) -> str:
     model = build_model(schema, {}, source.parent, Scope())
     name, value = next(iter(schema.parameters.items()))
     lines = [f"model: {model_file}", "", "# Everything below is optional.", f"# parameters: {{{name}: {value}}}"]
-    lines.append("horizon: 10" if model.discount >= 1 else "# horizon: 100")
+    lines.append("horizon: 10" if model.recursion.discount >= 1 else "# horizon: 100")
     if model.continuous:
         lines += [
             f"# approximator: {{method: linear, nodes: {1000 if len(model.continuous) == 1 else 12}}}",

@@ -88,7 +88,7 @@ def _gap(solution: Solution) -> Bound:
     terms: Terms = (Term("iteration", solution.gap, kind),)
     if not solution.stages:  # Backward induction adds up its own rounding.
         step = Step(solution.values, operator.encode(solution.actions))
-        rounding = operator.rounding(solution.values, step) / (1 - solution.model.discount)
+        rounding = operator.rounding(solution.values, step) / (1 - solution.model.recursion.discount)
         terms += (Term("rounding", rounding, kind),)
     source = "Hinderer 1976, Lemma 4.4" if solution.stages else "Porteus 1971"
     return Bound("fixed_point", source, "fixed_point_gap", total(terms), terms, note=note)
@@ -113,7 +113,7 @@ def _own(certified: Certified) -> list[Bound]:
 
 def _fitted_papers(certified: Certified, states: Array, actual: Actual | None) -> list[Bound]:
     solution, certificate, checker = certified.solution, certified.certificate, certified.checker
-    reason, beta = certified.reason, solution.model.discount
+    reason, beta = certified.reason, solution.model.recursion.discount
     if solution.plan.horizon:
         reason = "it is for an infinite horizon"
     elif isinstance(checker, Sampled) and solution.operator.size > _MOST_NODES:
@@ -160,18 +160,18 @@ def _papers(certified: Certified, gap: Bound, states: Array, options: Options, a
 
 
 def all_bounds(
-    certified: Certified, states: Array, options: Options, thorough: bool
+    certified: Certified, states: Array, options: Options, every_bound: bool
 ) -> tuple[list[Bound], Actual | None]:
-    """The gap and the certificate, with true errors from a closed form. `thorough` adds the papers and a reference."""
+    """The gap and the certificate, with errors from a closed form. `every_bound` adds the papers and a reference."""
     solution, certificate = certified.solution, certified.certificate
     progress.report("measuring errors")
     with np.errstate(all="ignore"):
-        actual = measure(solution, certificate, states, thorough) if certificate else None
+        actual = measure(solution, certificate, states, every_bound) if certificate else None
         gap = _gap(solution)
         rows = [gap, *_own(certified)]
-        if isinstance(solution.operator, RandomOperator) and (thorough or options.constants):
+        if isinstance(solution.operator, RandomOperator) and (every_bound or options.constants):
             rows += rust.bounds(solution, options)
-        rows += _papers(certified, gap, states, options, actual) if thorough else []
+        rows += _papers(certified, gap, states, options, actual) if every_bound else []
     errors = actual.errors if actual else {}
     for i, row in enumerate(rows):
         if solution.model.misjudged_tie and row.terms and _MISJUDGED_TIE not in row.terms:

@@ -94,7 +94,7 @@ def _refined(solution: Solution, certificate: Certificate, accuracy: float, caut
         integration = _more_draws(model, integration, min(work / solution.operator.size, limits.DRAWS))
     if size_of("nodes") > 0.1 * max(accuracy, size_of("integration")):
         draws = solution.operator.size if integration.method == "cells" else integration.size(model)
-        room = min(MOST_NODES, work / draws / 4 ** max(len(model.controls) - 1, 0)) / model.slab_count
+        room = min(MOST_NODES, work / draws / 4 ** max(len(model.controls) - 1, 0)) / model.finite_state_count
         old, new = approximation.nodes, _finer_grid(solution, certificate, caution * accuracy, room)
         if new.count > old.count or room > 1.1 * old.count:
             options = dict(approximation.options)

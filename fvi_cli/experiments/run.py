@@ -1,8 +1,8 @@
 """One run: solve, certify, summarise."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,26 +10,21 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.arrays import Array
-from fvi_cli.config.load import Problem
+from fvi_cli.config.load import Override, Problem
 from fvi_cli.config.plan.report_states import state_rows
 from fvi_cli.error_bounds.assess import certify
 from fvi_cli.errors import SolveError
 from fvi_cli.experiments.refine import solve_to_accuracy
+from fvi_cli.experiments.run_format import read_run
+from fvi_cli.experiments.solved import Solved
+from fvi_cli.experiments.store import save_run
 from fvi_cli.experiments.summary import summarise
 from fvi_cli.model.variables import Finite, base_name
-from fvi_cli.solvers.policy_table import PolicyTable, feasible_actions
-from fvi_cli.solvers.solution import Solution
 from fvi_cli.solvers.solve import solve
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Solved):
     """A solved problem. Its public parts are `summary`, `value`, `policy` and `save`."""
-
-    summary: dict[str, Any]
-    problem: Problem
-    solution: Solution
-    table: Callable[[int], PolicyTable]  # of the periods that remain
 
     def __repr__(self) -> str:
         return f"<Run of {self.summary['model']}: {self.summary['status']}>"
@@ -51,8 +46,6 @@ class Run:
 
     def save(self, out: str | os.PathLike[str] = "results/runs") -> Path:
         """Write a run folder inside `out`, and return it."""
-        from fvi_cli.experiments.store import save_run
-
         return save_run(self, Path(out))
 
     def check(self) -> "Run":
@@ -63,18 +56,9 @@ class Run:
             raise error
         return self
 
-    def actions(self, states: Array, period: int = 0) -> Array:
-        horizon = self.solution.plan.horizon
-        if horizon and not 0 <= period < horizon:
-            raise ValueError(f"period must be from 0 to {horizon - 1}")
-        remaining = horizon - period if horizon else 1
-        return feasible_actions(
-            self.table(remaining), self.solution.operator, self.solution.continuation(remaining), states
-        )
 
-
-def run(problem: Problem, thorough: bool = False, repeatable: bool = False) -> Run:
-    """`thorough` adds every bound. `repeatable` makes the choice of engine independent of this machine's cache."""
+def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -> Run:
+    """`every_bound` adds every bound. `repeatable` makes the choice of engine independent of this machine's cache."""
     plan = problem.plan
     if repeatable and plan.settings.engine == "auto":
         plan = replace(plan, settings=replace(plan.settings, engine="repeatable"))
@@ -83,15 +67,21 @@ def run(problem: Problem, thorough: bool = False, repeatable: bool = False) -> R
             certified, rounds = solve_to_accuracy(problem, plan, plan.accuracy)
         else:
             certified, rounds = certify(solve(problem.model, plan), problem.states), []
-        summary = summarise(problem, certified, rounds, thorough)
+        summary = summarise(problem, certified, rounds, every_bound)
     summary["warnings"] += warnings
     return Run(summary, problem, certified.solution, certified.table)
 
 
-def reassessed(done: Run, thorough: bool = True) -> Run:
+def reassessed(done: Run, every_bound: bool = True) -> Run:
     """The same solution with its summary made anew; by default with every bound."""
     with done.problem.located(), progress.collecting_warnings() as warnings:
         certified = certify(done.solution, done.problem.states)
-        summary = summarise(done.problem, certified, done.summary.get("rounds", []), thorough)
+        summary = summarise(done.problem, certified, done.summary.get("rounds", []), every_bound)
     summary["warnings"] += warnings
     return Run(summary, done.problem, done.solution, certified.table)
+
+
+def open_run(folder: Path, overrides: Sequence[Override] = (), may_compile: bool = False) -> Run:
+    """A saved run. Only with `may_compile` can it load the compiled engine."""
+    saved = read_run(folder, overrides, may_compile)
+    return Run(saved.summary, saved.problem, saved.solution, saved.table)

@@ -19,8 +19,8 @@ from fvi_cli.config.reading.document import Document, as_text
 from fvi_cli.config.reading.text import file_error
 from fvi_cli.error_bounds.certificates.checking import stage_table
 from fvi_cli.errors import InputError
-from fvi_cli.experiments.run import Run
 from fvi_cli.experiments.run_record import RECORD, file_digest, read_run_record
+from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.integration.rule import Rule
 from fvi_cli.solvers.operators.build import build_operator
@@ -50,7 +50,7 @@ def _versions() -> dict[str, str | None]:
     return {"fvi": __version__, "python": platform.python_version(), **libraries}
 
 
-def _own_tables(done: Run) -> dict[str, Array]:
+def _own_tables(done: Solved) -> dict[str, Array]:
     """The certificate's policy tables, where they are not just the solver's actions."""
     solution, horizon = done.solution, done.solution.plan.horizon
     first = done.table(horizon or 1)
@@ -63,7 +63,7 @@ def _own_tables(done: Run) -> dict[str, Array]:
     return arrays | {f"table_axis_{j}": axis for j, axis in enumerate(first.nodes.axes)}
 
 
-def to_files(done: Run) -> dict[str, bytes]:
+def to_files(done: Solved) -> dict[str, bytes]:
     solution, plan, operator = done.solution, done.solution.plan, done.solution.operator
     nodes, stages = plan.approximation.nodes, solution.stages
     arrays: dict[str, Any] = {"values": solution.values, "actions": solution.actions, "steps": np.array(solution.steps)}
@@ -104,7 +104,7 @@ def _numbered(arrays: Mapping[str, Array], prefix: str) -> tuple[Array, ...]:
     return tuple(arrays[f"{prefix}{j}"] for j in range(sum(name.startswith(prefix) for name in arrays)))
 
 
-def _solution(problem: Problem, details: dict[str, Any], arrays: dict[str, Array], fast: bool) -> Solution:
+def _solution(problem: Problem, details: dict[str, Any], arrays: dict[str, Array], may_compile: bool) -> Solution:
     plan, own_points = problem.plan, problem.plan.approximation.method == "self"
     nodes = Nodes(_numbered(arrays, "axis_"), None if own_points else arrays.get("points"))
     plan = replace(
@@ -114,7 +114,10 @@ def _solution(problem: Problem, details: dict[str, Any], arrays: dict[str, Array
         settings=replace(plan.settings, tolerance=details["tolerance"]),
     )
     rule = Rule(dict(zip(details["shocks"], arrays["draws"])), arrays["weights"])
-    model, built = problem.model, plan if fast else replace(plan, settings=replace(plan.settings, engine="array"))
+    model, built = (
+        problem.model,
+        plan if may_compile else replace(plan, settings=replace(plan.settings, engine="array")),
+    )
     # The compiled kernels do not check their indices, so what they will be given is checked here.
     ranges = np.array([state.range for state in model.continuous]).reshape(-1, 2)
     spans = own_points or np.array_equal(
@@ -152,8 +155,8 @@ def _solution(problem: Problem, details: dict[str, Any], arrays: dict[str, Array
     )
 
 
-def open_run(folder: Path, overrides: Sequence[Override] = (), fast: bool = False) -> Run:
-    """A saved run. Only with `fast` may it load the compiled engine."""
+def read_run(folder: Path, overrides: Sequence[Override] = (), may_compile: bool = False) -> Solved:
+    """A saved run. Only with `may_compile` may it load the compiled engine."""
     record, arrays = read_run_record(folder), read_arrays(folder / ARRAYS)
     for key, _, place in overrides:
         if key.partition(".")[0] not in ("report", "bounds"):
@@ -162,7 +165,7 @@ def open_run(folder: Path, overrides: Sequence[Override] = (), fast: bool = Fals
             )
     try:
         problem = build_problem(resolve(Document(as_text(record["config"]), str(folder / RECORD), folder), overrides))
-        solution = _solution(problem, record["solution"], arrays, fast)
+        solution = _solution(problem, record["solution"], arrays, may_compile)
         nodes, summary = Nodes(_numbered(arrays, "table_axis_")), dict(record["summary"])
         own = [PolicyTable(problem.model, nodes, actions, unbroken=True) for actions in arrays.get("table_actions", ())]
         tables = [own[i] for i in arrays.get("table_of_period", ())]
@@ -170,6 +173,6 @@ def open_run(folder: Path, overrides: Sequence[Override] = (), fast: bool = Fals
         raise
     except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
         raise file_error(folder, f"the run is damaged ({error})", "solve its config again") from None
-    return Run(
+    return Solved(
         summary, problem, solution, lambda n: tables[min(n, len(tables)) - 1] if tables else stage_table(solution, n)
     )

@@ -10,7 +10,7 @@ import numpy as np
 from fvi_cli import limits, progress
 from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError, SolveError
-from fvi_cli.experiments.run import Run
+from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.formulas.evaluate import column
 from fvi_cli.formulas.tree import ONE
@@ -27,7 +27,7 @@ def _table_stepper(operator: TableOperator, rng: np.random.Generator) -> Stepper
     table, below = operator.table, np.append(0.0, np.cumsum(operator.table.data))
 
     def step(states: Array, actions: Array) -> tuple[Array, Array]:
-        rows = operator.rows_of(operator.model.slab(states), actions)
+        rows = operator.rows_of(operator.model.finite_index(states), actions)
         start, stop = table.indptr[rows], table.indptr[rows + 1]
         level = below[start] + rng.random(len(rows)) * (below[stop] - below[start])
         entry = np.minimum(np.searchsorted(below, level, side="right"), stop) - 1
@@ -71,14 +71,14 @@ def _moments(x: Array) -> dict[str, Any]:
     return {"mean": x.mean(), "sd": math.sqrt(variance), "min": x.min(), "max": x.max(), "autocorrelation": lags}
 
 
-def _long_run(done: Run, start: Array) -> Array | None:
+def _long_run(done: Solved, start: Array) -> Array | None:
     """A finite model's long-run distribution from the start, by iterating the chain that pauses half the time."""
     operator, model = done.solution.operator, done.solution.model
     chain = operator.chain(operator.encode(done.table(1).actions)) if operator.exact else None
     if chain is None or chain.rows is None:
         return None
     forward, mass = chain.rows().to_scipy(operator.size).T.tocsr(), np.zeros(operator.size)
-    mass[model.slab(start[None])] = 1.0
+    mass[model.finite_index(start[None])] = 1.0
     for _ in range(min(100_000, 1_000_000_000 // forward.nnz)):
         before, mass = (
             mass,
@@ -101,7 +101,7 @@ def _marginal(state: Finite | Continuous, x: Array, weights: Array | None) -> di
 
 
 def simulate(
-    done: Run,
+    done: Solved,
     paths: int = 1000,
     periods: int | None = None,
     burn: int | None = None,
@@ -112,7 +112,7 @@ def simulate(
     solution, model, start = done.solution, done.solution.model, done.problem.states[0]
     horizon, beta, seed = (
         solution.plan.horizon,
-        model.discount,
+        model.recursion.discount,
         solution.plan.integration.seed if seed is None else seed,
     )
     if horizon and (periods or 0) > horizon:

@@ -16,9 +16,9 @@ from typing import Any
 from fvi_cli.config.load import Problem
 from fvi_cli.config.reading.text import file_error
 from fvi_cli.errors import InputError
-from fvi_cli.experiments.run import Run
 from fvi_cli.experiments.run_format import ARRAYS, data_name, portable_config, to_files
 from fvi_cli.experiments.run_record import ARRAYS_OF_EVERY_RUN, file_digest, read_run_record
+from fvi_cli.experiments.solved import Solved
 from fvi_cli.interrupt import scratch_folder
 from fvi_cli.version import __version__
 
@@ -40,14 +40,14 @@ def run_name(problem: Problem) -> str:
     return folder_name(problem.model.name, [*content, problem.data_file and file_digest(problem.data_file)])
 
 
-def saved_summary(folder: Path, thorough: bool) -> dict[str, Any] | None:
+def saved_summary(folder: Path, every_bound: bool) -> dict[str, Any] | None:
     """The summary of a whole, undamaged run that has as many bounds as are wanted; otherwise None."""
     with suppress(InputError, OSError, AttributeError, zipfile.BadZipFile):
         record = read_run_record(folder)
         with zipfile.ZipFile(folder / ARRAYS) as archive:
             names = {Path(member).stem for member in archive.namelist()}
             whole = archive.testzip() is None and names >= ARRAYS_OF_EVERY_RUN
-        if whole and (record["summary"]["all_bounds"] or not thorough):
+        if whole and (record["summary"]["all_bounds"] or not every_bound):
             return dict(record["summary"])
     return None
 
@@ -104,7 +104,7 @@ def clear_abandoned(out: Path) -> None:
                 shutil.rmtree(scratch, ignore_errors=True)
 
 
-def save_run(done: Run, out: Path) -> Path:
+def save_run(done: Solved, out: Path) -> Path:
     """A run that is already there, with at least as many bounds, is left as it is."""
     name = run_name(done.problem)
     if saved_summary(out / name, done.summary["all_bounds"]):

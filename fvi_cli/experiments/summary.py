@@ -152,11 +152,13 @@ def _rescaled_rows(solution: Solution, earlier: list[str]) -> list[str]:
     return [warning for key, warning in found.items() if not any(known.startswith(key) for known in earlier)]
 
 
-def summarise(problem: Problem, certified: Certified, rounds: list[dict[str, Any]], thorough: bool) -> dict[str, Any]:
+def summarise(
+    problem: Problem, certified: Certified, rounds: list[dict[str, Any]], every_bound: bool
+) -> dict[str, Any]:
     solution, certificate = certified.solution, certified.certificate
     model = solution.model
     extras: dict[str, Any] = {}
-    bounds, actual = all_bounds(certified, problem.states, problem.options, thorough)
+    bounds, actual = all_bounds(certified, problem.states, problem.options, every_bound)
     with np.errstate(all="ignore"):
         leaving, points = outside(solution), _points(certified, problem.states, best(bounds, "value_error"), actual)
     warnings = [*problem.warnings, *_warnings(solution, leaving, extras)]
@@ -168,8 +170,8 @@ def summarise(problem: Problem, certified: Certified, rounds: list[dict[str, Any
         extras["actual"] = {"against": actual.against, "policy_error_l2": actual.policy_l2}
     if solution.levels:
         extras["levels"] = [level._asdict() for level in solution.levels]
-        if isinstance(solution.operator, RandomOperator) and model.discount:
-            extras["level_step_limit"] = math.log(5) / -math.log(model.discount)  # Rust's Lemma 4.1
+        if isinstance(solution.operator, RandomOperator) and model.recursion.discount:
+            extras["level_step_limit"] = math.log(5) / -math.log(model.recursion.discount)  # Rust's Lemma 4.1
     ranked = {q: best(bounds, q) for q in ("fixed_point_gap", "value_error", "sampling_error")}
     ranked |= {q: best(bounds, q, "table") or best(bounds, q) for q in ("value_loss", "policy_error")}
     summary = {
@@ -179,7 +181,7 @@ def summarise(problem: Problem, certified: Certified, rounds: list[dict[str, Any
         "model": model.name,
         "objective": "maximize" if model.sign > 0 else "minimize",
         "parameters": model.parameters,
-        "discount": model.discount,
+        "discount": model.recursion.discount,
         "horizon": solution.plan.horizon,
         "method": _method(solution),
         "iterations": solution.iterations,
@@ -188,7 +190,7 @@ def summarise(problem: Problem, certified: Certified, rounds: list[dict[str, Any
         "points": points,
         "bounds": [_record(bound) for bound in bounds],
         "best": {quantity: _record(bound) for quantity, bound in ranked.items() if bound},
-        "all_bounds": thorough,
+        "all_bounds": every_bound,
         "warnings": warnings,
     }
     return plain(summary | extras | ({"rounds": rounds} if rounds else {}))

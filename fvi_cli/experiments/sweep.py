@@ -26,7 +26,7 @@ def sweep(
     overrides: Sequence[Override] = (),
     out: Path | None = None,
     *,
-    thorough: bool = True,
+    every_bound: bool = True,
     force: bool = False,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -38,14 +38,14 @@ def sweep(
     with machine.shared_among(min(jobs, combinations.count)):  # Each run must fit beside the others.
         for settings, problem in combinations.runs():
             planned.append((settings, name := run_name(problem)))
-            todo[name] = workers.Job(portable_config(problem), problem.data_file, thorough)
+            todo[name] = workers.Job(portable_config(problem), problem.data_file, every_bound)
             progress.report(f"validated {len(planned):,} runs")
     found = {}
     if out:
         check_writable(out)
         clear_abandoned(out)
         for name in () if force else list(todo):
-            if summary := saved_summary(out / name, thorough):
+            if summary := saved_summary(out / name, every_bound):
                 found[name] = summary | {"reused": True, "folder": str(out / name)}
                 del todo[name]
     if scheduler and todo:
@@ -74,7 +74,9 @@ def sweep(
     return record
 
 
-def sweep_record(source: str, overrides: Sequence[Override], out: Path | None, thorough: bool) -> dict[str, Any] | None:
+def sweep_record(
+    source: str, overrides: Sequence[Override], out: Path | None, every_bound: bool
+) -> dict[str, Any] | None:
     """The record in a saved sweep's folder, or that of a config's sweep, run now; None for a single run."""
     if (Path(source) / RUN_RECORD).exists():
         return None
@@ -86,4 +88,4 @@ def sweep_record(source: str, overrides: Sequence[Override], out: Path | None, t
             raise InputError(f"{source} is damaged", "run the sweep again")
         return record
     swept = open_config(source).data.get("sweep") or any(is_axis(key, value) for key, value, _ in overrides)
-    return sweep(source, overrides, out, thorough=thorough) if swept else None
+    return sweep(source, overrides, out, every_bound=every_bound) if swept else None

@@ -33,21 +33,23 @@ _POLL_SECONDS = 0.25
 class Job(NamedTuple):
     config: dict[str, Any]
     data: Path | None
-    thorough: bool
+    every_bound: bool
 
 
-def execute(config: dict[str, Any], data: Path | bytes | None, thorough: bool, version: str = __version__) -> Outcome:
+def execute(
+    config: dict[str, Any], data: Path | bytes | None, every_bound: bool, version: str = __version__
+) -> Outcome:
     if version != __version__:
         return failure(f"the worker has fvi-cli {__version__}, not {version}\n  Fix: install the same version"), {}
     try:
         if isinstance(data, bytes):
             with tempfile.TemporaryDirectory() as scratch:
                 (path := Path(scratch) / Path(config["model"]["table"]["file"]).name).write_bytes(data)
-                return execute(config, path, thorough)
+                return execute(config, path, every_bound)
         document = Document(as_text(config))
         if data:
             document = document.changed("model.table.file", str(data), ("", 0))
-        done = run(build_problem(document), thorough, repeatable=True)
+        done = run(build_problem(document), every_bound, repeatable=True)
         return done.summary, to_files(done)
     except (InputError, SolveError) as error:
         return failure(str(error)), {}
@@ -123,9 +125,9 @@ def locally(jobs: Mapping[str, Job], processes: int) -> Iterator[tuple[str, Outc
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_worker(config: dict[str, Any], data: bytes | None, thorough: bool, version: str) -> Outcome:
+def _on_worker(config: dict[str, Any], data: bytes | None, every_bound: bool, version: str) -> Outcome:
     os.environ.setdefault("FVI_THREADS", "1")  # Dask already runs one task for each core that it was given.
-    return execute(config, data, thorough, version)
+    return execute(config, data, every_bound, version)
 
 
 class _WorkerWatch:
@@ -165,7 +167,7 @@ def on_cluster(jobs: Mapping[str, Job], address: str, say: Callable[[str], None]
         sent = {path: client.submit(bytes, path.read_bytes(), pure=False) for path in files}
         futures = {
             client.submit(
-                _on_worker, job.config, job.data and sent[job.data], job.thorough, __version__, pure=False
+                _on_worker, job.config, job.data and sent[job.data], job.every_bound, __version__, pure=False
             ): name
             for name, job in jobs.items()
         }

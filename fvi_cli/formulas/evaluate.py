@@ -10,9 +10,6 @@ from fvi_cli.formulas.operations import OPERATIONS
 from fvi_cli.formulas.tree import Node, walk
 
 Values = Mapping[str, Any]
-_NANOSECONDS = {"betaincinv": 1500, "gammaincinv": 700, "betainc": 150, "gammaln": 30, "ndtri": 25}
-_NANOSECONDS |= {"gammainc": 100, "gammaincc": 100}
-_NANOSECONDS |= {"ndtr": 15, "pow": 5, "crra": 5, "sin": 8, "cos": 8, "lt": 3, "le": 3, "eq": 6}
 
 
 class Program:
@@ -61,8 +58,3 @@ def evaluate(root: Node, values: Values) -> Any:
 def column(root: Node, values: Values, count: int) -> Any:
     """The tree at `count` points, as an array even where it is constant."""
     return np.broadcast_to(evaluate(root, values), count)
-
-
-def seconds(*roots: Node) -> float:
-    """About how long the trees take for each element of an array."""
-    return 1e-9 * sum(_NANOSECONDS.get(node.op, 1.0) for node in walk(roots) if node.args)

@@ -40,5 +40,7 @@ def successors(model: Model, rule: Rule, states: Array, actions: Array) -> Succe
     later = np.empty((len(states), len(exogenous), len(rule), len(model.states)))
     for j, x in enumerate([*exogenous.T[:, :, None], *moved(model, values)]):
         later[..., j] = x
-    chances = model.chain_matrix[model.slab(states, model.chains)][:, :, None] * draw_chances(model, rule, values)
+    chances = model.chain_matrix[model.finite_index(states, model.chains)][:, :, None] * draw_chances(
+        model, rule, values
+    )
     return Successors(later, chances, values)

@@ -17,6 +17,7 @@ from fvi_cli.formulas.evaluate import column
 from fvi_cli.formulas.ranges import Interval, Region, inequalities
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, fold, variable
 from fvi_cli.model.laws import Law, Outcomes
+from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.requirements import ProbabilitySum, Requirement
 from fvi_cli.model.table import Table
 from fvi_cli.model.variables import Continuous, Control, Finite, Variable, base_name
@@ -25,7 +26,7 @@ from fvi_cli.model.variables import Continuous, Control, Finite, Variable, base_
 @dataclass(frozen=True, eq=False)
 class Model:
     name: str
-    discount: float
+    recursion: Recursion
     sign: int = 1
     parameters: Mapping[str, Any] = field(default_factory=dict)
     chains: tuple[Finite, ...] = ()
@@ -73,8 +74,8 @@ class Model:
         return math.prod(map(len, self.chains))
 
     @property
-    def slab_count(self) -> int:
-        """How many combinations the finite states have. Each is a slab: one copy of the continuous nodes."""
+    def finite_state_count(self) -> int:
+        """The combinations of the finite states and the chains. Each has its own copy of the continuous nodes."""
         return math.prod(map(len, self.discrete))
 
     @property
@@ -129,17 +130,17 @@ class Model:
     def terminal_at(self, states: Array) -> Array:
         if isinstance(self.terminal, Node):
             return np.array(self.at(self.terminal, states), float)
-        return self.terminal[self.slab(states)]
+        return self.terminal[self.finite_index(states)]
 
     def grid(self, nodes: Array) -> Array:
-        """Every finite state with every one of the continuous nodes, slab after slab."""
+        """Every finite state with every one of the continuous nodes, in the order of `finite_index`."""
         slabs = product([state.values for state in self.discrete])
         rows = np.empty((len(slabs), len(nodes), len(self.states)))
         rows[..., : slabs.shape[1]], rows[..., slabs.shape[1] :] = slabs[:, None], nodes
         return rows.reshape(-1, len(self.states))
 
-    def slab(self, states: Array, among: Sequence[Finite] | None = None) -> Array:
-        """The slab of each state; with `among=chains`, the index of its exogenous part."""
+    def finite_index(self, states: Array, among: Sequence[Finite] | None = None) -> Array:
+        """Which combination of the finite states each row has; or of the variables `among`, in its first columns."""
         index = np.zeros(len(states), np.intp)
         for j, state in enumerate(self.discrete if among is None else among):
             index = index * len(state) + state.nearest(states[:, j])

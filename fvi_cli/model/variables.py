@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -106,3 +107,11 @@ class Finite(Variable):
         if self.labels is not None:
             return self.labels[int(self.nearest(np.asarray(value)))]
         return int(value) if float(value).is_integer() and abs(value) < 2**53 else float(value)
+
+
+def is_empty(low: Any, high: Any) -> Any:
+    """Whether an action's limits leave no room. Limits that cross by rounding alone leave the single point `high`.
+
+    It takes numbers or arrays, and the compiled engine copies it.
+    """
+    return low - high > 1e-12 * abs(low)

@@ -35,7 +35,7 @@ class PolicyTable:
     @cached_property
     def _beside_jump(self) -> Array:
         """The nodes at either end of a move that is large, and much larger than the moves before and after it."""
-        grid = self.actions[:, len(self.model.choices) :].reshape(self.model.slab_count, *self.nodes.shape, -1)
+        grid = self.actions[:, len(self.model.choices) :].reshape(self.model.finite_state_count, *self.nodes.shape, -1)
         marked = np.zeros(grid.shape[:-1], bool)
         for axis in range(1, len(self.nodes.axes) + 1) if self.model.controls and not self.unbroken else ():
             moves = np.abs(np.diff(np.moveaxis(grid, axis, 0), axis=0))
@@ -52,7 +52,7 @@ class PolicyTable:
 
     def __call__(self, states: Array) -> Array:
         """The actions within their limits. They may still break `feasible`: see `feasible_actions`."""
-        offset, first = self.model.slab(states) * self.nodes.count, len(self.model.choices)
+        offset, first = self.model.finite_index(states) * self.nodes.count, len(self.model.choices)
         if not self.model.continuous:
             return self.actions[offset]
         found = np.empty((len(states), self.actions.shape[1]))

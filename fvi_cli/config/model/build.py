@@ -16,6 +16,7 @@ from fvi_cli.formulas.parse import Value, parts
 from fvi_cli.formulas.tree import ONE, ZERO, Node, variable, walk
 from fvi_cli.model.model import Model
 from fvi_cli.model.protection import protected
+from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.variables import Continuous, Control, Finite, base_name
 
 _BEFORE_SHOCKS = "shocks are drawn after the action, so this cannot use one"
@@ -37,7 +38,7 @@ def build_model(schema: ModelSchema, overrides: dict[str, Any], folder: Path, sc
             raise InputError(f"the discount is {discount:g}", "use a discount of at least 0")
     found = {name: scope.names[name] for name in parameters}
     numbers = {name: x.value if isinstance(x, Node) else [c.value for c in x] for name, x in found.items()}
-    model = Model(schema.name or "model", discount, -1 if schema.objective == "minimize" else 1, numbers)
+    model = Model(schema.name or "model", Recursion(discount), -1 if schema.objective == "minimize" else 1, numbers)
     model = build_table(model, schema, folder, scope) if schema.table else _Formulas(schema, scope).build(model)
     model = protected(_closed_form(model, schema, scope))
     if after > before:  # With a parameter unknown, only faults of spelling can be trusted.

@@ -14,6 +14,7 @@ from fvi_cli.formulas.evaluate import column
 from fvi_cli.formulas.tree import Node
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.model.variables import is_empty
 from fvi_cli.solvers import failures
 
 _SAMPLE = 512
@@ -46,7 +47,7 @@ def _with_draws(model: Model, states: Array, actions: Array, rng: np.random.Gene
 
 def _trials(model: Model) -> _Trials:
     rng = np.random.default_rng(0)
-    if model.is_finite and model.slab_count * model.choice_count <= _MOST_LISTED:
+    if model.is_finite and model.finite_state_count * model.choice_count <= _MOST_LISTED:
         pairs = product([variable.values for variable in (*model.discrete, *model.choices)])
         states, actions = np.split(pairs, [len(model.states)], axis=1)
     else:
@@ -64,7 +65,7 @@ def _within_limits(trials: _Trials) -> Array:
         low = trials.at(control.low)
         high = trials.at(control.high)
         trials.refuse(inside & ~(np.isfinite(low) & np.isfinite(high)))
-        empty = low - high > 1e-12 * np.abs(low)
+        empty = is_empty(low, high)
         # A range that depends on another action may be empty for some of that action's values.
         if empty.any() and not (control.low.uses(action_names) or control.high.uses(action_names)):
             raise failures.stuck(model, trials.states[empty.argmax()])
@@ -74,7 +75,7 @@ def _within_limits(trials: _Trials) -> Array:
 
 def check_model(model: Model, horizon: int | None) -> dict[str, str]:
     """Raises the first fault that it finds. Returns warnings, by the dotted key that each is about."""
-    if horizon and not model.continuous and model.slab_count <= _MOST_LISTED:
+    if horizon and not model.continuous and model.finite_state_count <= _MOST_LISTED:
         failures.check_terminal(model, model.grid(np.empty((1, 0))))
     elif horizon:
         failures.check_terminal(model, model.sample_states(_SAMPLE, np.random.default_rng(1)))

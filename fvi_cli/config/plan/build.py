@@ -62,7 +62,7 @@ def _default_nodes(model: Model, config: Config, method: str) -> int:
 
 def check_size(model: Model, nodes: float, horizon: int | None, key: str) -> None:
     """Refuse, before anything is allocated, a problem with this many continuous nodes that would not fit."""
-    states = nodes * model.slab_count
+    states = nodes * model.finite_state_count
     fix = "lower the nodes" if model.continuous else "give the states fewer values"
     if states > limits.NODES:
         raise InputError(f"that makes {_amount(states)} nodes in all; the limit is {limits.NODES:,}", fix, key)
@@ -129,9 +129,9 @@ def _approximation(model: Model, config: Config, shown: dict[str, Any]) -> Appro
     takes = ["nodes", *["spacing"] * (method != "chebyshev" and not scattered), *kind.options]
     _refuse_options(
         given,
-        takes + ["points"] * (kind.scatters or not scattered),
+        takes + ["points"] * (bool(kind.scattered_dimensions) or not scattered),
         "approximator",
-        method + " on sobol points" * (scattered and kind.scatters),
+        method + " on sobol points" * (scattered and bool(kind.scattered_dimensions)),
     )
     if scattered:
         count = shown["nodes"] = 1000 if section.nodes is None else section.nodes
@@ -242,10 +242,10 @@ def build_plan(model: Model, config: Config, scope: Scope) -> tuple[Plan, dict[s
     approximation, integration, settings = Approximation(), Integration(), Settings()
     shown: dict[str, Any] = {}
     with scope.at("horizon"):
-        if not config.horizon and model.discount >= 1:
+        if not config.horizon and model.recursion.discount >= 1:
             fix = "add a horizon (the number of periods), or lower the discount"
             raise InputError(
-                f"a discount of {model.discount:g} needs a finite horizon",
+                f"a discount of {model.recursion.discount:g} needs a finite horizon",
                 fix,
                 "parameters" if config.parameters else "model.discount",
             )

@@ -16,7 +16,7 @@ _FEW, _SPREAD = 12, 5
 
 def default_states(model: Model) -> Array:
     """All of a few finite states; or a spread along one state, at each value of a short one and mid-way in the rest."""
-    if not model.continuous and model.slab_count <= _FEW:
+    if not model.continuous and model.finite_state_count <= _FEW:
         return model.grid(np.empty((1, 0)))
     varied = (model.continuous or model.finite or model.chains)[0]
     count = _SPREAD if isinstance(varied, Continuous) else min(_SPREAD, len(varied))

@@ -98,7 +98,7 @@ def attribute(solution: Solution, sizes: Mapping[str, float], kind: Kind, offset
     unexplained -= found["iteration"]
     by_approximator = unexplained
     if model.shocks:
-        periods = 1 / (1 - model.discount) if model.discount < 1 else solution.plan.horizon or 1
+        periods = 1 / (1 - model.recursion.discount) if model.recursion.discount < 1 else solution.plan.horizon or 1
         by_approximator = min(unexplained, offset * periods)
         found["integration"] = found.get("integration", 0.0) + unexplained - by_approximator
     else:

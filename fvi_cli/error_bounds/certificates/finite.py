@@ -67,7 +67,7 @@ def _over_the_horizon(solution: Solution, check: Operator) -> _Residual:
         before = stages.values[remaining - 1]
         attained = check.follow(before, check.states, stages.actions_at(remaining))
         own = _residual(check, before, stages.values[remaining], check.improve(before), attained, rule_error)
-        summed = summed.times(solution.model.discount).plus(own)
+        summed = summed.times(solution.model.recursion.discount).plus(own)
     return summed
 
 
@@ -82,7 +82,9 @@ def _for_ever(solution: Solution, check: Operator) -> tuple[_Residual, PolicyTab
         step = check.improve(v)
         attained = check.follow(v, check.states, actions)
     own = _residual(check, v, v, step, attained, _rule_error(solution, check))
-    return own.times((1 + 8 * EPS) / (1 - solution.model.discount)), PolicyTable(solution.model, Nodes(), actions)
+    return own.times((1 + 8 * EPS) / (1 - solution.model.recursion.discount)), PolicyTable(
+        solution.model, Nodes(), actions
+    )
 
 
 def _terms(solution: Solution, summed: _Residual, kind: Kind) -> Terms:

@@ -32,12 +32,12 @@ def _error_of_the_rule(operator: RandomOperator, later: Array, states: Array, ac
     model = replace(operator.model, shocks={name: operator.model.shocks[name] for name in operator.rule.points})
     if not model.shocks:
         return 0.0
-    by_finite_state = mix(model.chain_matrix, later.reshape(model.slab_count, -1).mean(axis=1))
+    by_finite_state = mix(model.chain_matrix, later.reshape(model.finite_state_count, -1).mean(axis=1))
 
     def means(rule: Rule) -> Array:
         engine = ArrayEngine(Staged(model, rule, finite_only=True), Linear(Nodes()))
         sites = engine.staged.sites(states)
-        return engine.reward(sites, actions) + model.discount * engine.mean(by_finite_state, sites, actions)
+        return engine.reward(sites, actions) + model.recursion.discount * engine.mean(by_finite_state, sites, actions)
 
     checked = means(finer(model, Integration()))
     own_error = disagreement(checked, [means(rule) for rule in rivals(model, Integration())])
@@ -66,15 +66,17 @@ def resampled_certificate(solution: Solution, operator: RandomOperator, report_s
         for check in checks:
             seen = value(remaining - 1, check.states)
             found.append((check.greedy(seen, states)[0] - v, check.follow(seen, states, actions) - v))
-        doubt = norm(found[0][0] - found[1][0]) / 2 + model.discount * span(later) / operator.effective_size / 2
+        doubt = (
+            norm(found[0][0] - found[1][0]) / 2 + model.recursion.discount * span(later) / operator.effective_size / 2
+        )
         doubt += _error_of_the_rule(operator, later, states, actions)
         best, own = np.abs(found).max(axis=(0, 2)) + doubt
         return float(best), float(own)
 
     found, total = np.array([residual(remaining) for remaining in periods]), np.zeros(2)
     for remaining in range(1, (plan.horizon or 0) + 1):
-        total = model.discount * total + found[nearest_checks(periods, remaining)].max(axis=0)
-    error, own = map(float, total if plan.horizon else found[0] / (1 - model.discount))
+        total = model.recursion.discount * total + found[nearest_checks(periods, remaining)].max(axis=0)
+    error, own = map(float, total if plan.horizon else found[0] / (1 - model.recursion.discount))
     return Certificate(
         solution.value_at,
         -error,

@@ -110,7 +110,7 @@ class Sampled:
         by_table = self.check.follow(later, states, table_actions)
         if not self.slack:
             self.slack = _SEARCH_SHARE * span(np.nan_to_num(by_table - v, neginf=0.0))
-        top, best_actions = self.check.polish(later, states, table_actions, self.slack, thorough=True)
+        top, best_actions = self.check.polish(later, states, table_actions, self.slack, globally=True)
         _, greedy_actions = self.operator.polish(later, states, best_actions, self.slack)
         by_greedy = self.check.follow(later, states, greedy_actions)
         best = np.max([by_table, by_greedy, top + self.slack], axis=0)
@@ -152,7 +152,7 @@ class Sampled:
 
     def _summed(self) -> _Residual:
         """The residuals of all periods, added up with discounting."""
-        beta = self.model.discount
+        beta = self.model.recursion.discount
         horizon = self.solution.plan.horizon
         checked = [self._residual(remaining) for remaining in self.periods]
         if not horizon:
@@ -168,7 +168,7 @@ class Sampled:
         summed = self._summed()
         if not math.isfinite(summed.high - summed.table_low - summed.greedy_low):
             raise Unbounded("the policy can reach states whose computed value is not finite")
-        periods = solution.plan.horizon or 1 / (1 - self.model.discount)
+        periods = solution.plan.horizon or 1 / (1 - self.model.recursion.discount)
         noise = 64 * EPS * norm(solution.values) * periods
         low = max(summed.table_low, summed.greedy_low) - noise  # Any policy bounds the true value from below.
         high = summed.high + noise
@@ -200,7 +200,7 @@ class Sampled:
         best_at_nodes, _ = check.polish(v, operator.states, actions, self.slack)
 
         table_actions = stage_table(self.solution, 0)(self.states)
-        best_between, near = check.polish(v, self.states, table_actions, self.slack, thorough=True)
+        best_between, near = check.polish(v, self.states, table_actions, self.slack, globally=True)
         _, greedy_actions = operator.polish(v, self.states, near, self.slack)
         attained_between = check.follow(v, self.states, greedy_actions)
         missed = max((best_at_nodes - attained).max(), (best_between - attained_between).max(), 0.0)

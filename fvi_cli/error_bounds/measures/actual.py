@@ -66,13 +66,15 @@ def _fine_operator(solution: Solution, factor: int, least: int, steps: float, bu
         np.linspace(s.low, s.high, round(min(nodes.count, 250) ** (1 / nodes.dimension)) + 1) for s in model.continuous
     )
     each = FittedOperator(model, Linear(Nodes(axes)), rule, scan=scan).seconds_per_state() * steps
-    most = min(budget / each, 1e6) / model.slab_count / Nodes(axes).count
+    most = min(budget / each, 1e6) / model.finite_state_count / Nodes(axes).count
     wanted = max(factor, least / Nodes(axes).count) if nodes.axes else 4
     parts = int(min(wanted, most) ** (1 / len(axes)) + 1e-9)
     if parts < 2:
         return None
     approximator = Linear(Nodes(tuple(subdivide(axis, parts) for axis in axes)))
-    return FittedOperator(model, approximator, rule, engine, steps * model.slab_count * approximator.nodes.count, scan)
+    return FittedOperator(
+        model, approximator, rule, engine, steps * model.finite_state_count * approximator.nodes.count, scan
+    )
 
 
 def _reference(solution: Solution) -> Solution | None:
@@ -100,20 +102,22 @@ def _exact_shortfall(model: Model, rule: Rule, states: Array, actions: Array) ->
     for rows in blocks(len(states), len(rule) * model.exogenous_count):
         after = successors(model, rule, states[rows], actions[rows])
         later = evaluate(model.exact_value, model.values(after.states))
-        shortfall[rows] -= after.mean(evaluate(model.payoff, after.values) + model.discount * later)
+        shortfall[rows] -= after.mean(evaluate(model.payoff, after.values) + model.recursion.discount * later)
     return shortfall
 
 
 class _Truth:
     """A closed form, or a reference solution, and the solution's errors against it."""
 
-    def __init__(self, solution: Solution, certificate: Certificate, thorough: bool) -> None:
+    def __init__(self, solution: Solution, certificate: Certificate, every_bound: bool) -> None:
         self.solution, self.certificate, self.model = solution, certificate, solution.model
         self.horizon = solution.plan.horizon
-        self._slack = 1e-6 * certificate.loss * (1 / self.horizon if self.horizon else 1 - self.model.discount)
+        self._slack = (
+            1e-6 * certificate.loss * (1 / self.horizon if self.horizon else 1 - self.model.recursion.discount)
+        )
         self.formula = None if self.horizon else self.model.exact_value  # A closed form is for the infinite horizon.
         self.policy = {} if self.horizon else self.model.exact_policy
-        self.reference = _reference(solution) if thorough and (self.formula is None or self.model.table) else None
+        self.reference = _reference(solution) if every_bound and (self.formula is None or self.model.table) else None
 
     def value(self, states: Array) -> Array:
         if self.reference:
@@ -155,7 +159,7 @@ class _Truth:
             return math.nan
         if policy == "greedy" and self.horizon and self.model.controls:
             return math.nan  # It would take a search at every node in every period.
-        loss, beta = np.zeros(fine.size), self.model.discount
+        loss, beta = np.zeros(fine.size), self.model.recursion.discount
         for remaining in range(1, (self.horizon or 1) + 1):
             actions = self.own_actions(policy, remaining, fine.states)
             gaps = np.maximum(self._shortfall(fine, remaining, actions), 0.0)
@@ -189,14 +193,14 @@ class _Truth:
         return {name: np.linalg.norm(actions - right, axis=1) for name, actions in found.items()}
 
 
-def measure(solution: Solution, certificate: Certificate, report_states: Array, thorough: bool) -> Actual | None:
-    """Without `thorough`, only a closed form is used, and only the policy table is evaluated."""
-    truth, operator, model = _Truth(solution, certificate, thorough), solution.operator, solution.model
+def measure(solution: Solution, certificate: Certificate, report_states: Array, every_bound: bool) -> Actual | None:
+    """Without `every_bound`, only a closed form is used, and only the policy table is evaluated."""
+    truth, operator, model = _Truth(solution, certificate, every_bound), solution.operator, solution.model
     reference, has_value = truth.reference, truth.formula is not None or truth.reference is not None
     if not has_value and not truth.policy:
         return None
     found = Actual(f"a reference solution on {reference.operator.size:,} nodes" if reference else "the closed form")
-    policies = ("table", "greedy") if thorough else ("table",)
+    policies = ("table", "greedy") if every_bound else ("table",)
     if has_value:
         most = 2000 if isinstance(operator, RandomOperator) else max(20_000, min(4 * operator.size, 200_000))
         states = np.concatenate(

@@ -95,7 +95,7 @@ def _koksma(solution: Solution, rule: Rule, stages: list[Array]) -> _Koksma | st
         spans.append(span(v))
         dents.append(2 * dent * sum(grid.shape))
     distance = kolmogorov(law, rule.points[shock], rule.weights) + EPS * (len(rule) + 64)
-    return _Koksma(distance, reward * distance, model.discount * (max(spans) + max(dents)) * distance)
+    return _Koksma(distance, reward * distance, model.recursion.discount * (max(spans) + max(dents)) * distance)
 
 
 def rate_conditions(solution: Solution) -> dict[str, bool]:
@@ -150,7 +150,7 @@ def _estimated_step_error(solution: Solution, check: Operator, values: list[Arra
     worst = 0.0
     for period in periods:
         v = values[period]
-        _, own = operator.polish(v, states, solution.actions[rows], slack, thorough=bool(solution.stages))
+        _, own = operator.polish(v, states, solution.actions[rows], slack, globally=bool(solution.stages))
         _, checked = check.polish(v, states, own, slack)
         # The two maxima differ by no more than the two rules do at the two maximisers.
         apart = max(norm(operator.follow(v, states, a) - check.follow(v, states, a)) for a in (own, checked))
@@ -177,7 +177,7 @@ def bounds(solution: Solution, gap: Term, proved_gap: Callable[[], Term] | None)
     if not operator.averages or not np.isfinite(solution.values).all():
         reason = "it needs a nonexpansive approximator and finite values"
         return [Bound("sampling", _SOURCE, "sampling_error", reason=reason)]
-    periods = geometric(model.discount, plan.horizon) if plan.horizon else 1 / (1 - model.discount)
+    periods = geometric(model.recursion.discount, plan.horizon) if plan.horizon else 1 / (1 - model.recursion.discount)
     values = solution.stages.values[:-1] if solution.stages else [solution.values]
     check = finer_operator(solution, 3 * min(operator.size, _MOST_NODES) * (plan.horizon or 1))
     conditions = rate_conditions(solution)

@@ -36,7 +36,7 @@ _ROWS = {
 
 
 def _gamma(model: Model, c: float) -> float:
-    return math.sqrt(math.pi / 2) * model.discount * (1 + len(model.continuous) * math.sqrt(math.pi) * c)
+    return math.sqrt(math.pi / 2) * model.recursion.discount * (1 + len(model.continuous) * math.sqrt(math.pi) * c)
 
 
 def sampling_constant(model: Model, constants: Mapping[str, float]) -> float | None:
@@ -73,7 +73,7 @@ def _spot_check(operator: RandomOperator, constants: Mapping[str, float]) -> Non
 def bounds(solution: Solution, options: Options) -> list[Bound]:
     model, operator, plan = solution.model, solution.operator, solution.plan
     assert isinstance(operator, RandomOperator)
-    beta, horizon, constants, reason = model.discount, plan.horizon, options.constants, None
+    beta, horizon, constants, reason = model.recursion.discount, plan.horizon, options.constants, None
     names = [state.name for state in model.continuous]
     laws = [parameter for law in model.densities.values() for parameter in law.family.parameters]
     ends = [end for law in model.densities.values() for end in (law.low, law.high)]

@@ -71,7 +71,7 @@ def auxiliary(operator: Operator, start: Array) -> Array:
     Policy iteration on w + g = U w comes first. Damped relative value iteration, which also settles on periodic
     chains, takes over where that fails. For a discount other than 1, w + g / (1 - beta) is a fixed point of U.
     """
-    beta = operator.model.discount
+    beta = operator.model.recursion.discount
     w = start - start[0]
     policy = None
     best = w

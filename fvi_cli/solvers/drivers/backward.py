@@ -50,7 +50,7 @@ class _Shortcut:
     def ends_at(self, values: dict[int, Array], noise: float, k: int) -> bool:
         if k < self.due and k != limits.STAGES:
             return False
-        beta, horizon, self._start = self.operator.model.discount, self.horizon, values[k]
+        beta, horizon, self._start = self.operator.model.recursion.discount, self.horizon, values[k]
         best, self.cycle, self.policy = extrapolate(values, noise, beta, horizon, k, 1), 1, None
         for c in range(2, min(k, self.lags) + 1):  # A longer lag, which a periodic chain needs, must earn its place.
             if (other := extrapolate(values, noise, beta, horizon, k, c)).width < best.width / 2:
@@ -69,7 +69,7 @@ class _Shortcut:
 
 def backward(operator: Operator, plan: Plan, keep_values: bool = False) -> Solution:
     """Every stage's values are kept if the problem is approximate, as its bounds need them, or on request."""
-    horizon, beta, keep_values = plan.horizon or 0, operator.model.discount, keep_values or not operator.exact
+    horizon, beta, keep_values = plan.horizon or 0, operator.model.recursion.discount, keep_values or not operator.exact
     tolerance = plan.settings.tolerance or DEFAULT_TOLERANCE
     wanted = plan.accuracy or (2 * tolerance if horizon > _LONG else None)
     shortcut = _Shortcut(operator, horizon, wanted) if wanted and operator.exact else None

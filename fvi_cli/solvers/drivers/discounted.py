@@ -60,7 +60,7 @@ def iterate(operator: Operator, plan: Plan, v: Array, policy: Array | None = Non
 
 
 def _iterate(operator: Operator, plan: Plan, v: Array, policy: Array | None) -> Solution:
-    settings, beta = plan.settings, operator.model.discount
+    settings, beta = plan.settings, operator.model.recursion.discount
     tolerance, counted = settings.tolerance or DEFAULT_TOLERANCE, settings.iterations is not None
     literal = counted or settings.stop == "change"  # return the iterate itself, as the papers do
     method = "value_iteration" if settings.method == "auto" and literal else settings.method
@@ -69,9 +69,9 @@ def _iterate(operator: Operator, plan: Plan, v: Array, policy: Array | None) -> 
     evaluator = Evaluator(method, beta, operator.averages)
     fine = 0.1 * tolerance * (1 - beta) if not counted else 0.0
     slack = max(fine, 1e-7 * norm(v[np.isfinite(v)])) if policy is not None and not literal else fine
-    thorough, status, least, stalled, steps = policy is None or stepwise, "not_converged", math.inf, 0, []
+    globally, status, least, stalled, steps = policy is None or stepwise, "not_converged", math.inf, 0, []
     for count in range(1, cap + 1):
-        step = operator.improve(v, policy, slack, thorough)
+        step = operator.improve(v, policy, slack, globally)
         alive = check_finite(operator, step.values, f"in iteration {count}")
         policy, change = step.policy, step.values[alive] - v[alive]
         low, high = float(change.min()), float(change.max())
@@ -88,10 +88,10 @@ def _iterate(operator: Operator, plan: Plan, v: Array, policy: Array | None) -> 
         floored = settled and slack <= max(fine, ulp) and residual <= (512 if stalled > 3 else 1) * ulp
         reached = settled and (steps[-1] if settings.stop == "change" else gap) <= tolerance
         done = not counted and (reached or floored)
-        if (done and step.thorough) or count == cap:
-            status = "stopped" if counted else "converged" if done and step.thorough else status
+        if (done and step.globally) or count == cap:
+            status = "stopped" if counted else "converged" if done and step.globally else status
             break
-        thorough = stepwise or counted or done or count + 1 == cap
+        globally = stepwise or counted or done or count + 1 == cap
         if shifts and settled and operator.exact:
             operator.discard(v, step, beta * (high - low + 1e4 * ulp) / (1 - beta))
         slack = fine if literal or done else max(fine, 1e-6 * residual if math.isfinite(residual) else 0.0)

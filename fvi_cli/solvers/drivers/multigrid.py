@@ -104,8 +104,10 @@ def carry(coarse: Solution, operator: Operator, plan: Plan) -> tuple[Array, Arra
         chain = operator.chain(policy)
     if np.isfinite(chain.rewards).all() and operator.averages and plan.settings.method != "value_iteration":
         # Interpolated values have kinks that mislead a search. The value of the interpolated policy does not.
-        target = max(1e-9 * span(v), 0.1 * (plan.settings.tolerance or DEFAULT_TOLERANCE) * (1 - model.discount))
-        v = Evaluator("auto", model.discount, True).sweep(chain, v, target, 48)[0]
+        target = max(
+            1e-9 * span(v), 0.1 * (plan.settings.tolerance or DEFAULT_TOLERANCE) * (1 - model.recursion.discount)
+        )
+        v = Evaluator("auto", model.recursion.discount, True).sweep(chain, v, target, 48)[0]
     return v, policy
 
 
@@ -121,7 +123,7 @@ def levels_for(model: Model, operator: Operator, plan: Plan) -> list[tuple[Opera
 
 
 def _level_plan(operator: Operator, plan: Plan, v: Array, last: bool) -> Plan:
-    settings, beta = plan.settings, operator.model.discount
+    settings, beta = plan.settings, operator.model.recursion.discount
     random = isinstance(operator, RandomOperator)
     if settings.method == "multigrid":
         settings = replace(settings, method="value_iteration" if random else "auto")

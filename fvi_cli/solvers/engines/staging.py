@@ -62,4 +62,4 @@ class Staged:
         for rows in blocks(len(states)):
             for j, term in enumerate(program(*self._by_state)(self.model.values(states[rows]))):
                 terms[rows, j] = term
-        return Sites(terms, self.model.slab(states, self.model.chains))
+        return Sites(terms, self.model.finite_index(states, self.model.chains))

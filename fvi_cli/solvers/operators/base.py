@@ -18,11 +18,11 @@ from fvi_cli.model.model import Model
 
 
 class Step(NamedTuple):
-    """T v, and a policy that attains it in the operator's own encoding. `thorough` means that the search was global."""
+    """T v, and a policy that attains it in the operator's own encoding. `globally` means that the search was global."""
 
     values: Array
     policy: Array
-    thorough: bool = True
+    globally: bool = True
 
 
 class Rows(NamedTuple):
@@ -89,9 +89,9 @@ class Operator:
     @property
     def modulus(self) -> float:
         """By how much T is known or taken to contract."""
-        return self.model.discount
+        return self.model.recursion.discount
 
-    def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, thorough: bool = True) -> Step:
+    def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
         """T v to within `slack`. A tie keeps the action of `policy`, which also starts any search."""
         raise NotImplementedError
 
@@ -111,16 +111,16 @@ class Operator:
         return actions
 
     def value_at(self, v: Array, states: Array) -> Array:
-        return v[self.model.slab(states)]
+        return v[self.model.finite_index(states)]
 
     def greedy(self, v: Array, states: Array, near: Array | None = None) -> tuple[Array, Array]:
         """T v at any states, and the actions that attain it. `near` are actions from which a search may start."""
         raise NotImplementedError
 
     def polish(
-        self, v: Array, states: Array, near: Array, slack: float = 0.0, thorough: bool = False
+        self, v: Array, states: Array, near: Array, slack: float = 0.0, globally: bool = False
     ) -> tuple[Array, Array]:
-        """A cheaper `greedy`: good to `slack`, and unless `thorough`, only as good as the peak that `near` is on."""
+        """A cheaper `greedy`: good to `slack`, and unless `globally`, only as good as the peak that `near` is on."""
         return self.greedy(v, states, near)
 
     def follow(self, v: Array, states: Array, actions: Array) -> Array:
@@ -141,4 +141,4 @@ class Operator:
     def rounding(self, v: Array, step: Step) -> float:
         """A bound on the rounding error in the step's values, the inputs' own conversion to binary included."""
         sizes = [norm(x[np.isfinite(x)]) for x in (v, step.values)]
-        return EPS * ((self.terms + 3) * self.model.discount * sizes[0] + 2 * sizes[1])
+        return EPS * ((self.terms + 3) * self.model.recursion.discount * sizes[0] + 2 * sizes[1])

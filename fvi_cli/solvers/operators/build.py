@@ -20,7 +20,7 @@ _LARGEST_TABULATION = 10_000_000
 
 def expected_steps(model: Model, plan: Plan) -> float:
     """About how many maximisations over all nodes a run takes, its bounds included."""
-    settings, forgetting = plan.settings, 18 / max(-math.log(model.discount or 1e-9), 1e-6)
+    settings, forgetting = plan.settings, 18 / max(-math.log(model.recursion.discount or 1e-9), 1e-6)
     if plan.horizon:
         return min(plan.horizon, 100) if plan.accuracy and model.is_finite else plan.horizon
     if settings.iterations or settings.stop == "change":
@@ -59,7 +59,7 @@ def build_operator(model: Model, plan: Plan, rule: Rule | None = None, points: A
     rule = rule or plan.integration.rule(model)
     if model.is_finite:
         return finite_operator(model, rule, settings.engine, steps, plan.integration.is_exact(model))
-    work = steps * model.slab_count * approximator.nodes.count
+    work = steps * model.finite_state_count * approximator.nodes.count
     operator = FittedOperator(model, approximator, rule, settings.engine, work, settings.scan)
     operator.stated = stated
     return operator

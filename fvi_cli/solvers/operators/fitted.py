@@ -5,11 +5,12 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from fvi_cli import timings
 from fvi_cli.approximation import Approximator
 from fvi_cli.arrays import EPS, Array, norm, span
-from fvi_cli.formulas import evaluate
 from fvi_cli.formulas.curvature import UNKNOWN, curvature
 from fvi_cli.formulas.derivative import has_steps
+from fvi_cli.formulas.tree import Node, walk
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.shape import required_slopes, reward_is_concave
@@ -23,6 +24,10 @@ from fvi_cli.solvers.operators.base import Chain, Operator, Rows, Step, mix
 from fvi_cli.solvers.operators.rounding import pair_errors
 
 _LARGEST_MATRIX = 25_000_000
+
+
+def _formula_seconds(*roots: Node) -> float:
+    return sum(timings.SLOW_OPERATIONS.get(node.op, timings.OPERATION) for node in walk(roots) if node.args)
 
 
 class FittedOperator(Operator):
@@ -39,7 +44,7 @@ class FittedOperator(Operator):
         exact: bool = False,
     ) -> None:
         self.model, self.approximator, self.rule, self.exact = model, approximator, rule, exact
-        self.size, self.averages = model.slab_count * approximator.nodes.count, approximator.nonexpansive
+        self.size, self.averages = model.finite_state_count * approximator.nodes.count, approximator.nonexpansive
         self.scan = scan or {0: 257, 1: 257, 2: 25, 3: 9}.get(len(model.controls), 5)
         self.patience = 0.01 if self.shared else Operator.patience  # A shared maximisation is cheap.
         self.staged = Staged(model, rule)
@@ -80,13 +85,13 @@ class FittedOperator(Operator):
         Without the values v, they are taken to be as concave as the model lets them be.
         """
         model, staged, width = self.model, self.staged, self.approximator.width
-        reward = 1e-8 + evaluate.seconds(staged.payoff) * (len(self.rule) if staged.is_random(staged.payoff) else 1)
+        reward = 1e-8 + _formula_seconds(staged.payoff) * (len(self.rule) if staged.is_random(staged.payoff) else 1)
         if self.shared:
             return (12 if self._concave_in_choice else model.choice_count) * (reward + 2e-8)
         point = 2e-9 * (width + 1) if self.approximator.multilinear else 5e-9 * (width + 1)
         point += self.approximator.lookup_seconds
         point += (
-            evaluate.seconds(*(formula for formula in (staged.weight, *staged.moves) if staged.is_random(formula))) / 2
+            _formula_seconds(*(formula for formula in (staged.weight, *staged.moves) if staged.is_random(formula))) / 2
         )
         trials = 11.0 ** len(model.controls)
         if model.controls and (
@@ -155,7 +160,7 @@ class FittedOperator(Operator):
         return mix(self.model.chain_matrix, np.maximum(v, DEAD))
 
     def maximise(
-        self, v: Array, states: Array, policy: Array | None, slack: float, thorough: bool, sites: Sites | None = None
+        self, v: Array, states: Array, policy: Array | None, slack: float, globally: bool, sites: Sites | None = None
     ) -> Step:
         model, mixed, sites = self.model, self.mixed(v), sites or self.staged.sites(states)
         with np.errstate(all="ignore"):
@@ -163,14 +168,14 @@ class FittedOperator(Operator):
                 values, found = self._choose(mixed, sites, policy)
             else:
                 local = not model.controls or self.is_concave(mixed, slack)
-                thorough = thorough or local or policy is None
+                globally = globally or local or policy is None
                 start = self.encode(np.full((len(states), len(model.actions)), np.nan)) if policy is None else policy
-                effort = Effort(slack, self.scan, self._rounds if thorough and not local else 0)
+                effort = Effort(slack, self.scan, self._rounds if globally and not local else 0)
                 values, found = self.kernels.best(mixed, sites, start, effort)
         if np.isnan(values).any():
             at = int(np.isnan(values).argmax())
             raise failures.undefined(model, self.rule, states[at], self.actions(found)[at])
-        return Step(values, found, thorough or self.shared)
+        return Step(values, found, globally or self.shared)
 
     @cached_property
     def _pairs(self) -> tuple[Sites, Array]:
@@ -180,10 +185,12 @@ class FittedOperator(Operator):
         return self.sites.take(nodes), np.tile(self.model.choice_rows, (count, 1))
 
     def _choice_index(self, actions: Array) -> Array:
-        return np.where(np.isnan(actions[:, 0]), -1, self.model.slab(actions, self.model.choices))
+        return np.where(np.isnan(actions[:, 0]), -1, self.model.finite_index(actions, self.model.choices))
 
     def _choose(self, mixed: Array, sites: Sites, policy: Array | None) -> tuple[Array, Array]:
-        later = self.model.discount * self.kernels.mean(mixed, *self._pairs).reshape(self.model.exogenous_count, -1)
+        later = self.model.recursion.discount * self.kernels.mean(mixed, *self._pairs).reshape(
+            self.model.exogenous_count, -1
+        )
         later[later < DEAD_MEAN] = -np.inf
         start = np.full(len(sites.terms), -1) if policy is None else self._choice_index(policy)
         values, choices = self.kernels.choose(
@@ -191,8 +198,8 @@ class FittedOperator(Operator):
         )
         return np.where(values == np.inf, np.nan, values), self.model.choice_rows[choices]
 
-    def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, thorough: bool = True) -> Step:
-        step = self.maximise(v, self.states, policy, slack, thorough, self.sites)
+    def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
+        step = self.maximise(v, self.states, policy, slack, globally, self.sites)
         if step.values.min() == -np.inf and v.min() > -np.inf:
             # Only on the edge of a continuous range, as with log(0), may a state have no finite reward.
             states, nodes = self.states[step.values == -np.inf], self.approximator.nodes
@@ -232,7 +239,7 @@ class FittedOperator(Operator):
         )
 
     def value_at(self, v: Array, states: Array) -> Array:
-        offset = self.model.slab(states) * self.approximator.nodes.count
+        offset = self.model.finite_index(states) * self.approximator.nodes.count
         found = self.approximator(np.maximum(v, DEAD), self.model.coordinates(states), offset)
         return np.where(found < DEAD_MEAN, -np.inf, found)
 
@@ -241,19 +248,19 @@ class FittedOperator(Operator):
         return self.polish(v, states, cold if near is None else near, 0.0, True)
 
     def polish(
-        self, v: Array, states: Array, near: Array, slack: float = 0.0, thorough: bool = False
+        self, v: Array, states: Array, near: Array, slack: float = 0.0, globally: bool = False
     ) -> tuple[Array, Array]:
-        step = self.maximise(v, states, self.encode(near), slack, thorough)
+        step = self.maximise(v, states, self.encode(near), slack, globally)
         return step.values, self.actions(step.policy)
 
     def follow(self, v: Array, states: Array, actions: Array) -> Array:
         sites, actions = self.staged.sites(states), np.ascontiguousarray(actions)
         with np.errstate(all="ignore"):
             reward = self.kernels.reward(sites, actions)
-            later = self.model.discount * self.kernels.mean(self.mixed(v), sites, actions)
+            later = self.model.recursion.discount * self.kernels.mean(self.mixed(v), sites, actions)
             return np.where((reward == -np.inf) | (later < DEAD_MEAN), -np.inf, reward + later)
 
     def rounding(self, v: Array, step: Step) -> float:
         errors = pair_errors(self.model, self.rule, self.states, self.actions(step.policy))
-        later_span = self.model.discount * span(v[np.isfinite(v)])
+        later_span = self.model.recursion.discount * span(v[np.isfinite(v)])
         return super().rounding(v, step) + float(errors.in_value(later_span).max())

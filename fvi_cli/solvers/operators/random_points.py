@@ -49,7 +49,7 @@ class RandomOperator(Operator):
 
     def __init__(self, model: Model, points: Array, shares: Array, normalize: bool, engine: str, work: float) -> None:
         self.model, self.points, self.shares, self.averages = model, points, shares, normalize
-        self.size, self.densities = model.slab_count * len(points), LogDensities(model, points, shares)
+        self.size, self.densities = model.finite_state_count * len(points), LogDensities(model, points, shares)
         saved = work * 1.2e-9 * self.size * len(points) * model.choice_count
         self.engine = choose_engine(engine, lambda: saved, weights_source)
         self._last_policy: Weights | None = None
@@ -78,7 +78,7 @@ class RandomOperator(Operator):
 
     @property
     def modulus(self) -> float:
-        return self.model.discount * (1.0 if self.averages else self._pairs.largest_sum)
+        return self.model.recursion.discount * (1.0 if self.averages else self._pairs.largest_sum)
 
     @property
     def rewards(self) -> Array:
@@ -98,18 +98,18 @@ class RandomOperator(Operator):
         if (idle := pairs.rewards.reshape(q.shape).max(axis=1) == -np.inf).any():
             raise failures.stuck(self.model, pairs.states[idle.argmax() * q.shape[1]])
         if current is not None:
-            kept = self.model.slab(current, self.model.choices)
+            kept = self.model.finite_index(current, self.model.choices)
             best = np.where(q[rows, kept] >= q[rows, best], kept, best)
         return q[rows, best], self.model.choice_rows[best]
 
-    def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, thorough: bool = True) -> Step:
+    def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
         return Step(*self._best(v, self._pairs, policy))
 
     def chain(self, policy: Array) -> Chain:
         weights = Weights(self, self.states, policy, _storable_bytes() * 3 // 4)
         weights.inherit(self._last_policy)
         self._last_policy = weights
-        small = self.size <= 1024 and self.model.slab_count == 1
+        small = self.size <= 1024 and self.model.finite_state_count == 1
         seconds = 3e-10 * self.size * len(self.points)
         return Chain(weights.rewards, weights.mean, self.model.chain_matrix, seconds, weights.rows if small else None)
 
@@ -211,7 +211,7 @@ class Weights:
 
     def total(self, v: Array) -> Array:
         later = self.mean(mix(self.operator.model.chain_matrix, v))
-        return np.where(self.allowed, self.rewards + self.operator.model.discount * later, -np.inf)
+        return np.where(self.allowed, self.rewards + self.operator.model.recursion.discount * later, -np.inf)
 
     def rows(self) -> Rows:
         weights, count = np.concatenate([*map(self._block, range(len(self.blocks)))]), len(self.operator.points)

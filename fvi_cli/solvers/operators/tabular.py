@@ -28,7 +28,7 @@ class TableOperator(Operator):
         self.model, self.table, self.size, self.rule, self.exact = model, table, table.states, rule, exact
         saved = work * (1e-9 * len(table.data) + 6e-9 * len(table.rewards))
         self.engine = choose_engine(engine, lambda: saved, table_source)
-        self._kernels = TableKernels(table, model.discount) if self.engine == "compiled" else None
+        self._kernels = TableKernels(table, model.recursion.discount) if self.engine == "compiled" else None
         self._kept: tuple[Array, _Pairs] | None = None
 
     @cached_property
@@ -41,9 +41,9 @@ class TableOperator(Operator):
 
     @cached_property
     def _all(self) -> "_Pairs":
-        return _Pairs(self.table, self.model.discount)
+        return _Pairs(self.table, self.model.recursion.discount)
 
-    def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, thorough: bool = True) -> Step:
+    def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
         if self._kernels:
             return Step(*self._kernels.improve(v, policy))
         if self._kept is None:
@@ -63,7 +63,7 @@ class TableOperator(Operator):
             indptr, entries = take_rows(table.indptr, hopeful)
             first, kept = starts(table.owners[hopeful], self.size), table.rewards[hopeful]
             smaller = Table(first, table.actions[hopeful], kept, indptr, table.indices[entries], table.data[entries])
-            self._kept = hopeful if rows is None else rows[hopeful], _Pairs(smaller, self.model.discount)
+            self._kept = hopeful if rows is None else rows[hopeful], _Pairs(smaller, self.model.recursion.discount)
 
     def restore(self) -> None:
         self._kept = None
@@ -96,7 +96,7 @@ class TableOperator(Operator):
         table, count = self.table, self.model.choice_count
         keys, wanted = (
             table.owners * np.int64(count) + table.actions,
-            slabs * count + self.model.slab(actions, self.model.choices),
+            slabs * count + self.model.finite_index(actions, self.model.choices),
         )
         rows = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return np.where(keys[rows] == wanted, rows, -1)
@@ -105,20 +105,20 @@ class TableOperator(Operator):
         return self.rows_of(np.arange(self.size), actions)
 
     def greedy(self, v: Array, states: Array, near: Array | None = None) -> tuple[Array, Array]:
-        step, slabs = self.improve(v), self.model.slab(states)
+        step, slabs = self.improve(v), self.model.finite_index(states)
         return step.values[slabs], self.actions(step.policy[slabs])
 
     def follow(self, v: Array, states: Array, actions: Array) -> Array:
-        rows = self.rows_of(self.model.slab(states), actions)
+        rows = self.rows_of(self.model.finite_index(states), actions)
         later = self._rows(np.maximum(rows, 0)).multiplier(self.size)(v)
-        return np.where(rows < 0, -np.inf, self.table.rewards[rows] + self.model.discount * later)
+        return np.where(rows < 0, -np.inf, self.table.rewards[rows] + self.model.recursion.discount * later)
 
     def rounding(self, v: Array, step: Step) -> float:
         table = self.table
         arithmetic = super().rounding(v, step) + EPS * float(np.abs(table.rewards[step.policy]).max())
         if table.errors is None:
             return arithmetic
-        later_span = self.model.discount * span(v)
+        later_span = self.model.recursion.discount * span(v)
         largest = float(self._largest_errors.in_value(later_span))
         if largest <= _NEGLIGIBLE_EXCESS * arithmetic:
             return arithmetic + largest

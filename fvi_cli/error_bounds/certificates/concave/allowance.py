@@ -45,7 +45,9 @@ class Allowance:
         """The formulas, the interpolation and the sum over the rule."""
         reward = float(pair_errors(self.model, rule, self.states, actions).reward.max())
         # The chords use the reward at neighbouring actions too, where its error is of the same order.
-        return 4 * reward + self.model.discount * (self.for_sum(w, rule) + self.for_next_state(w, rule, actions))
+        return 4 * reward + self.model.recursion.discount * (
+            self.for_sum(w, rule) + self.for_next_state(w, rule, actions)
+        )
 
     def for_sum(self, w: Array, rule: Rule) -> float:
         """Each addition rounds by half an EPS, in whatever order the terms come."""
@@ -83,7 +85,7 @@ class Allowance:
             values = model.values(self.states[rows, None], actions[rows, None]) | dict(draws.points)
             errors = {name: shifts[rows, None]}
             reward = rounding(model.reward, values, errors)
-            later = model.discount * self._slope(w) * rounding(self._move, values, errors)
+            later = model.recursion.discount * self._slope(w) * rounding(self._move, values, errors)
             worst = max(worst, float(np.nanmax(reward + later)))
         return worst
 

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from fvi_cli.approximation import Approximator, Linear, Nodes
-from fvi_cli.arrays import EPS, Array, norm, span, subdivide, upper_hull
+from fvi_cli.arrays import EPS, Array, norm, span, subdivide
 from fvi_cli.error_bounds.certificates.concave.hypotheses import Unprovable, wrong_slope
 from fvi_cli.formulas.ranges import Interval
+from fvi_cli.hull import upper_hull
 from fvi_cli.model.model import Model
 
 _USUAL_PARTS = 4  # check points for each cell. The slack between them falls like their number squared.
@@ -23,13 +24,13 @@ class CheckGrid:
         self.model = model
         self.axis = axis
         self.linear = Linear(Nodes((axis,)))
-        usual = _USUAL_PARTS if model.slab_count * len(axis) <= _LARGE_GRID else 2
+        usual = _USUAL_PARTS if model.finite_state_count * len(axis) <= _LARGE_GRID else 2
         self.parts = max(usual, _FEWEST_CHECKS // len(axis))
         self.checks = subdivide(axis, self.parts)
         self.states = model.grid(self.checks[:, None])
 
     def rows(self, values: Array) -> Array:
-        return values.reshape(self.model.slab_count, -1)
+        return values.reshape(self.model.finite_state_count, -1)
 
     def at_checks(self, w: Array) -> Array:
         return np.array([np.interp(self.checks, self.axis, row) for row in w])
@@ -39,7 +40,7 @@ class CheckGrid:
         return values[:, :: self.parts]
 
     def value_at(self, w: Array, states: Array) -> Array:
-        offset = self.model.slab(states) * len(self.axis)
+        offset = self.model.finite_index(states) * len(self.axis)
         return self.linear(w.ravel(), self.model.coordinates(states), offset)
 
     def concave_majorant(self, values: Array, slope: int, converged: bool) -> Array:

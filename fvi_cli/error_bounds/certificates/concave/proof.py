@@ -80,7 +80,7 @@ class ConcaveProof:
         """The periods' residuals, added up with discounting, and the table of each period from the last."""
         stages = self.solution.stages
         assert stages is not None
-        beta = self.model.discount
+        beta = self.model.recursion.discount
         after = self._majorant(stages.values[0])
         summed = terminal_residual(self.grid, after)
         proved: _ProvedPeriod | None = None
@@ -104,7 +104,7 @@ class ConcaveProof:
         if self.solution.plan.horizon:
             summed, tables = self._over_the_horizon()
         else:
-            summed = step_residual(self.grid, self.step, self.w).times(1 / (1 - self.model.discount))
+            summed = step_residual(self.grid, self.step, self.w).times(1 / (1 - self.model.recursion.discount))
             tables = [self._table(self.step)]
         width = summed.high - summed.low
         if not math.isfinite(width):

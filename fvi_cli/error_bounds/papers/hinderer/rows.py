@@ -150,9 +150,9 @@ def _policy_rows(s: Staging, at: Array) -> Iterator[Bound]:
 
 
 def bounds(solution: Solution, options: Options, states: Array) -> list[Bound]:
-    if not solution.operator.exact or not solution.model.discount:
+    if not solution.operator.exact or not solution.model.recursion.discount:
         return [_row("(4.13)", "value", reason="it needs a positive discount, and shocks that are summed exactly")]
-    staging, at = Staging(solution, options), solution.model.slab(states)
+    staging, at = Staging(solution, options), solution.model.finite_index(states)
     with np.errstate(all="ignore"):
         rows = [
             *(_value_row(staging, e, at) for e in estimates(staging)),

@@ -21,7 +21,7 @@ class Staging:
     """`values[n]` is V^n for n <= k, and `rules[n]` the maximiser that attains it. `r` is r', the best reward."""
 
     def __init__(self, solution: Solution, options: Options) -> None:
-        self.solution, self.operator, self.beta = solution, solution.operator, solution.model.discount
+        self.solution, self.operator, self.beta = solution, solution.operator, solution.model.recursion.discount
         self.horizon, self.k, self.c = solution.plan.horizon or 0, options.stages, options.lag
         self.extra = options.auxiliary_stages or self.c
         self.back = min(max(self.k - self.c, 0), self.k // 2) if options.lookback is None else options.lookback

@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fvi_cli.arrays import CACHED, EPS, Array, blocks, upper_hull
+from fvi_cli.arrays import CACHED, EPS, Array, blocks
+from fvi_cli.hull import upper_hull
 
 Reward = Callable[[Array, Array], Array]  # of states' and choices' indices
 

@@ -158,7 +158,10 @@ class _Search:
 
     def score(self, rows: Array, trials: Array) -> Array:
         sites = self.sites.take(rows)
-        reward, later = self.engine.reward(sites, trials), self.model.discount * self.engine.mean(self.v, sites, trials)
+        reward, later = (
+            self.engine.reward(sites, trials),
+            self.model.recursion.discount * self.engine.mean(self.v, sites, trials),
+        )
         total = np.where((reward == -np.inf) | (later < DEAD_MEAN), -np.inf, reward + later)
         bad = np.flatnonzero(~(total < np.inf))
         self.fail(rows[bad], trials[bad], len(self.model.controls))

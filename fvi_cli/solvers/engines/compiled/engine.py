@@ -126,7 +126,7 @@ class CompiledEngine:
             np.ascontiguousarray(staged.draws),
             np.ascontiguousarray(staged.weights, float),
             *approximator.packed(),
-            float(self.model.discount),
+            float(self.model.recursion.discount),
         )
         self._room = approximator.width + len(self.model.states) + 2 * len(self.model.actions) + len(writer.held) + 16
         self._mean_seconds = 1e-8 + staged.successors * approximator.width * (

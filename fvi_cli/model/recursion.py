@@ -1,0 +1,74 @@
+"""How reward, discount and next value combine. Shortcuts and bounds ask this object what they may rely on.
+
+T v(x) = max over a of  E[ reward + discount * v(x') ]
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fvi_cli.arrays import Array
+from fvi_cli.formulas.ranges import Interval
+
+# Engines see a value of minus infinity as DEAD, so that a weight of 0 times it is 0. A mean below DEAD_MEAN has some
+# weight on it, and is minus infinity.
+DEAD = -1e300
+DEAD_MEAN = -1e250
+
+
+def pair_value(reward: float, discounted_mean: float) -> float:
+    """`Recursion.pair_values` for one state and action. The compiled engine copies this function."""
+    if discounted_mean < DEAD_MEAN:
+        return -math.inf
+    return reward + discounted_mean
+
+
+@dataclass(frozen=True)
+class Recursion:
+    discount: float
+
+    def discounted(self, means: Array) -> Array:
+        """What the means of next period's value are worth today."""
+        worth = self.discount * means
+        worth[worth < DEAD_MEAN] = -np.inf
+        return worth
+
+    def pair_values(self, rewards: Array, means: Array) -> Array:
+        """The value of pairs of state and action. One that is ruled out stays so, even if its mean is undefined."""
+        later = self.discounted(means)
+        return np.where((rewards == -np.inf) | (later == -np.inf), -np.inf, rewards + later)
+
+    @property
+    def modulus(self) -> float:
+        """||T v - T w|| is at most this times ||v - w||. It is the beta of the bounds."""
+        return self.discount
+
+    def effective_periods(self, horizon: int | None = None) -> float:
+        """1 + beta + beta^2 + ..., over the horizon or for ever: how many times an error in each period counts."""
+        if horizon is None:
+            return 1 / (1 - self.modulus)
+        return geometric(self.modulus, horizon)
+
+    def carried(self, change: Interval) -> Interval:
+        """The range of T w - T v, where w - v has the range `change`."""
+        return Interval(self.discount * change.low, self.discount * change.high)
+
+    def for_ever(self, residual: Interval) -> Interval:
+        """The range of v* - v, where T v - v has the range `residual` (MacQueen 1966)."""
+        return Interval(residual.low / (1 - self.discount), residual.high / (1 - self.discount))
+
+
+def geometric(beta: float, terms: int, stride: int = 1) -> float:
+    """1 + q + ... + q^(terms - 1) for q = beta^stride, accurate near 1; infinity on overflow."""
+    if terms <= 0:
+        return 0.0
+    if beta == 0:
+        return 1.0
+    if beta == 1:
+        return float(terms)
+    rate = stride * math.log(beta)
+    try:
+        return math.expm1(terms * rate) / math.expm1(rate)
+    except OverflowError:
+        return math.inf
