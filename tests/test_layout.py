@@ -3,17 +3,21 @@
 import ast
 import subprocess
 import sys
+from collections import defaultdict
+from functools import cache
+from graphlib import CycleError, TopologicalSorter
 
 from helpers import ROOT
 
 import fvi_cli
 
+PACKAGE = ROOT / "fvi_cli"
 LAYERS = [
     "formulas",
     "model",
     "approximation integration",
     "solvers",
-    "bounds",
+    "error_bounds",
     "config",
     "experiments",
     "report",
@@ -22,27 +26,70 @@ LAYERS = [
 RANK = {folder: rank for rank, layer in enumerate(LAYERS) for folder in layer.split()}
 
 
+def is_module(parts):
+    path = ROOT.joinpath(*parts)
+    return path.is_dir() or path.with_suffix(".py").is_file()
+
+
+def imported_by(path):
+    """Every module that the file names in an import, even inside a function, as a tuple of its parts."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = tuple(node.module.split("."))
+            for alias in node.names:
+                yield (*module, alias.name) if is_module((*module, alias.name)) else module
+
+
+@cache
 def imports():
-    for path in (ROOT / "fvi_cli").glob("*/**/*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = [node.module] if isinstance(node, ast.ImportFrom) else []
-            names += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            yield from ((path.relative_to(ROOT / "fvi_cli").parts[0], name.split(".")) for name in names)
+    """Pairs of a module below the package's top and one that it imports."""
+    pairs = []
+    for path in PACKAGE.rglob("*.py"):
+        module = path.relative_to(ROOT).with_suffix("").parts
+        pairs += [(module, used) for used in imported_by(path)]
+    return pairs
+
+
+def cycle_among(pairs):
+    """A cycle among the files and subfolders of any one folder, if there is one."""
+    needs = defaultdict(set)
+    for module, used in pairs:
+        if len(used) < len(module) and used == module[: len(used)]:  # an enclosing package's own file
+            used = (*used, "__init__")
+        # Where the two paths part, one entry of a folder depends on another.
+        for depth, (own, other) in enumerate(zip(module, used)):
+            if own != other:
+                needs[module[: depth + 1]].add(used[: depth + 1])
+                break
+    try:
+        TopologicalSorter(needs).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return None
 
 
 def test_imports_point_one_way():
-    inner = {(folder, name[1]) for folder, name in imports() if name[0] == "fvi_cli" and name[1:] and name[1] in RANK}
-    assert ("cli", "report") in inner
-    assert [(folder, used) for folder, used in inner if used != folder and RANK[used] >= RANK[folder]] == []
+    between = {(module[1], used[1]) for module, used in imports() if used[0] == "fvi_cli" and len(used) > 1}
+    between = {(folder, used) for folder, used in between if folder in RANK and used in RANK and used != folder}
+    assert ("cli", "report") in between
+    assert [(folder, used) for folder, used in between if RANK[used] >= RANK[folder]] == []
+
+
+def test_no_folder_has_a_cycle_inside():
+    assert cycle_among(imports()) is None
+
+
+def test_a_cycle_through_a_subfolder_would_be_seen():
+    pairs = [(("top", "run"), ("top", "saving", "store")), (("top", "saving", "format"), ("top", "run"))]
+    assert cycle_among(pairs[:1]) is None
+    assert set(cycle_among(pairs)) == {("top", "run"), ("top", "saving")}
 
 
 def test_the_numerical_folders_import_no_interface_library():
-    assert not {name[0] for folder, name in imports() if RANK[folder] < RANK["config"]} & {
-        "pydantic",
-        "rich",
-        "typer",
-        "yaml",
-    }
+    libraries = {used[0] for module, used in imports() if RANK.get(module[1], -1) < RANK["config"]}
+    assert "numpy" in libraries and not libraries & {"pydantic", "rich", "typer", "yaml"}
 
 
 def test_the_public_names():

@@ -82,7 +82,7 @@ def simulate(
     Example: fvi simulate storage --format csv --keep 3
     """
     with exit_statuses(format):
-        from fvi_cli.experiments.simulate import simulate as run_simulation
+        from fvi_cli.experiments.simulation.simulate import simulate as run_simulation
         from fvi_cli.report.simulation_tables import paths_table, simulation_tables
 
         with working(quiet):

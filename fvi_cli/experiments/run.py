@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +11,15 @@ from fvi_cli import progress
 from fvi_cli.arrays import Array
 from fvi_cli.config.load import Override, Problem
 from fvi_cli.config.plan.report_states import state_rows
-from fvi_cli.error_bounds.assess import certify
+from fvi_cli.error_bounds.certificates.choice import Certified, certify
 from fvi_cli.errors import SolveError
-from fvi_cli.experiments.refine import solve_to_accuracy
+from fvi_cli.experiments.accuracy.rounds import solve_to_accuracy
 from fvi_cli.experiments.run_format import read_run
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.store import save_run
 from fvi_cli.experiments.summary import summarise
 from fvi_cli.model.variables import Finite, base_name
+from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solve import solve
 
 
@@ -36,13 +36,19 @@ class Run(Solved):
 
     def policy(self, period: int = 0, /, **state: Any) -> dict[str, Any]:
         """Each action by name, from the policy table, at states given as for `value`. Periods count from 0."""
-        model, (rows, shape) = self.solution.model, state_rows(self.solution.model, state)
-        found: dict[str, list[Array]] = {}
+        model = self.solution.model
+        rows, shape = state_rows(model, state)
+        coordinates: dict[str, list[Array]] = {}
         for action, column in zip(model.actions, self.actions(rows, period).T):
             if isinstance(action, Finite) and action.labels:
                 column = np.array(action.labels, object)[action.nearest(column)]
-            found.setdefault(base_name(action.name), []).append(column.reshape(shape))
-        return {name: (x[0] if name in model.declared else np.stack(x, axis=-1))[()] for name, x in found.items()}
+            coordinates.setdefault(base_name(action.name), []).append(column.reshape(shape))
+        found = {}
+        for name, columns in coordinates.items():
+            is_scalar = name in model.declared
+            array = columns[0] if is_scalar else np.stack(columns, axis=-1)
+            found[name] = array[()]  # a number, if the states were numbers
+        return found
 
     def save(self, out: str | os.PathLike[str] = "results/runs") -> Path:
         """Write a run folder inside `out`, and return it."""
@@ -57,23 +63,27 @@ class Run(Solved):
         return self
 
 
+def _certified(problem: Problem, plan: Plan) -> tuple[Certified, list[dict[str, Any]]]:
+    """The certified solution, and the rounds of `accuracy` if there were any."""
+    if plan.accuracy:
+        return solve_to_accuracy(problem, plan, plan.accuracy)
+    return certify(solve(problem.model, plan), problem.states), []
+
+
 def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -> Run:
-    """`every_bound` adds every bound. `repeatable` makes the choice of engine independent of this machine's cache."""
+    """`repeatable` makes the choice of engine independent of this machine's cache."""
     plan = problem.plan
     if repeatable and plan.settings.engine == "auto":
-        plan = replace(plan, settings=replace(plan.settings, engine="repeatable"))
+        plan = plan.with_settings(engine="repeatable")
     with problem.located(), progress.collecting_warnings() as warnings:
-        if plan.accuracy:
-            certified, rounds = solve_to_accuracy(problem, plan, plan.accuracy)
-        else:
-            certified, rounds = certify(solve(problem.model, plan), problem.states), []
+        certified, rounds = _certified(problem, plan)
         summary = summarise(problem, certified, rounds, every_bound)
     summary["warnings"] += warnings
     return Run(summary, problem, certified.solution, certified.table)
 
 
 def reassessed(done: Run, every_bound: bool = True) -> Run:
-    """The same solution with its summary made anew; by default with every bound."""
+    """The same solution with its summary made anew."""
     with done.problem.located(), progress.collecting_warnings() as warnings:
         certified = certify(done.solution, done.problem.states)
         summary = summarise(done.problem, certified, done.summary.get("rounds", []), every_bound)

@@ -6,7 +6,7 @@ from typing import Any
 
 from fvi_cli.arrays import Array
 from fvi_cli.config.load import Problem
-from fvi_cli.solvers.policy_table import PolicyTable, feasible_actions
+from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
 
@@ -23,5 +23,4 @@ class Solved:
         if horizon and not 0 <= period < horizon:
             raise ValueError(f"period must be from 0 to {horizon - 1}")
         remaining = horizon - period if horizon else 1
-        later = self.solution.continuation(remaining)
-        return feasible_actions(self.table(remaining), self.solution.operator, later, states)
+        return self.solution.act(self.table(remaining), remaining, states)

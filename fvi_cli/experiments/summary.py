@@ -7,40 +7,43 @@ from typing import Any
 
 import numpy as np
 
-from fvi_cli.arrays import Array
 from fvi_cli.config.load import Problem
 from fvi_cli.config.model.checks import rescaled_probabilities
-from fvi_cli.error_bounds.assess import Certified, all_bounds
+from fvi_cli.error_bounds.assess import assess
+from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.error_bounds.measures.actual import Actual
 from fvi_cli.error_bounds.measures.outside import outside
 from fvi_cli.error_bounds.records import Bound, best
-from fvi_cli.model.model import regroup
+from fvi_cli.experiments.points import report_points
 from fvi_cli.model.shape import leaving_states
 from fvi_cli.model.variables import base_name
-from fvi_cli.solvers.operators.random_points import RandomOperator
-from fvi_cli.solvers.plan import DEFAULT_TOLERANCE
-from fvi_cli.solvers.policy_table import nodes_of
 from fvi_cli.solvers.solution import Solution
 
 FORMAT = 1
-_NEGLIGIBLE, _FEW_POINTS = 1e-9, 10
+_NEGLIGIBLE_CHANCE = 1e-9  # of leaving the range
 
 
 def plain(value: Any) -> Any:
     """The value as strict JSON can hold it."""
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     if isinstance(value, Enum):
         return value.value
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    return (value + 0.0 if math.isfinite(value) else None) if isinstance(value, float) else value
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else None  # Adding 0 turns -0.0 into 0.0.
+    return value
 
 
 def failure(message: str) -> dict[str, Any]:
     """The summary of a run that has no answer."""
-    nothing: dict[str, Any] = {
+    return {
+        "format": FORMAT,
+        "status": "failed",
+        "message": message,
         "iterations": None,
         "solve_seconds": None,
         "outside": None,
@@ -48,80 +51,62 @@ def failure(message: str) -> dict[str, Any]:
         "bounds": [],
         "warnings": [],
     }
-    return {"format": FORMAT, "status": "failed", "message": message, **nothing}
 
 
 def _method(solution: Solution) -> dict[str, Any]:
-    model, plan, operator = solution.model, solution.plan, solution.operator
-    integration = plan.integration
+    model = solution.model
+    plan = solution.plan
+    operator = solution.operator
     shown: dict[str, Any] = {}
     if model.continuous:
-        shown["approximator"] = {"method": plan.approximation.method, "nodes": list(nodes_of(operator).shape)}
-        shown["approximator"] |= dict(plan.approximation.options) | {"nonexpansive": operator.averages}
-    if model.shocks or isinstance(operator, RandomOperator):
-        counted = integration.uses_nodes(model)
-        shown["integration"] = {"method": integration.method, "nodes": integration.nodes if counted else None}
-    tolerance = None if plan.settings.iterations else plan.settings.tolerance or DEFAULT_TOLERANCE
-    solver = {"method": solution.method, "engine": operator.engine, "tolerance": tolerance, "stop": plan.settings.stop}
-    return shown | {"solver": solver, "states": operator.size, "seed": integration.seed}
-
-
-def _points(certified: Certified, states: Array, error: Bound | None, actual: Actual | None) -> list[dict[str, Any]]:
-    solution, certificate = certified.solution, certified.certificate
-    model, later, values = solution.model, solution.continuation(), solution.value_at(states)
-    if model.is_finite or later is None:
-        actions = certified.table(solution.plan.horizon or 1)(states)
-    else:
-        near = (
-            None
-            if isinstance(solution.operator, RandomOperator)
-            else certified.table(solution.plan.horizon or 1)(states)
-        )
-        actions = solution.operator.greedy(later, states, near)[1]
-    ends = np.full((2, len(states)), np.nan)
-    if error and certificate:
-        ends = values + np.array([[-1], [1]]) * error.value
-        if error.name == "residual":
-            ends = certificate.centre(states) + np.array([[certificate.low], [certificate.high]])
-        ends = np.nextafter(ends, [[-np.inf], [np.inf]])
-        if solution.operator.exact:  # Widening costs next to nothing here, and spares the reader a puzzle.
-            ends = np.array([np.minimum(ends[0], values), np.maximum(ends[1], values)])
-    lower, upper = ends if model.sign > 0 else -ends[::-1]
-    definitions = {name: model.at(formula, states, actions) for name, formula in model.definitions.items()}
-    truth = actual.true_values if actual else None
-    return [
-        {
-            "state": model.named(model.states, states[i]),
-            "value": model.sign * values[i],
-            "action": model.named(model.actions, actions[i]) if not np.isnan(actions[i]).any() else {},
-            "lower": lower[i],
-            "upper": upper[i],
-            "kind": error and error.kind,
-            "definitions": regroup({name: column[i] for name, column in definitions.items()}),
-            "true_value": None if truth is None else model.sign * truth[i],
+        shown["approximator"] = {
+            "method": plan.approximation.method,
+            "nodes": list(operator.nodes.shape),
+            **plan.approximation.options,
+            "nonexpansive": operator.averages,
         }
-        for i in range(len(states))
-    ]
+    if model.shocks or operator.self_approximating:
+        nodes = plan.integration.nodes if plan.integration.uses_nodes(model) else None
+        shown["integration"] = {"method": plan.integration.method, "nodes": nodes}
+    shown["solver"] = {
+        "method": solution.method,
+        "engine": operator.engine,
+        "tolerance": None if plan.settings.iterations else plan.settings.tolerance_or_default,
+        "stop": plan.settings.stop,
+    }
+    return shown | {"states": operator.size, "seed": plan.integration.seed}
 
 
-def _record(bound: Bound) -> dict[str, Any]:
-    always = {key: getattr(bound, key) for key in ("name", "source", "quantity", "value", "kind", "actual")}
-    others = {key: found for key in ("policy", "reason", "note", "subject", "minor") if (found := getattr(bound, key))}
+def _row(bound: Bound) -> dict[str, Any]:
+    row = {key: getattr(bound, key) for key in ("name", "source", "quantity", "value", "kind", "actual")}
+    for key in ("policy", "reason", "note", "subject", "minor"):
+        if getattr(bound, key):
+            row[key] = getattr(bound, key)
     if bound.terms:
-        others["terms"] = {term.name: term.size for term in bound.terms}
-        others["term_kinds"] = {term.name: term.kind for term in bound.terms}
-    return always | others | dict(bound.details)
+        row["terms"] = {term.name: term.size for term in bound.terms}
+        row["term_kinds"] = {term.name: term.kind for term in bound.terms}
+    return row | dict(bound.details)
 
 
-def _warnings(solution: Solution, leaving: float, extras: dict[str, Any]) -> list[str]:
-    model, operator, found = solution.model, solution.operator, list(solution.warnings)
-    if leaving > _NEGLIGIBLE:
-        names = dict.fromkeys(base_name(s.name) for s in leaving_states(model))
+def _best_rows(bounds: list[Bound]) -> dict[str, dict[str, Any]]:
+    found = {quantity: best(bounds, quantity) for quantity in ("fixed_point_gap", "value_error", "sampling_error")}
+    for quantity in ("value_loss", "policy_error"):  # The table is the policy that users take away.
+        found[quantity] = best(bounds, quantity, "table") or best(bounds, quantity)
+    return {quantity: _row(bound) for quantity, bound in found.items() if bound}
+
+
+def _warnings(problem: Problem, solution: Solution, chance_of_leaving: float) -> list[str]:
+    model = solution.model
+    operator = solution.operator
+    found = [*problem.warnings, *solution.warnings]
+    if chance_of_leaving > _NEGLIGIBLE_CHANCE:
+        names = " or ".join(dict.fromkeys(base_name(state.name) for state in leaving_states(model)))
         found.append(
-            f"the next {' or '.join(names)} leaves its range with probability up to {leaving:.2g} in one step. "
+            f"the next {names} leaves its range with probability up to {chance_of_leaving:.2g} in one step. "
             "It is moved to the nearest edge, which changes the model; keep the edge far from the states that matter"
         )
-    if (dead := np.isneginf(solution.values)).any():
+    dead = np.isneginf(solution.values)
+    if dead.any():
         place = model.describe(operator.states[dead.argmax()])
         found.append(
             f"no policy has a finite value at {dead.sum():,} node(s), such as {place}; keep the range clear of them"
@@ -131,49 +116,43 @@ def _warnings(solution: Solution, leaving: float, extras: dict[str, Any]) -> lis
             f"rounding decides a condition wrongly at {model.misjudged_tie}; write it so that fewer digits cancel"
         )
     if not operator.averages:
-        found.append(
-            f"{solution.plan.approximation.method} as set here can expand errors, so convergence is not guaranteed"
-        )
-    if isinstance(operator, RandomOperator):
-        size = extras["effective_sample_size"] = operator.effective_size
-        if size < min(_FEW_POINTS, len(operator.points) / 2):
-            found.append(
-                f"the effective sample size has collapsed to {size:.2g} of {len(operator.points):,} points: the "
-                "densities are too peaked for so few. Do not trust the values or their estimated bounds"
-            )
+        method = solution.plan.approximation.method
+        found.append(f"{method} as set here can expand errors, so convergence is not guaranteed")
+    found += operator.warnings()
+    if model.probability_sums:  # Loading the model tried only a sample of a large one.
+        for key, warning in rescaled_probabilities(model, operator.states, solution.actions).items():
+            if not any(known.startswith(key) for known in found):
+                found.append(warning)
     return found
 
 
-def _rescaled_rows(solution: Solution, earlier: list[str]) -> list[str]:
-    """Warnings of probabilities that are a little off 1 under the policy, where loading the model missed them."""
-    if not solution.model.probability_sums:
-        return []
-    found = rescaled_probabilities(solution.model, solution.operator.states, solution.actions)
-    return [warning for key, warning in found.items() if not any(known.startswith(key) for known in earlier)]
+def _optional_keys(certified: Certified, actual: Actual | None, rounds: list[dict[str, Any]]) -> dict[str, Any]:
+    solution = certified.solution
+    keys: dict[str, Any] = dict(solution.operator.diagnostics())
+    if certified.certificate:
+        largest = certified.certificate.largest_term
+        keys["dominant"] = {"term": largest.name, "size": largest.size, "advice": largest.remedy}
+    if actual:
+        keys["actual"] = {"against": actual.against, "policy_error_l2": actual.policy_l2}
+    if solution.levels:
+        keys["levels"] = [level._asdict() for level in solution.levels]
+        beta = solution.model.recursion.modulus
+        if solution.operator.self_approximating and beta:
+            keys["level_step_limit"] = math.log(5) / -math.log(beta)  # Rust's Lemma 4.1
+    if rounds:
+        keys["rounds"] = rounds
+    return keys
 
 
 def summarise(
     problem: Problem, certified: Certified, rounds: list[dict[str, Any]], every_bound: bool
 ) -> dict[str, Any]:
-    solution, certificate = certified.solution, certified.certificate
+    solution = certified.solution
     model = solution.model
-    extras: dict[str, Any] = {}
-    bounds, actual = all_bounds(certified, problem.states, problem.options, every_bound)
+    bounds, actual = assess(certified, problem.states, problem.options, every_bound)
     with np.errstate(all="ignore"):
-        leaving, points = outside(solution), _points(certified, problem.states, best(bounds, "value_error"), actual)
-    warnings = [*problem.warnings, *_warnings(solution, leaving, extras)]
-    warnings += _rescaled_rows(solution, warnings)
-    if certificate:
-        largest = certificate.largest_term
-        extras["dominant"] = {"term": largest.name, "size": largest.size, "advice": largest.remedy}
-    if actual:
-        extras["actual"] = {"against": actual.against, "policy_error_l2": actual.policy_l2}
-    if solution.levels:
-        extras["levels"] = [level._asdict() for level in solution.levels]
-        if isinstance(solution.operator, RandomOperator) and model.recursion.discount:
-            extras["level_step_limit"] = math.log(5) / -math.log(model.recursion.discount)  # Rust's Lemma 4.1
-    ranked = {q: best(bounds, q) for q in ("fixed_point_gap", "value_error", "sampling_error")}
-    ranked |= {q: best(bounds, q, "table") or best(bounds, q) for q in ("value_loss", "policy_error")}
+        chance_of_leaving = outside(solution)
+        points = report_points(certified, problem.states, best(bounds, "value_error"), actual)
     summary = {
         "format": FORMAT,
         "status": solution.status,
@@ -186,11 +165,11 @@ def summarise(
         "method": _method(solution),
         "iterations": solution.iterations,
         "solve_seconds": solution.seconds,
-        "outside": leaving,
+        "outside": chance_of_leaving,
         "points": points,
-        "bounds": [_record(bound) for bound in bounds],
-        "best": {quantity: _record(bound) for quantity, bound in ranked.items() if bound},
+        "bounds": [_row(bound) for bound in bounds],
+        "best": _best_rows(bounds),
         "all_bounds": every_bound,
-        "warnings": warnings,
+        "warnings": _warnings(problem, solution, chance_of_leaving),
     }
-    return plain(summary | extras | ({"rounds": rounds} if rounds else {}))
+    return plain(summary | _optional_keys(certified, actual, rounds))

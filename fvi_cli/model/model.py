@@ -119,6 +119,10 @@ class Model:
             facts += inequalities(apply("le", control.low, action)) + inequalities(apply("le", action, control.high))
         return Region(box, facts + inequalities(self.feasible))
 
+    def in_period(self, period: int) -> "Model":
+        """The model as it is in one period of a horizon, counted from 0."""
+        return self
+
     def values(self, states: Array, actions: Array | None = None) -> dict[str, Array]:
         """The columns by name, for formulas."""
         named = {v.name: states[..., j] for j, v in enumerate(self.states)}

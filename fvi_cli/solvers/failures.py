@@ -1,56 +1,71 @@
-"""Explaining why an engine found no usable value at a state."""
+"""Explaining why a solver found no usable value at a state. Engines only mark the place; the words are here."""
 
 import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError, SolveError
-from fvi_cli.formulas.evaluate import column
+from fvi_cli.formulas.evaluate import Values, column
 from fvi_cli.formulas.tree import Node
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
-from fvi_cli.model.variables import base_name
+from fvi_cli.model.variables import Finite, base_name
 
 
 def undefined(model: Model, rule: Rule, state: Array, action: Array) -> Exception:
     """The error for a state and action at which some formula has no value."""
     values = model.values(state, action) | dict(rule.points)
+    place = model.describe(state, action)
     for control in model.controls:
-        if not np.isfinite([column(limit, values, 1) for limit in (control.low, control.high)]).all():
+        if not np.isfinite([column(control.low, values, 1), column(control.high, values, 1)]).all():
             cause = f"its limits are not finite numbers at {model.describe(state)}"
             return InputError(cause, "give it a finite min and max at every state", f"model.actions.{control.name}")
-    place, tilt = model.describe(state, action), column(model.weight, values, len(rule))
-    reward, likely = column(model.payoff, values, len(rule)), tilt != 0
+    has_no_reward = np.isnan(column(model.payoff, values, len(rule)))
     for requirement in model.requirements:
         broken = column(requirement.condition, values, len(rule)) == 0
-        if (broken & np.isnan(reward)).any():
+        if (broken & has_no_reward).any():
             cause = f"{requirement.says}, which fails at {place}"
             return InputError(cause, "correct the distribution's parameters", requirement.key)
-    if np.isnan(reward[likely]).any():
+    weights = column(model.weight, values, len(rule))
+    possible = weights != 0
+    if has_no_reward[possible].any():
         fix = "narrow the action's min and max, or add a 'feasible' condition"
         return InputError(f"the reward is undefined (NaN) at {place}", fix, "model.reward")
-    for variable in (*model.finite, *model.continuous):
-        later, key = column(model.transition[variable.name], values, len(rule))[likely], base_name(variable.name)
-        if np.isnan(later).any():
-            cause, fix = f"the next state is undefined (NaN) at {place}", "narrow the actions, or guard the formula"
-            return InputError(cause, fix, f"model.transition.{key}")
-        if variable in model.finite and (missed := variable.locate(later) < 0).any():
-            cause = f"at {place} the next state is {later[missed][0]:.10g}, which is none of its values"
-            fix = "hold it in range with min and max, add a 'feasible' condition, or add that value"
-            return InputError(cause, fix, f"model.transition.{key}")
-    if not tilt.sum() > 0:
+    error = _bad_transition(model, values, possible, place)
+    if error:
+        return error
+    if not weights.sum() > 0:
         return InputError(f"no next state has any probability at {place}", "check the distribution", "model.transition")
     return SolveError(f"overflow: the reward or the value is infinite at {place}\n  Fix: bound the reward there")
+
+
+def _bad_transition(model: Model, values: Values, possible: Array, place: str) -> InputError | None:
+    for state in (*model.finite, *model.continuous):
+        later = column(model.transition[state.name], values, len(possible))[possible]
+        key = f"model.transition.{base_name(state.name)}"
+        if np.isnan(later).any():
+            fix = "narrow the actions, or guard the formula"
+            return InputError(f"the next state is undefined (NaN) at {place}", fix, key)
+        if isinstance(state, Finite):
+            missed = later[state.locate(later) < 0]
+            if len(missed):
+                cause = f"at {place} the next state is {missed[0]:.10g}, which is none of its values"
+                fix = "hold it in range with min and max, add a 'feasible' condition, or add that value"
+                return InputError(cause, fix, key)
+    return None
 
 
 def stuck(model: Model, state: Array) -> InputError:
     """The error for a state that has no feasible action."""
     place = model.describe(state)
+    action_names = [action.name for action in model.actions]
     for control in model.controls:
-        if not (control.low.names | control.high.names) & {action.name for action in model.actions}:
-            low, high = (float(model.at(limit, state[None])[0]) for limit in (control.low, control.high))
-            if low > high:
-                cause = f"its range is empty at {place}: min is {low:.6g} and max is {high:.6g}"
-                return InputError(cause, "change its limits, or the state's range", f"model.actions.{control.name}")
+        if control.low.uses(action_names) or control.high.uses(action_names):
+            continue
+        low = float(model.at(control.low, state[None])[0])
+        high = float(model.at(control.high, state[None])[0])
+        if low > high:
+            cause = f"its range is empty at {place}: min is {low:.6g} and max is {high:.6g}"
+            return InputError(cause, "change its limits, or the state's range", f"model.actions.{control.name}")
     fix = "every state needs an action within its limits that meets 'feasible' and has a finite reward"
     return InputError(f"no action is allowed at {place}", fix, "model.actions")
 

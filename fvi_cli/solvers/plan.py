@@ -1,7 +1,7 @@
 """How a model is to be solved, with every default already chosen."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fvi_cli.approximation import APPROXIMATORS, Approximator, Nodes
@@ -9,22 +9,36 @@ from fvi_cli.formulas.tree import Node
 from fvi_cli.integration.rules import Integration
 
 DEFAULT_TOLERANCE = 1e-8
+SELF = "self"  # the approximator's name for Rust's operator, which needs none
 
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """For the method `self` the integration points are the nodes, and `nodes` is empty."""
-
     method: str = "linear"
     nodes: Nodes = field(default_factory=Nodes)
     options: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def self_approximating(self) -> bool:
+        """Whether this is Rust's operator. Its integration points are its nodes, and `nodes` is empty."""
+        return self.method == SELF
+
+    @property
+    def scheme(self) -> type[Approximator]:
+        return APPROXIMATORS[self.method]
+
     def build(self) -> Approximator:
-        return APPROXIMATORS[self.method](self.nodes, **self.options)
+        return self.scheme(self.nodes, **self.options)
+
+    def on(self, nodes: Nodes) -> "Approximation":
+        """The same scheme on other nodes."""
+        return Approximation(self.method, nodes, self.scheme.rescaled_options(self.options, self.nodes, nodes))
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
+    """The `solver` section of a config."""
+
     method: str = "auto"
     tolerance: float | None = None
     lenient: bool = False  # the tolerance is ours and not the user's, so stopping where rounding does is no failure
@@ -32,9 +46,18 @@ class Settings:
     max_iterations: int | None = None
     iterations: int | None = None
     initial: Node | None = None
-    engine: str = "auto"  # a request, as engine_choice.py lists them
+    engine: str = "auto"  # a request, as engines/choice.py lists them
     scan: int | None = None
     sampling_constant: float | None = None  # Rust's K in (4.7), when the config gives his constants
+
+    @property
+    def tolerance_or_default(self) -> float:
+        return self.tolerance or DEFAULT_TOLERANCE
+
+    @property
+    def wants_plain_iterate(self) -> bool:
+        """Whether the answer is to be the last iterate itself, as in the papers, with no shift and no shortcut."""
+        return self.iterations is not None or self.stop == "change"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,3 +67,9 @@ class Plan:
     settings: Settings = field(default_factory=Settings)
     horizon: int | None = None
     accuracy: float | None = None
+
+    def with_settings(self, **changes: Any) -> "Plan":
+        return replace(self, settings=replace(self.settings, **changes))
+
+    def with_draws(self, nodes: int) -> "Plan":
+        return replace(self, integration=replace(self.integration, nodes=nodes))

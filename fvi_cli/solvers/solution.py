@@ -1,14 +1,18 @@
-"""What a solver returns."""
+"""What a solver returns.
+
+With a horizon, periods are counted by how many *remain*: the first period has `horizon` remaining and the last has 1,
+and the terminal value has 0. Without a horizon every period is alike, and that number is ignored.
+"""
 
 from bisect import bisect_right
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from fvi_cli.arrays import Array
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.base import Operator
-from fvi_cli.solvers.operators.random_points import RandomOperator
 from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.policy_table import PolicyTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +31,8 @@ class Stages:
 
     def actions_at(self, remaining: int) -> Array:
         if remaining > self.last:
-            remaining = self.last - self.cycle + 1 + (remaining - self.last - 1) % self.cycle
+            first_of_cycle = self.last - self.cycle + 1
+            remaining = first_of_cycle + (remaining - first_of_cycle) % self.cycle
         return self.actions[bisect_right(self.starts, remaining) - 1]
 
 
@@ -41,7 +46,7 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Values and actions at the operator's nodes; with a horizon, those of the first period.
+    """Values and actions at the operator's nodes; with a horizon, all three are those of the first period.
 
     `status` is converged, stopped or not_converged, which `message` explains. `gap` bounds the distance from the
     values to those of the discretised problem, as far as the maximiser could see. `steps` holds each step's sup norm.
@@ -60,24 +65,58 @@ class Solution:
     steps: tuple[float, ...] = ()
     levels: tuple[Level, ...] = ()
     stages: Stages | None = None
-    warnings: tuple[str, ...] = field(default=())
+    warnings: tuple[str, ...] = ()
 
     @property
     def model(self) -> Model:
         return self.operator.stated or self.operator.model
 
-    def values_with(self, remaining: int) -> Array:
-        """The values at the nodes with this many periods to go. Without a horizon there is one set."""
-        return self.stages.values[remaining] if self.stages and remaining != self.plan.horizon else self.values
+    @property
+    def first(self) -> int:
+        """The periods that remain in the first one."""
+        return self.plan.horizon or 1
 
-    def continuation(self, remaining: int | None = None) -> Array | None:
-        """The values that a period's actions are greedy for, if they were kept. The default is the first period."""
-        if self.stages is None:
+    def period_with(self, remaining: int) -> int:
+        """The period's number, from 0."""
+        if not self.plan.horizon:
+            return 0
+        return self.plan.horizon - remaining
+
+    def operator_with(self, remaining: int) -> Operator:
+        return self.operator.in_period(self.period_with(remaining))
+
+    def knows_values_with(self, remaining: int) -> bool:
+        return self.stages is None or bool(self.stages.values) or remaining == self.plan.horizon
+
+    def values_with(self, remaining: int) -> Array:
+        if self.stages is None or remaining == self.plan.horizon:
             return self.values
-        return self.stages.values[(remaining or self.stages.last) - 1] if self.stages.values else None
+        return self.stages.values[remaining]
+
+    def continuation(self, remaining: int) -> Array | None:
+        """The values that a period's actions are greedy for, if they were kept."""
+        if not self.knows_values_with(remaining - 1):
+            return None
+        return self.values_with(remaining - 1)
+
+    def actions_with(self, remaining: int) -> Array:
+        if self.stages is None:
+            return self.actions
+        return self.stages.actions_at(remaining)
+
+    def table_with(self, remaining: int) -> PolicyTable:
+        """The solver's actions at its own nodes."""
+        model = self.model.in_period(self.period_with(remaining))
+        return PolicyTable(model, self.operator.nodes, self.actions_with(remaining))
+
+    def act(self, table: PolicyTable, remaining: int, states: Array) -> Array:
+        """The actions that the policy takes at any states, given that period's table."""
+        return self.operator_with(remaining).act(table, self.continuation(remaining), states)
 
     def value_at(self, states: Array, remaining: int | None = None) -> Array:
-        remaining = self.plan.horizon or 0 if remaining is None else remaining
-        if isinstance(self.operator, RandomOperator) and self.stages:  # Its value at a new state is one more step.
-            remaining -= 1
+        """The computed value at any states; by default, the first period's."""
+        if remaining is None:
+            remaining = self.first
+        if self.operator.self_approximating:  # Its value at a new state is one more step.
+            return self.operator_with(remaining).value_at(self.values_with(remaining - 1), states)
         return self.operator.value_at(self.values_with(remaining), states)

@@ -62,7 +62,7 @@ def read(kind, entries):
 
 def certificate():
     import fvi_cli
-    from fvi_cli.error_bounds.assess import certify
+    from fvi_cli.error_bounds.certificates.choice import certify
     from fvi_cli.solvers.solve import solve
 
     problem = fvi_cli.load("growth")
@@ -75,8 +75,8 @@ def kernels(table_config):
     from numba import njit
 
     import fvi_cli
+    from fvi_cli.solvers.chain import Rows
     from fvi_cli.solvers.engines.compiled.threads import run_blocks
-    from fvi_cli.solvers.operators.base import Rows
     from fvi_cli.solvers.operators.build import build_operator
 
     def operator_of(config, overrides):
@@ -96,7 +96,7 @@ def kernels(table_config):
     v, count = np.log(fitted.states[:, 0]), 100_000
     states = np.linspace(0.2, 2, count)[:, None]
     sites, actions, cells, weights = (
-        fitted.staged.sites(states),
+        fitted.staged.prepare(states),
         0.384 * states,
         np.arange(250, dtype=np.uint64),
         np.ones(250),

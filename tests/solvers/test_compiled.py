@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 from helpers import process, simple, solution
 
+import fvi_cli
 from fvi_cli import InputError
+from fvi_cli.solvers.engines import climb
 from fvi_cli.solvers.engines.compiled import loader
 from fvi_cli.solvers.engines.compiled.threads import run_blocks
 from fvi_cli.solvers.engines.compiled.weights import weights_source
@@ -101,8 +103,8 @@ USE_KERNEL = """
 import numpy as np
 from fvi_cli.solvers.engines.compiled import loader, weights
 kernel, summary = loader.load(weights.weights_source()), np.empty((1, 3))
-kernel.soften(np.log([[1.0, 3.0]]), summary)
-print(round(summary[0, 1], 6), sum(kernel.soften.stats.cache_hits.values()))
+kernel.exponentiate(np.log([[1.0, 3.0]]), summary)
+print(round(summary[0, 1], 6), sum(kernel.exponentiate.stats.cache_hits.values()))
 """
 
 
@@ -148,5 +150,14 @@ def test_without_a_working_numba_auto_falls_back_and_compiled_is_refused(broken)
 def test_the_vectorised_exponential_is_accurate():
     logs = -np.linspace(0, 300, 100_001)[None]
     weights = logs.copy()
-    loader.load(weights_source()).soften(weights, np.empty((1, 3)))
+    loader.load(weights_source()).exponentiate(weights, np.empty((1, 3)))
     assert np.abs(weights / np.exp(logs) - 1).max() < 2e-15
+
+
+@pytest.mark.parametrize("engine", ["array", "compiled"])
+def test_a_search_that_runs_out_of_steps_is_reported(engine, monkeypatch):
+    model = simple(actions={"a": {"min": 0, "max": 1}}, reward="-abs(a - 0.3)")
+    overrides = {"solver": {"engine": engine, "iterations": 1}, "approximator.nodes": 2}
+    assert fvi_cli.solve(model, overrides).summary["warnings"] == []
+    monkeypatch.setattr(climb, "MOST_STEPS", 3)
+    assert "ran out of steps" in fvi_cli.solve(model, overrides).summary["warnings"][0]

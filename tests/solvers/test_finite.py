@@ -168,10 +168,10 @@ def test_a_chain_outlives_later_steps():
     model, _, moves = sparse_model(100, 0.9, 3)
     operator = solution(model, solver={"engine": "compiled"}).operator
     v, policy = np.arange(100.0), 5 * np.arange(100)
-    operator.fleeting_chain(policy)
+    operator.temporary_chain(policy)
     kept = operator.chain(policy)
     operator.improve(v, policy + 1)
-    assert operator.fleeting_chain(policy + 2).apply(v) == pytest.approx((moves @ v)[2::5])
+    assert operator.temporary_chain(policy + 2).apply(v) == pytest.approx((moves @ v)[2::5])
     assert kept.apply(v) == pytest.approx((moves @ v)[::5])
 
 

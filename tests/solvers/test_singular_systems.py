@@ -7,8 +7,8 @@ import pytest
 from helpers import process
 
 import fvi_cli
+from fvi_cli.solvers.chain import Chain, Rows
 from fvi_cli.solvers.drivers import linear_systems
-from fvi_cli.solvers.operators.base import Chain, Rows
 
 GAMBLER = {
     "discount": 1,
@@ -40,7 +40,7 @@ def test_a_discount_above_one_that_meets_an_eigenvalue():
 
 def test_lapack_reports_a_singular_system():
     rows = Rows(np.arange(4), np.arange(3), np.array([1.0, 2.0, 1.0]))  # At a discount of 1/2, row 1 is all zeros.
-    chain = Chain(np.ones(3), rows.multiplier(3), np.ones((1, 1)), 0.0)
-    assert linear_systems.dense(chain, rows, 0.5) is None
-    assert linear_systems.banded(chain, rows, 0.5, 0, 0) is None
-    assert linear_systems.banded(chain, rows, 0.25, 0, 0) == pytest.approx([4 / 3, 2, 4 / 3])
+    singular, regular = (Chain(np.ones(3), beta, rows.multiplier(3), np.ones((1, 1)), 0.0) for beta in (0.5, 0.25))
+    assert linear_systems.dense(singular, rows) is None
+    assert linear_systems.banded(singular, rows, 0, 0) is None
+    assert linear_systems.banded(regular, rows, 0, 0) == pytest.approx([4 / 3, 2, 4 / 3])

@@ -24,13 +24,14 @@ from fvi_cli.config.reading.fields import (
     to_number,
 )
 from fvi_cli.errors import suggest
+from fvi_cli.solvers.plan import SELF
+from fvi_cli.solvers.solve import DRIVERS
 
-Approximator = Annotated[str, Word(*APPROXIMATORS, "self", multilinear="linear")]
+Approximator = Annotated[str, Word(*APPROXIMATORS, SELF, multilinear="linear")]
 Points = Annotated[str, Word("grid", "sobol")]
 Shape = Annotated[str, Word("gaussian", "exponential")]
 Rule = Annotated[str, Word("quadrature", "monte_carlo", "sobol", "halton", "cells", uniform="monte_carlo")]
-_ITERATIONS = ("value_iteration", "policy_iteration", "modified_policy_iteration")
-Method = Annotated[str, Word("auto", *_ITERATIONS, "multigrid", "backward_induction")]
+Method = Annotated[str, Word(*dict.fromkeys(method for driver in DRIVERS for method in driver.methods))]
 Stop = Annotated[str, Word("bound", "change")]
 Engine = Annotated[str, Word("auto", "array", "compiled")]
 
@@ -40,16 +41,21 @@ def _spacing(value: Any) -> str | float:
         return canonical(value)
     if isinstance(value, str) and value.isalpha():
         raise refusal(f"'{value}' is not a spacing", suggest(value, ["even", "log"]) + " (or give a power)")
-    if (power := to_number(value)) <= 0:
+    power = to_number(value)
+    if power <= 0:
         raise refusal(f"the power {value} is not positive", "use even, log or a positive power")
     return power
 
 
 def _per_state(convert: Any) -> Any:
+    """A validator for one setting, or for a mapping from states to settings."""
+
     def check(value: Any) -> Any:
         if value is None:
             return None
-        return {name: convert(x) for name, x in value.items()} if isinstance(value, dict) else convert(value)
+        if isinstance(value, dict):
+            return {name: convert(each) for name, each in value.items()}
+        return convert(value)
 
     return PlainValidator(check)
 

@@ -3,123 +3,119 @@
 It is equation (1) of docs/bounds.md with w = v, and is proved whenever the shocks can be summed exactly.
 """
 
-from functools import partial
-from typing import NamedTuple
-
-import numpy as np
+from functools import cached_property, partial
 
 from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import EPS, Array, norm
-from fvi_cli.error_bounds.certificates.checking import attribute, checked_periods, finer_operator, stage_table, term
-from fvi_cli.error_bounds.certificates.rule_error import RuleError
+from fvi_cli.error_bounds.certificates.base import Certifier, Expectation
+from fvi_cli.error_bounds.certificates.residual import Residual
+from fvi_cli.error_bounds.certificates.terms import attribute, term
+from fvi_cli.error_bounds.checking import checked_periods, finer_operator
 from fvi_cli.error_bounds.records import Certificate, Kind, Terms
+from fvi_cli.error_bounds.rule_error import RuleError
+from fvi_cli.formulas.ranges import Interval
+from fvi_cli.integration.rules import sums_exactly
+from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.base import Operator, Step
+from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.policy_table import PolicyTable
-from fvi_cli.solvers.solution import Solution
 
 _WHY_ESTIMATED = "a shock is continuous or unbounded, so its mean was checked with a finer rule only"
 
 
-class _Residual(NamedTuple):
-    """m and M, and how much of each is the allowance for rounding and for the error of the checking rule."""
+class Finite(Certifier):
+    @classmethod
+    def is_for(cls, model: Model, plan: Plan) -> bool:
+        return model.is_finite
 
-    low: float = 0.0
-    high: float = 0.0
-    rounding: float = 0.0
-    rule_error: float = 0.0
+    @classmethod
+    def expect(cls, model: Model, plan: Plan) -> Expectation:
+        if sums_exactly(model):
+            return Expectation(Kind.PROVED)
+        return Expectation(Kind.ESTIMATED, "a shock is continuous")
 
-    def times(self, factor: float) -> "_Residual":
-        return _Residual(*(factor * part for part in self))
+    @cached_property
+    def _check(self) -> Operator:
+        """The true operator if the shocks can be summed, and otherwise one with a finer rule."""
+        operator = self.solution.operator
+        if operator.exact:
+            return operator
+        return finer_operator(self.solution, operator.size * self.solution.first)
 
-    def plus(self, other: "_Residual") -> "_Residual":
-        return _Residual(*(own + theirs for own, theirs in zip(self, other)))
+    @cached_property
+    def _rule_error(self) -> float:
+        """The largest error of the check's own rule in one step, estimated; 0 where it is an exact sum."""
+        if self._check.exact:
+            return 0.0
+        solution = self.solution
+        periods = checked_periods(solution)
+        estimate = RuleError(self.model, Linear(Nodes()), solution.plan.integration, len(periods))
+        return max(
+            estimate.in_step(solution.values_with(remaining - 1), self._check.states, solution.actions_with(remaining))
+            for remaining in periods
+        )
 
+    def _residual(self, check: Operator, before: Array, after: Array, step: Step, attained: Array) -> Residual:
+        """The range of T before - after, where `step` is the check's T and `attained` is what the policy gets."""
+        rounding = check.rounding(before, step) + EPS * norm(after)
+        allowance = rounding + self._rule_error
+        low = float((attained - after).min()) - allowance
+        high = float((step.values - after).max()) + allowance
+        return Residual(low, high, {"rounding": rounding, "integration": self._rule_error})
 
-def _residual(
-    check: Operator, before: Array, after: Array, step: Step, attained: Array, rule_error: float
-) -> _Residual:
-    """The range of T before - after, where `step` is the check's T and `attained` is what the policy gets."""
-    rounding = check.rounding(before, step) + EPS * norm(after)
-    low = float((attained - after).min()) - rounding - rule_error
-    high = float((step.values - after).max()) + rounding + rule_error
-    return _Residual(low, high, rounding, rule_error)
+    def _over_the_horizon(self) -> Residual:
+        solution = self.solution
+        summed = Residual(0.0, 0.0)
+        for remaining in range(1, solution.first + 1):
+            check = self._check.in_period(solution.period_with(remaining))
+            before = solution.values_with(remaining - 1)
+            attained = check.follow(before, check.states, solution.actions_with(remaining))
+            own = self._residual(check, before, solution.values_with(remaining), check.improve(before), attained)
+            summed = own.before(summed, check.recursion)
+        return summed
 
+    def _for_ever(self) -> tuple[Residual, PolicyTable]:
+        """The enclosure, and the policy that it is about: the solver's greedy one for the final values."""
+        operator = self.solution.operator
+        check = self._check
+        v = self.solution.values
+        step = operator.improve(v, operator.encode(self.solution.actions))
+        actions = operator.actions(step.policy)
+        attained = step.values
+        if check is not operator:
+            step = check.improve(v)
+            attained = check.follow(v, check.states, actions)
+        summed = self._residual(check, v, v, step, attained).for_ever(check.recursion)
+        noise = 8 * EPS * max(summed.high, -summed.low)  # of that last division
+        return summed.widened(Interval(-noise, noise)), PolicyTable(self.model, Nodes(), actions)
 
-def _rule_error(solution: Solution, check: Operator) -> float:
-    """The largest error of the check's own rule in one step, estimated; 0 where it is an exact sum."""
-    if check.exact:
-        return 0.0
-    periods = checked_periods(solution)
-    estimate = RuleError(solution.model, Linear(Nodes()), solution.plan.integration, len(periods))
-    errors = []
-    for remaining in periods:
-        later = solution.values_with(remaining - 1)
-        errors.append(estimate.in_step(later, check.states, stage_table(solution, remaining).actions))
-    return max(errors)
+    def _terms(self, summed: Residual) -> Terms:
+        kind = Kind.PROVED if self._check.exact else Kind.ESTIMATED
+        at_nodes = max(max(summed.high, -summed.low) - sum(summed.sizes.values()), 0.0)
+        if self.solution.operator.exact:
+            return term("iteration", at_nodes, kind), term("rounding", summed.sizes["rounding"], kind)
+        return attribute(self.solution, {"at nodes": at_nodes, **summed.sizes}, kind)
 
-
-def _over_the_horizon(solution: Solution, check: Operator) -> _Residual:
-    stages = solution.stages
-    assert stages is not None
-    rule_error = _rule_error(solution, check)
-    summed = _Residual()
-    for remaining in range(1, stages.last + 1):
-        before = stages.values[remaining - 1]
-        attained = check.follow(before, check.states, stages.actions_at(remaining))
-        own = _residual(check, before, stages.values[remaining], check.improve(before), attained, rule_error)
-        summed = summed.times(solution.model.recursion.discount).plus(own)
-    return summed
-
-
-def _for_ever(solution: Solution, check: Operator) -> tuple[_Residual, PolicyTable]:
-    """The residual over 1 - beta, and the policy that it is about: the solver's greedy one for the final values."""
-    operator = solution.operator
-    v = solution.values
-    step = operator.improve(v, operator.encode(solution.actions))
-    actions = operator.actions(step.policy)
-    attained = step.values
-    if check is not operator:
-        step = check.improve(v)
-        attained = check.follow(v, check.states, actions)
-    own = _residual(check, v, v, step, attained, _rule_error(solution, check))
-    return own.times((1 + 8 * EPS) / (1 - solution.model.recursion.discount)), PolicyTable(
-        solution.model, Nodes(), actions
-    )
-
-
-def _terms(solution: Solution, summed: _Residual, kind: Kind) -> Terms:
-    at_nodes = float(np.maximum(max(summed.high, -summed.low) - summed.rounding - summed.rule_error, 0))
-    if solution.operator.exact:
-        return term("iteration", at_nodes, kind), term("rounding", summed.rounding, kind)
-    sizes = {"at nodes": at_nodes, "integration": summed.rule_error, "rounding": summed.rounding}
-    return attribute(solution, sizes, kind)
-
-
-def finite_certificate(solution: Solution) -> Certificate:
-    operator = solution.operator
-    stages = solution.stages
-    centre = partial(operator.value_at, solution.values)
-    table = partial(stage_table, solution)
-    if stages and operator.exact:  # Backward induction has added up its own rounding, and any extrapolation.
-        gap = solution.gap
-        terms = (term("extrapolation" if stages.cycle else "rounding", gap, Kind.PROVED),)
-        return Certificate(centre, -gap, gap, 2 * gap, table, terms)
-    check = operator
-    if not operator.exact:
-        check = finer_operator(solution, operator.size * (stages.last if stages else 1))
-    greedy = None
-    if stages:
-        summed = _over_the_horizon(solution, check)
-    else:
-        summed, greedy = _for_ever(solution, check)
-    width = summed.high - summed.low
-    return Certificate(
-        centre,
-        summed.low,
-        summed.high,
-        loss=width,
-        table=lambda remaining: greedy or table(remaining),
-        terms=_terms(solution, summed, Kind.PROVED if check.exact else Kind.ESTIMATED),
-        greedy_loss=width if greedy else None,
-        why_weaker=None if check.exact else _WHY_ESTIMATED,
-    )
+    def certificate(self) -> Certificate:
+        solution = self.solution
+        centre = partial(solution.operator.value_at, solution.values)
+        if solution.stages and solution.operator.exact:
+            # Backward induction has added up its own rounding, and any extrapolation.
+            gap = solution.gap
+            terms = (term("extrapolation" if solution.stages.cycle else "rounding", gap, Kind.PROVED),)
+            return Certificate(centre, -gap, gap, loss=2 * gap, table=solution.table_with, terms=terms)
+        greedy = None
+        if solution.stages:
+            summed = self._over_the_horizon()
+        else:
+            summed, greedy = self._for_ever()
+        return Certificate(
+            centre,
+            summed.low,
+            summed.high,
+            loss=summed.width,
+            table=lambda remaining: greedy or solution.table_with(remaining),
+            terms=self._terms(summed),
+            greedy_loss=summed.width if greedy else None,
+            why_weaker=None if self._check.exact else _WHY_ESTIMATED,
+        )

@@ -8,81 +8,108 @@ from dataclasses import replace
 
 import numpy as np
 
-from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import Array, norm, span
-from fvi_cli.error_bounds.certificates.checking import checked_periods, nearest_checks, sample_states, stage_table, term
-from fvi_cli.error_bounds.certificates.rule_error import disagreement
+from fvi_cli.error_bounds.certificates.base import Certifier, Expectation
+from fvi_cli.error_bounds.certificates.residual import Residual, over_sampled_periods
+from fvi_cli.error_bounds.certificates.terms import term
+from fvi_cli.error_bounds.checking import checked_periods, sample_states
 from fvi_cli.error_bounds.records import Certificate, Kind
+from fvi_cli.error_bounds.rule_error import disagreement
 from fvi_cli.integration.checking_rules import finer, rivals
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.rules import Integration
-from fvi_cli.solvers.engines.array.engine import ArrayEngine
+from fvi_cli.model.model import Model
+from fvi_cli.solvers.chain import mix
 from fvi_cli.solvers.engines.choice import like
-from fvi_cli.solvers.engines.staging import Staged
-from fvi_cli.solvers.operators.base import mix
+from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.build import random_operator
-from fvi_cli.solvers.operators.random_points import RandomOperator
+from fvi_cli.solvers.operators.random_points import finite_part
+from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
 
-_STATES, _MOST_WEIGHTS = 256, 5e8
+_STATES = 256
+_MOST_WEIGHTS = 5e8  # for the values at each check's points, over all periods
+_WHY_ESTIMATED = "the operator's points are a sample, and were checked against other samples"
 
 
-def _error_of_the_rule(operator: RandomOperator, later: Array, states: Array, actions: Array) -> float:
+def _error_of_the_rule(operator: Operator, later: Array, states: Array, actions: Array) -> float:
     """The operator and its checks share one Gaussian rule for the shocks in the reward and in the finite states."""
     model = replace(operator.model, shocks={name: operator.model.shocks[name] for name in operator.rule.points})
     if not model.shocks:
         return 0.0
     by_finite_state = mix(model.chain_matrix, later.reshape(model.finite_state_count, -1).mean(axis=1))
 
-    def means(rule: Rule) -> Array:
-        engine = ArrayEngine(Staged(model, rule, finite_only=True), Linear(Nodes()))
-        sites = engine.staged.sites(states)
-        return engine.reward(sites, actions) + model.recursion.discount * engine.mean(by_finite_state, sites, actions)
+    def values(rule: Rule) -> Array:
+        engine = finite_part(model, rule)
+        prepared = engine.staged.prepare(states)
+        means = engine.mean(by_finite_state, prepared, actions)
+        return model.recursion.pair_values(engine.reward(prepared, actions), means)
 
-    checked = means(finer(model, Integration()))
-    own_error = disagreement(checked, [means(rule) for rule in rivals(model, Integration())])
-    return float(np.nanmax(np.abs(means(operator.rule) - checked) + own_error))
+    checked = values(finer(model, Integration()))
+    own_error = disagreement(checked, [values(rule) for rule in rivals(model, Integration())])
+    return float(np.nanmax(np.abs(values(operator.rule) - checked) + own_error))
 
 
-def resampled_certificate(solution: Solution, operator: RandomOperator, report_states: Array) -> Certificate:
-    model, plan, periods = solution.model, solution.plan, checked_periods(solution)
-    count, states = len(operator.points), np.concatenate((sample_states(solution, _STATES), report_states))
-    affordable = int(_MOST_WEIGHTS / operator.size / model.choice_count / len(periods))
-    larger = replace(
-        plan,
-        approximation=replace(plan.approximation, options={}),
-        integration=replace(plan.integration, nodes=max(count + count // 8 + 1, min(2 * count, affordable))),
-        settings=replace(plan.settings, engine=like(operator.engine)),
-    )
-    checks = [random_operator(model, larger, (plan.integration.seed, 4, which)) for which in range(2)]
+class Resampled(Certifier):
+    @classmethod
+    def is_for(cls, model: Model, plan: Plan) -> bool:
+        return plan.approximation.self_approximating
 
-    def value(remaining: int, at: Array) -> Array:
-        return model.terminal_at(at) if plan.horizon and not remaining else solution.value_at(at, remaining)
+    @classmethod
+    def expect(cls, model: Model, plan: Plan) -> Expectation:
+        return Expectation(Kind.ESTIMATED, _WHY_ESTIMATED)
 
-    def residual(remaining: int) -> tuple[float, float]:
-        """The sup norms of T v - v and of T_pi v - v, with the checks' own error."""
-        later = solution.values_with(remaining - 1)
-        v, actions, found = value(remaining, states), operator.greedy(later, states)[1], []
-        for check in checks:
-            seen = value(remaining - 1, check.states)
-            found.append((check.greedy(seen, states)[0] - v, check.follow(seen, states, actions) - v))
-        doubt = (
-            norm(found[0][0] - found[1][0]) / 2 + model.recursion.discount * span(later) / operator.effective_size / 2
+    def __init__(self, solution: Solution, report_states: Array) -> None:
+        super().__init__(solution, report_states)
+        operator = solution.operator
+        plan = solution.plan
+        self.periods = checked_periods(solution)
+        self.states = np.concatenate((sample_states(solution, _STATES), report_states))
+        # The checks have twice the points if that is affordable, and at least an eighth more. They are normalised.
+        count = operator.nodes.count
+        affordable = int(_MOST_WEIGHTS / operator.size / self.model.choice_count / len(self.periods))
+        larger = plan.with_draws(max(count + count // 8 + 1, min(2 * count, affordable)))
+        larger = replace(
+            larger.with_settings(engine=like(operator.engine)), approximation=replace(plan.approximation, options={})
         )
-        doubt += _error_of_the_rule(operator, later, states, actions)
-        best, own = np.abs(found).max(axis=(0, 2)) + doubt
-        return float(best), float(own)
+        self.checks = [random_operator(self.model, larger, (plan.integration.seed, 4, which)) for which in range(2)]
 
-    found, total = np.array([residual(remaining) for remaining in periods]), np.zeros(2)
-    for remaining in range(1, (plan.horizon or 0) + 1):
-        total = model.recursion.discount * total + found[nearest_checks(periods, remaining)].max(axis=0)
-    error, own = map(float, total if plan.horizon else found[0] / (1 - model.recursion.discount))
-    return Certificate(
-        solution.value_at,
-        -error,
-        error,
-        error + own,
-        lambda remaining: stage_table(solution, remaining),
-        (term("integration", error, Kind.ESTIMATED),),
-        why_weaker="the operator's points are a sample, and were checked against other samples",
-    )
+    def _value(self, states: Array, remaining: int) -> Array:
+        if self.solution.plan.horizon and not remaining:
+            return self.model.terminal_at(states)
+        return self.solution.value_at(states, remaining)
+
+    def _residual(self, remaining: int) -> Residual:
+        """`high` is the sup norm of T v - v, and `low` minus that of T_pi v - v, each with the checks' own error."""
+        solution = self.solution
+        states = self.states
+        operator = solution.operator_with(remaining)
+        later = solution.values_with(remaining - 1)
+        v, actions = operator.greedy(later, states)
+        best = []
+        attained = []
+        for sample in self.checks:
+            check = sample.in_period(solution.period_with(remaining))
+            at_its_points = self._value(check.states, remaining - 1)
+            best.append(check.value_at(at_its_points, states) - v)
+            attained.append(check.follow(at_its_points, states, actions) - v)
+        one_point = operator.recursion.modulus * span(later) / operator.diagnostics()["effective_sample_size"]
+        doubt = (norm(best[0] - best[1]) + one_point) / 2 + _error_of_the_rule(operator, later, states, actions)
+        return Residual(low=-norm(np.array(attained)) - doubt, high=norm(np.array(best)) + doubt)
+
+    def certificate(self) -> Certificate:
+        solution = self.solution
+        checked = {remaining: self._residual(remaining) for remaining in self.periods}
+        if solution.plan.horizon:
+            summed = over_sampled_periods(checked, Residual(0.0, 0.0), self.model.recursion)
+        else:
+            summed = checked[1].for_ever(self.model.recursion)
+        return Certificate(
+            solution.value_at,
+            -summed.high,
+            summed.high,
+            loss=summed.width,
+            table=solution.table_with,
+            terms=(term("integration", summed.high, Kind.ESTIMATED),),
+            why_weaker=_WHY_ESTIMATED,
+        )

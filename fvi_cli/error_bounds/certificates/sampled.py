@@ -5,31 +5,28 @@ is independent of the solver's and finer, and that rule's own error is estimated
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fvi_cli.arrays import EPS, Array, norm, span, spread
-from fvi_cli.error_bounds.certificates.checking import (
-    attribute,
-    checked_periods,
-    finer_operator,
-    nearest_checks,
-    sample_states,
-    stage_table,
-)
-from fvi_cli.error_bounds.certificates.rule_error import RuleError
+from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified
+from fvi_cli.error_bounds.certificates.residual import Residual, over_sampled_periods
+from fvi_cli.error_bounds.certificates.terms import attribute
+from fvi_cli.error_bounds.checking import checked_periods, finer_operator, sample_states
 from fvi_cli.error_bounds.records import Certificate, Kind, Residuals, Term
+from fvi_cli.error_bounds.rule_error import RuleError
 from fvi_cli.integration.checking_rules import finer
+from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.fitted import FittedOperator
-from fvi_cli.solvers.policy_table import feasible_actions, nodes_of
+from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
 
 _BUDGET_SECONDS = 0.6  # of the array engine
 _FEWEST_STATES = 200
 _MOST_STATES = 30_000
 _SAMPLED_NODES = 128  # They only say how the residual splits into terms.
+_MOST_NODES = 300_000  # for the papers' terms, which need another maximisation at every node
 
 # After the first sample, new states are drawn around the worst ones, within these numbers of cells.
 _RADII = (1.0, 0.3)
@@ -37,10 +34,6 @@ _WORST = 4  # at each end of the residual
 _DRAWN_AROUND_EACH = 6
 
 _SEARCH_SHARE = 1e-4  # of the residual's span, which the searches may miss
-
-
-class Unbounded(Exception):
-    """The residual is infinite. The message says why."""
 
 
 class _Sample(NamedTuple):
@@ -56,35 +49,19 @@ class _Sample(NamedTuple):
         return _Sample(*map(np.concatenate, zip(self, other)))
 
 
-class _Residual(NamedTuple):
-    """m for the table and for the greedy policy, and M. The last two fields say what they are made of."""
+class Sampled(Certifier):
+    @classmethod
+    def is_for(cls, model: Model, plan: Plan) -> bool:
+        return not model.is_finite and not plan.approximation.self_approximating
 
-    table_low: float
-    greedy_low: float
-    high: float
-    at_nodes: float = 0.0
-    rule_error: float = 0.0
+    @classmethod
+    def expect(cls, model: Model, plan: Plan) -> Expectation:
+        return Expectation(Kind.ESTIMATED)
 
-    def times(self, factor: float) -> "_Residual":
-        return _Residual(*(factor * part for part in self))
-
-    def plus(self, other: "_Residual") -> "_Residual":
-        return _Residual(*(own + theirs for own, theirs in zip(self, other)))
-
-
-def _worst_of(residuals: list[_Residual]) -> _Residual:
-    least = _Residual(*np.min(residuals, axis=0))
-    greatest = _Residual(*np.max(residuals, axis=0))
-    return greatest._replace(table_low=least.table_low, greedy_low=least.greedy_low)
-
-
-class Sampled:
     def __init__(self, solution: Solution, report_states: Array) -> None:
-        operator = solution.operator
-        assert isinstance(operator, FittedOperator)
-        self.solution = solution
-        self.operator = operator
-        self.model = solution.model
+        super().__init__(solution, report_states)
+        operator = self.operator = solution.operator
+        assert operator.approximator is not None
         self.periods = checked_periods(solution)
         self.slack = 0.0  # of the searches; it is set once a residual has been seen
         self._rule_error = RuleError(self.model, operator.approximator, solution.plan.integration, len(self.periods))
@@ -103,22 +80,23 @@ class Sampled:
         solution = self.solution
         later = solution.values_with(remaining - 1)
         v = solution.value_at(states, remaining)
-        table_actions = feasible_actions(stage_table(solution, remaining), self.operator, later, states)
+        table_actions = solution.act(solution.table_with(remaining), remaining, states)
         finite = np.isfinite(v)
         if not finite.all():
-            raise Unbounded(f"the computed value is not finite at {self.model.describe(states[finite.argmin()])}")
-        by_table = self.check.follow(later, states, table_actions)
+            raise NotCertified(f"the computed value is not finite at {self.model.describe(states[finite.argmin()])}")
+        check = self.check.in_period(solution.period_with(remaining))
+        by_table = check.follow(later, states, table_actions)
         if not self.slack:
             self.slack = _SEARCH_SHARE * span(np.nan_to_num(by_table - v, neginf=0.0))
-        top, best_actions = self.check.polish(later, states, table_actions, self.slack, globally=True)
-        _, greedy_actions = self.operator.polish(later, states, best_actions, self.slack)
-        by_greedy = self.check.follow(later, states, greedy_actions)
+        top, best_actions = check.polish(later, states, table_actions, self.slack, globally=True)
+        _, greedy_actions = solution.operator_with(remaining).polish(later, states, best_actions, self.slack)
+        by_greedy = check.follow(later, states, greedy_actions)
         best = np.max([by_table, by_greedy, top + self.slack], axis=0)
         return _Sample(states, best_actions, by_table - v, by_greedy - v, best - v)
 
     def _around_the_worst(self, sample: _Sample, radius: float, rng: np.random.Generator) -> Array:
         """Random states within `radius` cells of those with the least and the greatest residuals."""
-        nodes = nodes_of(self.operator)
+        nodes = self.operator.nodes
         worst = np.concatenate((np.argsort(sample.table)[:_WORST], np.argsort(-sample.best)[:_WORST]))
         states = np.repeat(sample.states[worst], _DRAWN_AROUND_EACH, axis=0)
         x = self.model.coordinates(states)  # a view, so changing it changes the states
@@ -131,7 +109,7 @@ class Sampled:
             x[:] = np.clip(x + radius * cell * rng.uniform(-1, 1, x.shape), nodes.low, nodes.low + nodes.extent)
         return states
 
-    def _residual(self, remaining: int) -> _Residual:
+    def _residual(self, remaining: int) -> Residual:
         solution = self.solution
         later = solution.values_with(remaining - 1)
         sample = self._measure(self.states, remaining)
@@ -141,57 +119,50 @@ class Sampled:
                 sample = sample.joined(self._measure(self._around_the_worst(sample, radius, rng), remaining))
         rule_error = self._last_rule_error = self._rule_error.in_step(later, sample.states, sample.best_actions)
         rows = spread(self.operator.size, _SAMPLED_NODES)
-        stepped = self.check.follow(later, self.operator.states[rows], stage_table(solution, remaining).actions[rows])
-        return _Residual(
-            table_low=float(sample.table.min()) - rule_error,
-            greedy_low=float(sample.greedy.min()) - rule_error,
+        check = self.check.in_period(solution.period_with(remaining))
+        stepped = check.follow(later, self.operator.states[rows], solution.actions_with(remaining)[rows])
+        return Residual(
+            low=float(sample.table.min()) - rule_error,
             high=float(sample.best.max()) + rule_error,
-            at_nodes=norm(stepped - solution.values_with(remaining)[rows]),
-            rule_error=rule_error,
+            sizes={"at nodes": norm(stepped - solution.values_with(remaining)[rows]), "integration": rule_error},
+            greedy_low=float(sample.greedy.min()) - rule_error,
         )
 
-    def _summed(self) -> _Residual:
+    def _summed(self) -> Residual:
         """The residuals of all periods, added up with discounting."""
-        beta = self.model.recursion.discount
-        horizon = self.solution.plan.horizon
-        checked = [self._residual(remaining) for remaining in self.periods]
-        if not horizon:
-            return checked[0].times(1 / (1 - beta))
+        checked = {remaining: self._residual(remaining) for remaining in self.periods}
+        if not self.solution.plan.horizon:
+            return checked[1].for_ever(self.model.recursion)
         missed = self.model.terminal_at(self.states) - self.solution.value_at(self.states, 0)
-        summed = _Residual(missed.min(), missed.min(), missed.max())
-        for remaining in range(1, horizon + 1):
-            summed = summed.times(beta).plus(_worst_of(checked[nearest_checks(self.periods, remaining)]))
-        return _Residual(*map(float, summed))
+        terminal = Residual(float(missed.min()), float(missed.max()), greedy_low=float(missed.min()))
+        return over_sampled_periods(checked, terminal, self.model.recursion)
 
-    def certificate(self, why_weaker: str) -> Certificate:
+    def certificate(self) -> Certificate:
         solution = self.solution
         summed = self._summed()
-        if not math.isfinite(summed.high - summed.table_low - summed.greedy_low):
-            raise Unbounded("the policy can reach states whose computed value is not finite")
-        periods = solution.plan.horizon or 1 / (1 - self.model.recursion.discount)
+        if not math.isfinite(summed.width - summed.greedy_low):
+            raise NotCertified("the policy can reach states whose computed value is not finite")
+        periods = solution.plan.horizon or self.model.recursion.effective_periods()
         noise = 64 * EPS * norm(solution.values) * periods
-        low = max(summed.table_low, summed.greedy_low) - noise  # Any policy bounds the true value from below.
+        low = max(summed.low, summed.greedy_low) - noise  # Any policy bounds the true value from below.
         high = summed.high + noise
-        largest = max(high - summed.table_low, high, -low)
-        sizes = {
-            "nodes": largest - summed.at_nodes - 2 * summed.rule_error,
-            "at nodes": summed.at_nodes,
-            "integration": summed.rule_error,
-            "rounding": noise,
-        }
+        # What neither the residual at the nodes nor the rule explains must come from between the nodes.
+        largest = max(high - summed.low, high, -low)
+        between_nodes = largest - summed.sizes["at nodes"] - 2 * summed.sizes["integration"]
+        sizes = {**summed.sizes, "nodes": between_nodes, "rounding": noise}
         return Certificate(
             solution.value_at,
             low,
             high,
-            loss=high - summed.table_low + noise,
-            table=partial(stage_table, solution),
+            loss=high - summed.low + noise,
+            table=solution.table_with,
             terms=attribute(solution, sizes, Kind.ESTIMATED),
             greedy_loss=high - summed.greedy_low + noise,
-            why_weaker=why_weaker,
         )
 
-    def residuals(self) -> Residuals:
-        """The terms of the papers' bounds, for an infinite horizon. Call it after `certificate`."""
+    def residuals(self, certificate: Certificate) -> Residuals | str:
+        if self.operator.size > _MOST_NODES:
+            return f"its terms are sampled for at most {_MOST_NODES:,} nodes"
         operator = self.operator
         check = self.check
         v = self.solution.values
@@ -199,7 +170,7 @@ class Sampled:
         attained = check.follow(v, operator.states, actions)
         best_at_nodes, _ = check.polish(v, operator.states, actions, self.slack)
 
-        table_actions = stage_table(self.solution, 0)(self.states)
+        table_actions = self.solution.table_with(1)(self.states)
         best_between, near = check.polish(v, self.states, table_actions, self.slack, globally=True)
         _, greedy_actions = operator.polish(v, self.states, near, self.slack)
         attained_between = check.follow(v, self.states, greedy_actions)

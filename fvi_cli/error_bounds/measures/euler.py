@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from fvi_cli.arrays import Array, blocks
-from fvi_cli.error_bounds.certificates.checking import sample_states
+from fvi_cli.error_bounds.checking import sample_states
 from fvi_cli.error_bounds.records import Bound, Certificate, Kind, Term
 from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.integration.checking_rules import finer
 from fvi_cli.integration.successors import successors
-from fvi_cli.solvers.policy_table import feasible_actions
 from fvi_cli.solvers.solution import Solution
 
 _SOURCE = "Judd 1992, Euler residual"
@@ -25,9 +24,7 @@ def bounds(solution: Solution, certificate: Certificate) -> list[Bound]:
         return [Bound("euler_largest", _SOURCE, "euler_error", reason=reason)] if model.controls else []
 
     def policy(states: Array, remaining: int) -> Array:
-        return feasible_actions(
-            certificate.table(remaining), solution.operator, solution.continuation(remaining), states
-        )
+        return solution.act(certificate.table(remaining), remaining, states)
 
     rule = finer(model, solution.plan.integration)
     width = len(rule) * model.exogenous_count

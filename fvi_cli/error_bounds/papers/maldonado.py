@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fvi_cli.error_bounds.certificates.concave.hypotheses import derive
+from fvi_cli.error_bounds.evidence import Evidence, saying_what_they_cover
 from fvi_cli.error_bounds.records import Bound, Certificate, Kind, Residuals, Term, total, weakest
 from fvi_cli.errors import InputError
 from fvi_cli.formulas.curvature import AFFINE, curvature, modulus
@@ -78,7 +79,7 @@ def moduli(model: Model) -> Moduli | str:
 
 def stopping_change(model: Model, policy_tolerance: float) -> float:
     """Their rule: a step of at most (1 - beta) eta eps^2 / (2 beta) leaves the policy within eps of its limit."""
-    found, beta = moduli(model), model.recursion.discount
+    found, beta = moduli(model), model.recursion.modulus
     if isinstance(found, str):
         raise InputError(f"this rule does not apply: {found}", "use solver.tolerance", "solver.policy_tolerance")
     return max((1 - beta) * found.best(beta) * min(policy_tolerance, 1e100) ** 2 / (2 * (beta or 1)), 1e-300)
@@ -95,7 +96,7 @@ def not_applicable(reason: str) -> list[Bound]:
 
 def _a_priori(solution: Solution, first: float) -> Bound:
     model, settings = solution.model, solution.plan.settings
-    size, beta = model.region.range(model.reward).size, model.recursion.discount
+    size, beta = model.region.range(model.reward).size, model.recursion.modulus
     if not solution.method.startswith("value_iteration") or settings.initial is not None or not math.isfinite(size):
         return _row("policy_a_priori", reason="it needs value iteration from 0, and a bounded reward")
     figure = math.sqrt(2 * size / first) / (1 - beta) * beta ** (solution.iterations / 2)
@@ -104,7 +105,7 @@ def _a_priori(solution: Solution, first: float) -> Bound:
 
 
 def bounds(solution: Solution, certificate: Certificate, residuals: Residuals) -> list[Bound]:
-    found, beta, tau = moduli(solution.model), solution.model.recursion.discount, residuals.maximiser.size
+    found, beta, tau = moduli(solution.model), solution.model.recursion.modulus, residuals.maximiser.size
     if isinstance(found, str) or not found.best(beta):
         return not_applicable(found if isinstance(found, str) else "the reward is not strongly concave in the action")
     eta = found.best(beta)
@@ -145,3 +146,11 @@ def bounds(solution: Solution, certificate: Certificate, residuals: Residuals) -
             2 * (1 - beta) * certificate.loss / eta,
         ),
     ]
+
+
+def rows(evidence: Evidence) -> list[Bound]:
+    if not evidence.is_fitted:
+        return []
+    if isinstance(evidence.residuals, str) or evidence.certificate is None:
+        return not_applicable(str(evidence.residuals))
+    return saying_what_they_cover(bounds(evidence.solution, evidence.certificate, evidence.residuals))

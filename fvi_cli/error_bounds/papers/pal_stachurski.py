@@ -10,7 +10,6 @@ inequality proves ||R v - T v|| <= (the reward's span over the shock + beta sp v
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,9 +17,10 @@ import numpy as np
 
 from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import EPS, Array, norm, span, spread
-from fvi_cli.error_bounds.certificates.checking import finer_operator
-from fvi_cli.error_bounds.certificates.rule_error import RuleError
+from fvi_cli.error_bounds.checking import finer_operator
+from fvi_cli.error_bounds.evidence import Evidence
 from fvi_cli.error_bounds.records import Bound, Kind, Term, Terms, total
+from fvi_cli.error_bounds.rule_error import RuleError
 from fvi_cli.errors import SolveError
 from fvi_cli.formulas.curvature import direction
 from fvi_cli.formulas.derivative import has_steps, partial
@@ -34,11 +34,8 @@ from fvi_cli.model.model import Model
 from fvi_cli.model.shape import value_is_monotone
 from fvi_cli.solvers.drivers.backward import backward
 from fvi_cli.solvers.drivers.discounted import iterate
-from fvi_cli.solvers.drivers.extrapolation import geometric
 from fvi_cli.solvers.operators.base import Operator
-from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.plan import Plan
-from fvi_cli.solvers.policy_table import nodes_of
 from fvi_cli.solvers.solution import Solution
 
 _SOURCE = "Pál and Stachurski, (16)"
@@ -83,11 +80,11 @@ def _koksma(solution: Solution, rule: Rule, stages: list[Array]) -> _Koksma | st
     ways = [direction(model.transition[s.name], shock, model.region) for s in (*model.finite, *model.continuous)]
     if None in ways or not math.isfinite(reward := _reward_span(model, shock)):
         return "could not derive that the next state is monotone in the shock, and the reward monotone and bounded"
-    if isinstance(operator, FittedOperator) and not operator.approximator.keeps_order:
+    if operator.approximator and not operator.approximator.keeps_order:
         return "the approximator does not keep order"
     spans, dents = [0.0], [0.0]
     for v in stages if any(ways) else []:
-        grid = v.reshape(model.exogenous_count, *map(len, model.finite), *nodes_of(operator).shape)
+        grid = v.reshape(model.exogenous_count, *map(len, model.finite), *operator.nodes.shape)
         rises = [way * np.diff(grid, axis=axis) for axis, way in enumerate(ways, 1) if way]
         dent = min(max(float((-sign * rise).max(initial=0.0)) for rise in rises) for sign in (1, -1))
         if not dent <= 1e-12 * norm(v):
@@ -95,7 +92,7 @@ def _koksma(solution: Solution, rule: Rule, stages: list[Array]) -> _Koksma | st
         spans.append(span(v))
         dents.append(2 * dent * sum(grid.shape))
     distance = kolmogorov(law, rule.points[shock], rule.weights) + EPS * (len(rule) + 64)
-    return _Koksma(distance, reward * distance, model.recursion.discount * (max(spans) + max(dents)) * distance)
+    return _Koksma(distance, reward * distance, model.recursion.modulus * (max(spans) + max(dents)) * distance)
 
 
 def rate_conditions(solution: Solution) -> dict[str, bool]:
@@ -104,7 +101,7 @@ def rate_conditions(solution: Solution) -> dict[str, bool]:
     names, moves = [v.name for v in (*model.continuous, *model.controls)], list(model.transition.values())
     # Every moment of our unbounded laws is finite, so a slope may grow with the shock.
     tails = {n: Interval(*law.quantile(np.array([1e-9, 1 - 1e-9]))) for n, law in model.shocks.items()}
-    region, approximator = Region(model.region.box | tails, model.region.facts), getattr(operator, "approximator", None)
+    region, approximator = Region(model.region.box | tails, model.region.facts), operator.approximator
     bounded = not any(has_steps(move, names) for move in moves) and all(
         node.op in KINKED or (node.op not in SPECIAL and math.isfinite(region.range(partial(node, i)).size))
         for node in walk(moves)
@@ -124,7 +121,7 @@ def rate_conditions(solution: Solution) -> dict[str, bool]:
 def _actual(solution: Solution, check: Operator) -> float | None:
     """The distance to the solution under the finer rule, on the same nodes."""
     plan = Plan(solution.plan.approximation, horizon=solution.plan.horizon)
-    if isinstance(check, FittedOperator) and check.seconds_per_state() * check.size * (plan.horizon or 12) > 3:
+    if check.seconds_per_state() * check.size * (plan.horizon or 12) > 3:
         return None
     try:
         found = (
@@ -145,7 +142,7 @@ def _estimated_step_error(solution: Solution, check: Operator, values: list[Arra
     states = operator.states[rows]
     slack = 1e-11 * span(solution.values)
     periods = spread(len(values), _MOST_PERIODS)
-    approximator = operator.approximator if isinstance(operator, FittedOperator) else Linear(Nodes())
+    approximator = operator.approximator or Linear(Nodes())
     rule_error = RuleError(solution.model, approximator, solution.plan.integration, len(periods))
     worst = 0.0
     for period in periods:
@@ -165,19 +162,20 @@ def _rate_note(conditions: dict[str, bool]) -> str:
     return "neither the Lipschitz nor the monotone conditions for the square-root rate were derived"
 
 
-def bounds(solution: Solution, gap: Term, proved_gap: Callable[[], Term] | None) -> list[Bound]:
-    """`gap` is the solver's own fixed-point gap. If it is an estimate, `proved_gap` may offer a surer one."""
+def rows(evidence: Evidence) -> list[Bound]:
+    solution = evidence.solution
+    gap = evidence.gap
     model = solution.model
     operator = solution.operator
     plan = solution.plan
-    if not model.shocks:
+    if not model.shocks or operator.self_approximating:
         return []
     if plan.integration.is_exact(model) or plan.integration.method == "cells":
         return [Bound("sampling", _SOURCE, "sampling_error", reason="the shocks are integrated exactly", minor=True)]
     if not operator.averages or not np.isfinite(solution.values).all():
         reason = "it needs a nonexpansive approximator and finite values"
         return [Bound("sampling", _SOURCE, "sampling_error", reason=reason)]
-    periods = geometric(model.recursion.discount, plan.horizon) if plan.horizon else 1 / (1 - model.recursion.discount)
+    periods = model.recursion.effective_periods(plan.horizon)
     values = solution.stages.values[:-1] if solution.stages else [solution.values]
     check = finer_operator(solution, 3 * min(operator.size, _MOST_NODES) * (plan.horizon or 1))
     conditions = rate_conditions(solution)
@@ -194,8 +192,8 @@ def bounds(solution: Solution, gap: Term, proved_gap: Callable[[], Term] | None)
     koksma = _koksma(solution, operator.rule, values)
     if isinstance(koksma, str):
         return [replace(row, reason=koksma), estimate]
-    if proved_gap:
-        gap = proved_gap()
+    if evidence.certified.certifier:
+        gap = evidence.certified.certifier.fitted_gap() or gap
     terms = (
         Term("reward", koksma.reward * periods, Kind.PROVED),
         Term("next value", koksma.next_value * periods, Kind.PROVED),

@@ -1,4 +1,4 @@
-"""Rust (1997): the expected error of the random Bellman operator, and a confidence interval from replications.
+"""Rust (1997): the expected error of the random Bellman operator.
 
 For N independent uniform points, and gamma(d) = sqrt(pi / 2) beta (1 + d sqrt(pi) C),
 
@@ -10,23 +10,21 @@ a bound that holds with the stated confidence, given the constants.
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from fvi_cli import progress
-from fvi_cli.arrays import Array, norm
-from fvi_cli.clock import library
+from fvi_cli.arrays import norm
+from fvi_cli.error_bounds.evidence import Evidence
 from fvi_cli.error_bounds.records import Bound, Kind, Options, Term, total
 from fvi_cli.errors import InputError
 from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.drivers.extrapolation import geometric, power
-from fvi_cli.solvers.operators.random_points import RandomOperator, Weights
+from fvi_cli.model.recursion import geometric
+from fvi_cli.solvers.drivers.extrapolation import power
+from fvi_cli.solvers.operators.point_weights import Weights
+from fvi_cli.solvers.operators.random_points import RandomOperator
 from fvi_cli.solvers.solution import Solution
-from fvi_cli.solvers.solve import solve
 
-DEFAULT_REPLICATIONS = 5
 _ROWS = {
     "rust_step": ("Rust 1997, Corollary to Theorem 3.4 (3.23)", "sampling_error"),
     "rust_lemma_2.1": ("Rust 1997, Lemma 2.1", "value_error"),
@@ -36,7 +34,7 @@ _ROWS = {
 
 
 def _gamma(model: Model, c: float) -> float:
-    return math.sqrt(math.pi / 2) * model.recursion.discount * (1 + len(model.continuous) * math.sqrt(math.pi) * c)
+    return math.sqrt(math.pi / 2) * model.recursion.modulus * (1 + len(model.continuous) * math.sqrt(math.pi) * c)
 
 
 def sampling_constant(model: Model, constants: Mapping[str, float]) -> float | None:
@@ -54,9 +52,11 @@ def _spot_check(operator: RandomOperator, constants: Mapping[str, float]) -> Non
     moved = np.clip(states + 1e-5 * (ranges[1] - ranges[0]) * rng.normal(size=states.shape), *ranges)
     apart = np.maximum(np.linalg.norm((moved - states) / (ranges[1] - ranges[0]), axis=1), 1e-9)
     chosen = actions[rng.integers(len(actions), size=count)]
-    here, there = Weights(operator, states, chosen), Weights(operator, moved, chosen)
+    here, there = Weights(operator.sample, states, chosen), Weights(operator.sample, moved, chosen)
     usable = here.allowed & there.allowed
-    p, q = (np.exp(np.minimum(operator.densities.logarithms(side.left[usable]), 300)) for side in (here, there))
+    p, q = (
+        np.exp(np.minimum(operator.sample.densities.logarithms(side.factors[usable]), 300)) for side in (here, there)
+    )
     rewards = np.append(operator.rewards, here.rewards)
     slopes = np.sqrt(np.mean((p - q) ** 2, axis=1)) / apart[usable]
     for name, what, size in (
@@ -72,8 +72,9 @@ def _spot_check(operator: RandomOperator, constants: Mapping[str, float]) -> Non
 
 def bounds(solution: Solution, options: Options) -> list[Bound]:
     model, operator, plan = solution.model, solution.operator, solution.plan
-    assert isinstance(operator, RandomOperator)
-    beta, horizon, constants, reason = model.recursion.discount, plan.horizon, options.constants, None
+    if not isinstance(operator, RandomOperator):
+        return []
+    beta, horizon, constants, reason = model.recursion.modulus, plan.horizon, options.constants, None
     names = [state.name for state in model.continuous]
     laws = [parameter for law in model.densities.values() for parameter in law.family.parameters]
     ends = [end for law in model.densities.values() for end in (law.low, law.high)]
@@ -131,33 +132,5 @@ def bounds(solution: Solution, options: Options) -> list[Bound]:
     ]
 
 
-def replications(solution: Solution, options: Options, states: Array) -> Bound:
-    """Student's interval for the mean answer, over runs that differ in their seed alone."""
-    stdtrit = library("scipy.special").stdtrit
-    plan, count = solution.plan, options.replications or DEFAULT_REPLICATIONS
-    found = [solution.value_at(states)]
-    for run in range(1, count):
-        progress.report(f"replication {run + 1} of {count}")
-        seed = int(np.random.default_rng((plan.integration.seed, 9, run)).integers(2**62))
-        found.append(
-            solve(solution.model, replace(plan, integration=replace(plan.integration, seed=seed))).value_at(states)
-        )
-    values = solution.model.sign * np.array(found)
-    mean, sd = values.mean(axis=0), values.std(axis=0, ddof=1)
-    half = stdtrit(count - 1, (1 + options.confidence) / 2) * sd / math.sqrt(count)
-    return Bound(
-        "replications",
-        f"Student's t over {count} independent samples",
-        "value",
-        float(2 * half.max()),
-        (Term("sampling", float(2 * half.max()), Kind.STATISTICAL),),
-        note=f"a {options.confidence:.0%} interval for the method's mean answer; it does not cover bias",
-        subject="the mean over samples",
-        details={
-            "lower": mean - half,
-            "upper": mean + half,
-            "sd": sd,
-            "replications": count,
-            "confidence": options.confidence,
-        },
-    )
+def rows(evidence: Evidence) -> list[Bound]:
+    return bounds(evidence.solution, evidence.options)

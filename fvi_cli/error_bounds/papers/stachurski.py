@@ -9,6 +9,7 @@ With rho >= ||L T v - v|| in the place of his beta * delta, and a maximiser that
 He takes the integral and the maximum as exact. Here rho is a real step plus the errors of both.
 """
 
+from fvi_cli.error_bounds.evidence import Evidence, saying_what_they_cover
 from fvi_cli.error_bounds.records import Bound, Certificate, Kind, Residuals, Term, total, weakest
 
 _ROWS = (
@@ -53,3 +54,20 @@ def puterman(certificate: Certificate) -> Bound:
     """With nothing approximated, the loss is at most 2 ||T v - v|| / (1 - beta)."""
     residual = Term("residual", 2 * certificate.value_error, certificate.kind)
     return Bound(*_PUTERMAN, residual.size, (residual,), policy="greedy")
+
+
+def rows(evidence: Evidence) -> list[Bound]:
+    solution = evidence.solution
+    certificate = evidence.certificate
+    if certificate and solution.operator.exact and not solution.plan.horizon:
+        return [puterman(certificate)]
+    if not evidence.is_fitted:
+        return []
+    if isinstance(evidence.residuals, str) or certificate is None:
+        return not_applicable(str(evidence.residuals))
+    if not solution.operator.averages:
+        return saying_what_they_cover(not_applicable(f"{solution.plan.approximation.method} is not nonexpansive"))
+    exact_fit = None
+    if evidence.actual and solution.model.exact_value is not None:
+        exact_fit = evidence.actual.fit_of_truth
+    return saying_what_they_cover(bounds(solution.model.recursion.modulus, certificate, evidence.residuals, exact_fit))

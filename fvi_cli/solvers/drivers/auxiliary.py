@@ -7,7 +7,8 @@ import numpy as np
 
 from fvi_cli.arrays import EPS, Array, norm, span
 from fvi_cli.clock import library
-from fvi_cli.solvers.operators.base import Chain, Operator
+from fvi_cli.solvers.chain import Chain
+from fvi_cli.solvers.operators.base import Operator
 
 _LARGEST_DENSE = 3000  # states
 _SHORT_ROW = 4  # successors for each state, up to which a sparse factorisation of any size is cheap
@@ -39,10 +40,11 @@ def _is_regular(moves: Any, beta: float) -> bool:
     return beta <= 1 and _closed_classes(moves) == 1
 
 
-def _relative_value(chain: Chain, beta: float) -> Array | None:
+def _relative_value(chain: Chain) -> Array | None:
     """The w with w[0] = 0 and r + beta P w = w + g for a constant g, if this policy has one and it is cheap to find."""
     if chain.rows is None:
         return None
+    beta = chain.discount
     rows = chain.rows()
     count = len(chain.rewards)
     if count > _LARGEST_DENSE and len(rows.data) * len(chain.exogenous) > _SHORT_ROW * count:
@@ -71,7 +73,6 @@ def auxiliary(operator: Operator, start: Array) -> Array:
     Policy iteration on w + g = U w comes first. Damped relative value iteration, which also settles on periodic
     chains, takes over where that fails. For a discount other than 1, w + g / (1 - beta) is a fixed point of U.
     """
-    beta = operator.model.recursion.discount
     w = start - start[0]
     policy = None
     best = w
@@ -96,7 +97,7 @@ def auxiliary(operator: Operator, start: Array) -> Array:
         key = hash(policy.tobytes())
         if key not in evaluated and len(evaluated) < _MOST_POLICIES:
             evaluated.add(key)
-            solved = _relative_value(operator.chain(policy), beta)
+            solved = _relative_value(operator.chain(policy))
         if solved is None or norm(solved) > _ILL_CONDITIONED * (1 + norm(step.values)):
             w = (w + step.values) / 2
         else:

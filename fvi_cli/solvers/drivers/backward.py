@@ -1,131 +1,158 @@
-"""Backward induction. On a finite model it can stop early, once one of Hinderer's estimates is tight enough."""
+"""Backward induction, for a finite horizon."""
 
 import math
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from fvi_cli import limits, progress
-from fvi_cli.arrays import Array
-from fvi_cli.errors import SolveError
+from fvi_cli import progress
+from fvi_cli.arrays import Array, norm
+from fvi_cli.errors import Fault, SolveError
 from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import Node
-from fvi_cli.solvers.drivers.auxiliary import auxiliary
-from fvi_cli.solvers.drivers.discounted import check_finite
-from fvi_cli.solvers.drivers.extrapolation import Extrapolation, by_auxiliary, extrapolate
+from fvi_cli.model.model import Model
+from fvi_cli.solvers.drivers.base import Driver, live_nodes
+from fvi_cli.solvers.drivers.shortcut import Estimate, Shortcut, shortcut_for
 from fvi_cli.solvers.failures import check_terminal
-from fvi_cli.solvers.operators.base import Operator, Step
-from fvi_cli.solvers.plan import DEFAULT_TOLERANCE, Plan
+from fvi_cli.solvers.operators.base import Operator
+from fvi_cli.solvers.operators.build import build_operator
+from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution, Stages
 
-_LONG = 100_000  # longer horizons are extrapolated even when no accuracy was asked for
-_LONGEST_CYCLE = 64
-_AUXILIARY_FROM = 50  # the stage from which the auxiliary function is worth its cost
+_SEARCH_SHARE = 0.1  # of the tolerance, which the searches of all periods may miss together
+_QUICK_STEP = 1000  # nodes. Progress on fewer is reported only now and then:
+_REPORT_EVERY = 64
+
+
+class BackwardInduction(Driver):
+    methods = ("auto", "value_iteration", "backward_induction")
+
+    def is_for(self, model: Model, plan: Plan) -> bool:
+        return bool(plan.horizon)
+
+    def obstacle(self, model: Model, plan: Plan) -> Fault | None:
+        if plan.settings.method not in self.methods:
+            cause = f"a horizon is solved by backward induction, not {plan.settings.method}"
+            return Fault(cause, "use auto", "solver.method")
+        return None
+
+    def solve(self, model: Model, plan: Plan, previous: Solution | None) -> Solution:
+        return backward(build_operator(model, plan), plan)
 
 
 def terminal_rounding(operator: Operator) -> float:
     model = operator.model
-    if not isinstance(model.terminal, Node) or not model.terminal.args:
+    if not isinstance(model.terminal, Node):
         return 0.0
     return float(np.nanmax(rounding(model.terminal, model.values(operator.states))))
 
 
-class _Shortcut:
-    """Tries now and then whether the rest of the horizon can be extrapolated to within `wanted`."""
+class _Induction:
+    """The stages so far. `values[n]` is V^n, and `gap` bounds the error that the last one has gathered."""
 
-    def __init__(self, operator: Operator, horizon: int, wanted: float) -> None:
-        self.operator, self.horizon, self.wanted = operator, horizon, wanted
-        self.lags = max(2, min(_LONGEST_CYCLE, 20_000_000 // operator.size))
-        self.widths: dict[int, float] = {}
-        self.due, self.cycle, self.stuck = 1, 1, False
-        self.estimate: Extrapolation | None = None
-        self.policy: Array | None = None  # the auxiliary function's, if that gave the estimate
+    def __init__(self, operator: Operator, plan: Plan, horizon: int) -> None:
+        self.operator = operator
+        self.plan = plan
+        self.horizon = horizon
+        check_terminal(operator.model, operator.states)
+        terminal = operator.model.terminal_at(operator.states)
+        live_nodes(operator, terminal, "in the terminal value")
+        self.values = {0: terminal}
+        self.done = 0
+        self.gap = terminal_rounding(operator)
+        self.largest_rounding = 0.0  # of any one step
+        self._policy: Array | None = None
+        self._starts: list[int] = []
+        self._actions: list[Array] = []
+        self._step_sizes: list[float] = []
+        share_of_one_period = max(1 - operator.recursion.modulus, 1 / horizon)
+        self._slack = _SEARCH_SHARE * plan.settings.tolerance_or_default * share_of_one_period
 
-    @cached_property
-    def _auxiliary(self) -> tuple[Array, Step, float]:
-        w = auxiliary(self.operator, self._start)
-        step = self.operator.improve(w)
-        return w, step, self.operator.rounding(w, step)
+    def take_step(self) -> None:
+        v = self.values[self.done]
+        self.done += 1
+        operator = self.operator.in_period(self.horizon - self.done)
+        step = operator.improve(v, self._policy, self._slack)
+        alive = live_nodes(operator, step.values, f"with {self.done:,} periods to go")
+        self._step_sizes.append(norm(step.values[alive] - v[alive]))
+        own_rounding = operator.rounding(v, step)
+        search_error = self._slack if operator.model.controls else 0.0
+        self.gap = operator.recursion.modulus * self.gap + own_rounding + search_error
+        # The first step also stands for the terminal value's own rounding.
+        self.largest_rounding = max(self.largest_rounding, self.gap if self.done == 1 else own_rounding)
+        if self._policy is None or not np.array_equal(step.policy, self._policy):
+            self._starts.append(self.done)
+            self._actions.append(operator.actions(step.policy).copy())
+        self._policy = step.policy
+        self.values[self.done] = step.values
 
-    def ends_at(self, values: dict[int, Array], noise: float, k: int) -> bool:
-        if k < self.due and k != limits.STAGES:
-            return False
-        beta, horizon, self._start = self.operator.model.recursion.discount, self.horizon, values[k]
-        best, self.cycle, self.policy = extrapolate(values, noise, beta, horizon, k, 1), 1, None
-        for c in range(2, min(k, self.lags) + 1):  # A longer lag, which a periodic chain needs, must earn its place.
-            if (other := extrapolate(values, noise, beta, horizon, k, c)).width < best.width / 2:
-                best, self.cycle = other, c
-        if _AUXILIARY_FROM <= k < horizon // 20 and best.width > self.wanted:
-            w, step, own = self._auxiliary
-            if (other := by_auxiliary(values[k], w, step.values, max(noise, own), beta, horizon, k)).width < best.width:
-                best, self.cycle, self.policy = other, 1, step.policy
-        halfway = [width for stage, width in self.widths.items() if stage <= k // 2]
-        level = k > max(4096, 2 * self.operator.size) and not best.width < 0.99 * halfway[-1]
-        self.stuck = horizon > limits.STAGES and (level or k == limits.STAGES)
-        self.estimate, self.widths[k], self.due = best, best.width, k + 1 + k // 8
-        at_floor = horizon > _LONG and not best.high - best.low > best.rounding
-        return best.width <= self.wanted or at_floor or self.stuck
+    def solution(self, keep_values: bool) -> Solution:
+        kept = list(self.values.values()) if keep_values else []
+        return Solution(
+            self.operator,
+            self.plan,
+            self.values[self.done],
+            self._actions[-1],
+            status="converged",
+            iterations=self.done,
+            gap=self.gap,
+            method="backward_induction",
+            steps=tuple(self._step_sizes),
+            stages=Stages(kept, self._starts, self._actions, last=self.done),
+        )
 
 
 def backward(operator: Operator, plan: Plan, keep_values: bool = False) -> Solution:
     """Every stage's values are kept if the problem is approximate, as its bounds need them, or on request."""
-    horizon, beta, keep_values = plan.horizon or 0, operator.model.recursion.discount, keep_values or not operator.exact
-    tolerance = plan.settings.tolerance or DEFAULT_TOLERANCE
-    wanted = plan.accuracy or (2 * tolerance if horizon > _LONG else None)
-    shortcut = _Shortcut(operator, horizon, wanted) if wanted and operator.exact else None
-    slack = 0.1 * tolerance * max(1 - beta, 1 / horizon)
-    check_terminal(operator.model, operator.states)
-    v, policy = operator.model.terminal_at(operator.states), None
-    check_finite(operator, v, "in the terminal value")
-    values, starts, actions, steps = {0: v}, [], [], []
-    gap = terminal_rounding(operator)
-    noise = 0.0
-    for k in range(1, horizon + 1):
-        with np.errstate(all="ignore"):
-            step = operator.improve(v, policy, slack)
-            alive = check_finite(operator, step.values, f"with {k:,} periods to go")
-            error = operator.rounding(v, step)
-            steps.append(float(np.abs(step.values[alive] - v[alive]).max()))
-            gap = beta * gap + error + (slack if operator.model.controls else 0.0)
-            noise = gap if k == 1 else max(noise, error)
-            if policy is None or not np.array_equal(step.policy, policy):
-                starts.append(k)
-                actions.append(operator.actions(step.policy).copy())
-            v, policy, values[k] = step.values, step.policy, step.values
+    assert plan.horizon
+    keep_values = keep_values or not operator.exact
+    shortcut = shortcut_for(operator, plan)
+    needed_stages = shortcut.longest_lag + 1 if shortcut else 1
+    with np.errstate(all="ignore"):
+        induction = _Induction(operator, plan, plan.horizon)
+        for done in range(1, plan.horizon + 1):
+            induction.take_step()
             if not keep_values:
-                values.pop(k - (shortcut.lags if shortcut else 0) - 1, None)
-            if k % 64 == 0 or operator.size > 1000:
-                progress.report(f"period {k:,} of {horizon:,}")
-            if shortcut and k < horizon and shortcut.ends_at(values, noise, k):
-                return _extrapolated(shortcut, plan, Stages([], starts, actions, k, shortcut.cycle), steps)
-    stages, method = (
-        Stages(list(values.values()) if keep_values else [], starts, actions, horizon),
-        "backward_induction",
-    )
-    return Solution(operator, plan, v, actions[-1], "converged", horizon, gap, method, steps=(*steps,), stages=stages)
+                induction.values.pop(done - needed_stages, None)
+            if operator.size > _QUICK_STEP or done % _REPORT_EVERY == 0:
+                progress.report(f"period {done:,} of {plan.horizon:,}")
+            if shortcut and done < plan.horizon:
+                estimate = shortcut.attempt(induction.values, induction.largest_rounding, done)
+                if estimate:
+                    return _extrapolated(induction.solution(keep_values=False), estimate, shortcut)
+    return induction.solution(keep_values)
 
 
-def _extrapolated(shortcut: _Shortcut, plan: Plan, stages: Stages, steps: list[float]) -> Solution:
-    operator, estimate, k = shortcut.operator, shortcut.estimate, stages.last
-    if estimate is None or not math.isfinite(estimate.width):
+def _extrapolated(so_far: Solution, estimate: Estimate, shortcut: Shortcut) -> Solution:
+    """The solution for the whole horizon, from that of the first stages."""
+    plan = so_far.plan
+    stages = so_far.stages
+    assert stages is not None
+    enclosure = estimate.enclosure
+    if not math.isfinite(enclosure.width):
         cause = f"overflow: the value of {shortcut.horizon:,} periods is too large"
         raise SolveError(f"{cause}\n  Fix: lower the discount or the horizon")
-    if shortcut.policy is not None:
-        stages = Stages([], [*stages.starts, k + 1], [*stages.actions, operator.actions(shortcut.policy)], k + 1, 1)
-    gap, tolerance = estimate.width / 2, plan.settings.tolerance or DEFAULT_TOLERANCE
-    missed = f"after {k:,} stages, extrapolation leaves a gap of {gap:.2g}, above the tolerance {tolerance:g}"
-    failed = shortcut.stuck and not plan.accuracy  # An accuracy is judged by whoever asked for it.
-    return Solution(
-        operator,
-        plan,
-        estimate.base + (estimate.low + estimate.high) / 2,
-        stages.actions_at(shortcut.horizon),
-        "not_converged" if failed else "converged",
-        k,
-        gap,
-        f"backward_induction ({k:,} stages, then extrapolated)",
-        message=f"did not converge: {missed}\n  Fix: ask for an accuracy above that gap" if failed else "",
-        steps=(*steps,),
+    done = stages.last
+    stages = replace(stages, cycle=estimate.cycle)
+    if estimate.actions is not None:
+        stages = Stages([], [*stages.starts, done + 1], [*stages.actions, estimate.actions], last=done + 1, cycle=1)
+    solution = replace(
+        so_far,
+        values=enclosure.base + (enclosure.low + enclosure.high) / 2,
+        actions=stages.actions_at(shortcut.horizon),
+        gap=enclosure.width / 2,
+        method=f"backward_induction ({done:,} stages, then extrapolated)",
         stages=stages,
-        warnings=(missed,) if not plan.accuracy and not failed and gap > tolerance else (),
     )
+    if plan.accuracy:  # Whoever asked for it will judge the gap.
+        return solution
+    tolerance = plan.settings.tolerance_or_default
+    missed = (
+        f"after {done:,} stages, extrapolation leaves a gap of {solution.gap:.2g}, above the tolerance {tolerance:g}"
+    )
+    if shortcut.is_stuck:
+        message = f"did not converge: {missed}\n  Fix: ask for an accuracy above that gap"
+        return replace(solution, status="not_converged", message=message)
+    if solution.gap > tolerance:
+        return replace(solution, warnings=(missed,))
+    return solution

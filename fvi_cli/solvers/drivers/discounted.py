@@ -1,120 +1,167 @@
-"""The one driver for infinite horizons. It owns the cap, the stop and the check for values that are not finite.
+"""The loop for an infinite horizon, on one set of nodes.
 
-Each pass takes a step T v. With m and M the least and greatest of T v - v, the fixed point lies within
-T v + beta [m, M] / (1 - beta) (MacQueen 1966, Porteus 1971). The driver stops when half that interval is below the
-tolerance and returns its middle. Value iteration goes on from T v; the other methods evaluate the step's policy first.
+Each pass takes a step T v and asks the stopping rule about it. Value iteration then goes on from T v. The other methods
+evaluate the step's policy first.
 """
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.arrays import EPS, Array, norm
-from fvi_cli.errors import SolveError
+from fvi_cli.formulas.ranges import Interval
+from fvi_cli.solvers.drivers.base import live_nodes
 from fvi_cli.solvers.drivers.evaluation import Evaluator
-from fvi_cli.solvers.operators.base import Operator
-from fvi_cli.solvers.plan import DEFAULT_TOLERANCE, Plan
+from fvi_cli.solvers.drivers.stopping import Change, RoundingFloor, stopping_rule
+from fvi_cli.solvers.operators.base import Operator, Step
+from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
 
-LARGEST_VALUE = 1e240
+# The search over continuous actions may miss the maximum by these shares of:
+_FINAL_SLACK = 0.1  # the residual that the tolerance allows, in the last step;
+_EARLY_SLACK = 1e-6  # the residual, in earlier ones;
+_FIRST_SLACK = 1e-7  # the values, in the first step from a coarser solution.
+
+_CAP_PERIODS = 50  # times 1 / (1 - beta): value iteration gains a factor of e^50 in so many steps
+_LEAST_CAP = 1000
+_GREATEST_CAP = 10_000_000
+_REPRESENTABLE = 16  # A tolerance below this many roundings of the values asks for digits that they do not have.
 
 
-def check_finite(operator: Operator, values: Array, when: str) -> Array | slice:
-    """Refuse NaN and overflow, and return the nodes whose value is above minus infinity."""
-    largest = math.inf if operator.model.is_finite else LARGEST_VALUE
-    if norm(values) < largest:
-        return slice(None)
-    alive = values != -np.inf if operator.model.continuous else np.ones(len(values), bool)
-    bad = alive & ~(np.abs(values) < largest)
-    if bad.any():
-        place = operator.model.describe(operator.states[bad.argmax()])
-        fix = "rescale the reward, or lower the discount or the horizon"
-        if not operator.averages:
-            fix = "this approximator can expand errors, so use a nonexpansive one"
-        raise SolveError(f"overflow {when}: the value at {place} is {values[bad.argmax()]:.3g}\n  Fix: {fix}")
-    if not alive.any():
-        raise SolveError(
-            f"the value is infinitely bad at every node {when}: each policy reaches a state with no finite reward, "
-            "such as log(0) or 0 * log(0)\n  Fix: start the state's range above that point, and keep next states in it"
+class _Search(NamedTuple):
+    """How the next step is to maximise: to within `slack`, and `globally` or only near the present policy."""
+
+    slack: float
+    globally: bool
+
+
+class _Pass(NamedTuple):
+    """One step, and the verdict on it. It is `final` if the rule is `met`, or rounding prevents that."""
+
+    step: Step
+    change: Change
+    residual: float
+    gap: float
+    met: bool
+    final: bool
+
+
+class _Iteration:
+    def __init__(self, operator: Operator, plan: Plan) -> None:
+        settings = plan.settings
+        self.operator = operator
+        self.plan = plan
+        self.method = settings.method
+        if self.method == "auto" and settings.wants_plain_iterate:
+            self.method = "value_iteration"
+        self.evaluator = None if self.method == "value_iteration" else Evaluator(self.method)
+        self.rule = stopping_rule(operator, settings)
+        self.floor = RoundingFloor()
+        self.step_sizes: list[float] = []
+        periods = operator.recursion.effective_periods()
+        default_cap = int(min(max(_LEAST_CAP, _CAP_PERIODS * periods), _GREATEST_CAP))
+        self.cap = settings.iterations or settings.max_iterations or default_cap
+        self.final_slack = 0.0 if self.rule.is_counted else _FINAL_SLACK * self.rule.tolerance / periods
+
+    def run(self, v: Array, policy: Array | None) -> Solution:
+        search = self._first_search(v, policy)
+        for count in range(1, self.cap + 1):
+            last = self._take_step(v, policy, search, count)
+            # A local search can settle on the wrong peak, so only a global one may end the iteration.
+            converged = last.final and last.step.globally
+            if converged or count == self.cap:
+                break
+            margin = self.rule.hopeless_margin(last.change)
+            if margin is not None and self.operator.exact:
+                self.operator.discard(last.step, margin)
+            search = self._next_search(last, is_last=count + 1 == self.cap)
+            policy = last.step.policy
+            v = self._next_values(last)
+        return self._solution(last, converged)
+
+    def _take_step(self, v: Array, policy: Array | None, search: _Search, count: int) -> _Pass:
+        operator = self.operator
+        step = operator.improve(v, policy, search.slack, search.globally)
+        alive = live_nodes(operator, step.values, f"in iteration {count}")
+        difference = step.values[alive] - v[alive]
+        change = Change(
+            range=Interval(float(difference.min()), float(difference.max())),
+            same_live_nodes=isinstance(alive, slice) or bool((alive == np.isfinite(v)).all()),
+            rounding=EPS * norm(step.values[alive]),
         )
-    return alive
+        residual = self.rule.residual(change)
+        gap = self.rule.gap(change, search.slack if operator.model.controls else 0.0)
+        self.step_sizes.append(change.range.size)
+        progress.report(f"{operator.size:,} nodes, iteration {count}: gap {gap:.1e}")
+        met = self.rule.is_met(change, gap)
+        at_floor = self.floor.is_reached(residual, change) and search.slack <= max(self.final_slack, change.rounding)
+        return _Pass(step, change, residual, gap, met, final=not self.rule.is_counted and (met or at_floor))
 
+    def _first_search(self, v: Array, policy: Array | None) -> _Search:
+        slack = self.final_slack
+        if policy is not None and not self.plan.settings.wants_plain_iterate:
+            slack = max(slack, _FIRST_SLACK * norm(v[np.isfinite(v)]))
+        return _Search(slack, globally=policy is None or self.evaluator is None)
 
-def _evaluate(operator: Operator, evaluator: Evaluator, policy: Array, v: Array, rough: float, fine: float) -> Array:
-    chain, dead = operator.fleeting_chain(policy), v == -np.inf
-    if not dead.any():
-        return evaluator(chain, v, rough, fine)
-    # No live node reaches a dead one under this policy, so what the dead ones hold meanwhile does not matter.
-    chain = replace(chain, rewards=np.where(dead, 0.0, chain.rewards))
-    return np.where(dead, -np.inf, evaluator(chain, np.where(dead, 0.0, v), rough, fine))
+    def _next_search(self, last: _Pass, is_last: bool) -> _Search:
+        slack = self.final_slack
+        if not (last.final or self.plan.settings.wants_plain_iterate) and math.isfinite(last.residual):
+            slack = max(slack, _EARLY_SLACK * last.residual)
+        return _Search(slack, globally=last.final or is_last or self.evaluator is None or self.rule.is_counted)
+
+    def _next_values(self, last: _Pass) -> Array:
+        v = last.step.values
+        if self.evaluator is None or not last.change.same_live_nodes:
+            return v
+        chain = self.operator.temporary_chain(last.step.policy)
+        enough = max(self.final_slack, self.operator.patience * last.residual)
+        dead = v == -np.inf
+        if not dead.any():
+            return self.evaluator.evaluate(chain, v, enough, self.final_slack)
+        # No live node reaches a dead one under this policy, so what the dead ones hold meanwhile does not matter.
+        chain = replace(chain, rewards=np.where(dead, 0.0, chain.rewards))
+        evaluated = self.evaluator.evaluate(chain, np.where(dead, 0.0, v), enough, self.final_slack)
+        return np.where(dead, -np.inf, evaluated)
+
+    def _solution(self, last: _Pass, converged: bool) -> Solution:
+        count = len(self.step_sizes)
+        values = last.step.values + self.rule.shift(last.change)
+        live_nodes(self.operator, values, f"in iteration {count}")
+        solution = Solution(
+            self.operator,
+            self.plan,
+            values,
+            self.operator.actions(last.step.policy),
+            status="converged",
+            iterations=count,
+            gap=last.gap,
+            method=self.evaluator.description if self.evaluator else self.method,
+            steps=tuple(self.step_sizes),
+        )
+        settings = self.plan.settings
+        tolerance = self.rule.tolerance
+        if self.rule.is_counted:
+            return replace(solution, status="stopped")
+        if not converged:
+            cause = f"the iteration did not converge in {count:,} steps"
+            figures = f"the gap is {last.gap:.3g} and the tolerance {tolerance:g}"
+            fix = "raise solver.max_iterations, or use solver.method: auto with a nonexpansive approximator"
+            return replace(solution, status="not_converged", message=f"{cause}: {figures}\n  Fix: {fix}")
+        if last.met:
+            return solution
+        warning = f"rounding keeps the gap at {last.gap:.2g}, above the tolerance {tolerance:g}"
+        if settings.tolerance and not settings.lenient and tolerance < _REPRESENTABLE * last.change.rounding:
+            return replace(solution, status="not_converged", message=f"cannot converge: {warning}\n  Fix: raise it")
+        return replace(solution, warnings=(warning,))
 
 
 def iterate(operator: Operator, plan: Plan, v: Array, policy: Array | None = None) -> Solution:
+    """The operator's fixed point, from the values v and perhaps a policy to start the search from."""
     try:
         with np.errstate(all="ignore"):
-            return _iterate(operator, plan, v, policy)
+            return _Iteration(operator, plan).run(v, policy)
     finally:
         operator.restore()
-
-
-def _iterate(operator: Operator, plan: Plan, v: Array, policy: Array | None) -> Solution:
-    settings, beta = plan.settings, operator.model.recursion.discount
-    tolerance, counted = settings.tolerance or DEFAULT_TOLERANCE, settings.iterations is not None
-    literal = counted or settings.stop == "change"  # return the iterate itself, as the papers do
-    method = "value_iteration" if settings.method == "auto" and literal else settings.method
-    stepwise = method == "value_iteration"
-    cap = settings.iterations or settings.max_iterations or int(min(max(1000, 50 / (1 - beta)), 1e7))
-    evaluator = Evaluator(method, beta, operator.averages)
-    fine = 0.1 * tolerance * (1 - beta) if not counted else 0.0
-    slack = max(fine, 1e-7 * norm(v[np.isfinite(v)])) if policy is not None and not literal else fine
-    globally, status, least, stalled, steps = policy is None or stepwise, "not_converged", math.inf, 0, []
-    for count in range(1, cap + 1):
-        step = operator.improve(v, policy, slack, globally)
-        alive = check_finite(operator, step.values, f"in iteration {count}")
-        policy, change = step.policy, step.values[alive] - v[alive]
-        low, high = float(change.min()), float(change.max())
-        settled = isinstance(alive, slice) or bool((alive == np.isfinite(v)).all())
-        shifts = operator.averages and not literal
-        residual = (high - low) / 2 if shifts else max(high, -low)
-        contraction = operator.modulus if operator.modulus < 1 else beta
-        gap = (contraction * residual + (slack if operator.model.controls else 0.0)) / (1 - contraction)
-        gap = gap if settled else math.inf
-        steps.append(max(high, -low))
-        progress.report(f"{operator.size:,} nodes, iteration {count}: gap {gap:.1e}")
-        ulp = EPS * norm(step.values[alive])
-        least, stalled = min(least, residual), 0 if residual < least else stalled + 1
-        floored = settled and slack <= max(fine, ulp) and residual <= (512 if stalled > 3 else 1) * ulp
-        reached = settled and (steps[-1] if settings.stop == "change" else gap) <= tolerance
-        done = not counted and (reached or floored)
-        if (done and step.globally) or count == cap:
-            status = "stopped" if counted else "converged" if done and step.globally else status
-            break
-        globally = stepwise or counted or done or count + 1 == cap
-        if shifts and settled and operator.exact:
-            operator.discard(v, step, beta * (high - low + 1e4 * ulp) / (1 - beta))
-        slack = fine if literal or done else max(fine, 1e-6 * residual if math.isfinite(residual) else 0.0)
-        v = step.values
-        if settled and not stepwise:
-            v = _evaluate(operator, evaluator, policy, v, max(fine, operator.patience * residual), fine)
-    message, warnings = "", []
-    if status == "not_converged":
-        message = (
-            f"the iteration did not converge in {count:,} steps: the gap is {gap:.3g} and the tolerance {tolerance:g}\n"
-            "  Fix: raise solver.max_iterations, or use solver.method: auto with a nonexpansive approximator"
-        )
-    elif status == "converged" and not reached:
-        warnings = [f"rounding keeps the gap at {gap:.2g}, above the tolerance {tolerance:g}"]
-        if settings.tolerance and not settings.lenient and tolerance < 16 * ulp:
-            status, message, warnings = "not_converged", f"cannot converge: {warnings[0]}\n  Fix: raise it", []
-    values = step.values + (beta * (low + high) / 2 / (1 - beta) if shifts and settled else 0.0)
-    check_finite(operator, values, f"in iteration {count}")
-    if method == "auto":
-        method = "modified_policy_iteration" if list(evaluator.used) in ([], ["sweeps"]) else "policy_iteration"
-    how = [name for name in evaluator.used if name != "sweeps"]
-    method += f" ({', '.join(how)})" if how else ""
-    actions = operator.actions(policy)  # type: ignore[arg-type]
-    return Solution(
-        operator, plan, values, actions, status, count, gap, method, message, steps=tuple(steps), warnings=(*warnings,)
-    )

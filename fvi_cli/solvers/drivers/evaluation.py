@@ -6,116 +6,142 @@ the endogenous state forgets its past, however near beta is to 1.
 """
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from fvi_cli import timings
 from fvi_cli.arrays import EPS, Array, norm
-from fvi_cli.clock import library
+from fvi_cli.solvers.chain import Chain
 from fvi_cli.solvers.drivers import linear_systems
-from fvi_cli.solvers.operators.base import Chain
 
-_PROBE, _MODIFIED_SWEEPS, _CHECK_EVERY = 8, 48, 4
-_LARGEST_DENSE, _LARGEST_BAND = 3000, 40_000_000
-_CALL_SECONDS = 1e-5
+MODIFIED_SWEEPS = 48  # for each policy, under modified policy iteration
+_PROBE_SWEEPS = 8  # enough to see how fast they converge
+_CHECK_EVERY = 4  # sweeps, since measuring the residual costs about as much as one
+
+_FEW_SWEEPS = 24  # No other way is worth setting up for so few.
+_MANY_SWEEPS = 300  # Above this many a Krylov method is tried, unless they take no longer than
+_SHORT_SECONDS = 0.1
+_ASSUMED_SWEEPS = 200  # once they have proved slow
+_SWEEPS_AFTER_KRYLOV_FAILS = 400
+
+# A direct solve is exact, and so saves maximisations too. It may take this many times as long as the sweeps would,
+_DIRECT_BONUS = 2
+_DIRECT_BONUS_IF_SLOW = 10  # or this many, once they have proved slow.
+
+
+class Swept(NamedTuple):
+    """The values after some sweeps, their residual, and the factor by which the last sweeps shrank it."""
+
+    values: Array
+    residual: float
+    rate: float
+
+
+def sweep(chain: Chain, v: Array, target: float, most: int) -> Swept:
+    """Apply T_pi until the residual is below the target, but at most `most` times."""
+    groups = len(chain.exogenous)
+    residual = math.inf
+    rate = chain.discount
+    for done in range(1, most + 1):
+        previous = v
+        v = chain.step(v)
+        if done % _CHECK_EVERY and done < most:
+            continue
+        change = (v - previous).reshape(groups, -1)
+        low = change.min(axis=1)
+        high = change.max(axis=1)
+        earlier = residual
+        residual = float((high - low).max()) if chain.averages else norm(change)
+        if 0 < earlier < math.inf:
+            rate = (residual / earlier) ** (1 / _CHECK_EVERY)
+        if not residual > target:
+            break
+    if chain.averages:
+        # A change that is constant in each exogenous state stays so, and its whole future sums to this.
+        carried = chain.discount * chain.exogenous
+        shift = np.linalg.solve(np.eye(groups) - carried, carried @ ((low + high) / 2))
+        v = (v.reshape(groups, -1) + shift[:, None]).ravel()
+    return Swept(v, residual, rate)
 
 
 class Evaluator:
-    """Evaluates one policy after another for `method`, and remembers which way paid off. `used` names those tried."""
+    """Evaluates one policy after another for a `solver.method`, and remembers which way paid off."""
 
-    def __init__(self, method: str, beta: float, averages: bool) -> None:
-        self.method, self.beta, self.averages = method, beta, averages
-        self.slow = method == "policy_iteration"
-        self.krylov_fails = False
-        self.used: dict[str, None] = {}
+    def __init__(self, method: str) -> None:
+        self._method = method
+        self._sweeps_are_slow = method == "policy_iteration"
+        self._krylov_fails = False
+        self._used: list[str] = []  # the ways other than sweeps
 
-    def __call__(self, chain: Chain, v: Array, rough: float, fine: float) -> Array:
-        """The policy's value, from the guess v, with a residual of about `rough`; `fine` is the least that matters."""
-        floor = 4 * EPS * norm(v)
-        rough, fine = max(rough, floor), max(fine, floor)
-        if self.method == "modified_policy_iteration" or (self.method == "auto" and not self.averages):
-            return self.sweep(chain, v, rough, _MODIFIED_SWEEPS)[0]
-        target = fine if self.method == "policy_iteration" else rough
-        sweep_seconds, sweeps = chain.seconds + _CALL_SECONDS + 2e-9 * len(v), 200.0
-        if not self.slow:
-            v, residual, rate = self.sweep(chain, v, target, _PROBE)
-            if residual <= target:
-                return v
-            sweeps = math.log(target / residual) / math.log(min(rate, 1 - 1e-9))
-        if (
-            sweeps > 24
-            and (direct := self._direct(chain))
-            and direct[0] < (10 if self.slow else 2) * sweeps * sweep_seconds
-        ):
-            solved = direct[2]()
+    @property
+    def description(self) -> str:
+        """The method as it turned out, for the report."""
+        method = self._method
+        if method == "auto":
+            method = "policy_iteration" if self._used else "modified_policy_iteration"
+        if self._used:
+            method += f" ({', '.join(dict.fromkeys(self._used))})"
+        return method
+
+    def evaluate(self, chain: Chain, guess: Array, enough: float, finest: float) -> Array:
+        """The policy's value, with a residual of about `enough`. `finest` is the least residual that matters at all."""
+        target = finest if self._method == "policy_iteration" else enough
+        target = max(target, 4 * EPS * norm(guess))
+        if self._method == "modified_policy_iteration" or (self._method == "auto" and not chain.averages):
+            return sweep(chain, guess, target, MODIFIED_SWEEPS).values
+
+        sweeps_needed: float = _ASSUMED_SWEEPS
+        if not self._sweeps_are_slow:
+            probe = sweep(chain, guess, target, _PROBE_SWEEPS)
+            if probe.residual <= target:
+                return probe.values
+            guess = probe.values
+            sweeps_needed = math.log(target / probe.residual) / math.log(min(probe.rate, 1 - 1e-9))
+        seconds = sweeps_needed * (chain.seconds + timings.SWEEP_CALL + timings.SWEEP_STATE * len(guess))
+
+        if sweeps_needed > _FEW_SWEEPS:
+            solved = self._directly(chain, seconds)
             if solved is not None:
-                self.slow = True
-                self.used[direct[1]] = None
                 return solved
-        if not self.slow and (sweeps < 300 or sweeps * sweep_seconds < 0.1):
-            v, residual, _ = self.sweep(chain, v, target, int(2 * sweeps) + _PROBE)
-            if residual <= target:
-                return v
-        return self._iterative(chain, v, target)
+        if not self._sweeps_are_slow and (sweeps_needed < _MANY_SWEEPS or seconds < _SHORT_SECONDS):
+            swept = sweep(chain, guess, target, int(2 * sweeps_needed) + _PROBE_SWEEPS)
+            if swept.residual <= target:
+                return swept.values
+            guess = swept.values
+        return self._by_krylov(chain, guess, target)
 
-    def sweep(self, chain: Chain, v: Array, target: float, most: int) -> tuple[Array, float, float]:
-        """Apply T_pi until the residual's span is below the target. Returns the values, that span and its last rate."""
-        self.used["sweeps"] = None
-        groups, residual, rate = len(chain.exogenous), math.inf, self.beta
-        for done in range(1, most + 1):
-            previous, v = v, chain.apply(v)
-            v *= self.beta
-            v += chain.rewards
-            if done % _CHECK_EVERY and done < most:
-                continue
-            change = (v - previous).reshape(groups, -1)
-            low, high = change.min(axis=1), change.max(axis=1)
-            last, residual = residual, float((high - low).max()) if self.averages else norm(change)
-            rate = (residual / last) ** (1 / _CHECK_EVERY) if 0 < last < math.inf else rate
-            if not residual > target:
-                break
-        if self.averages:
-            drift = self.beta * chain.exogenous
-            shift = np.linalg.solve(np.eye(groups) - drift, drift @ ((low + high) / 2))
-            v = (v.reshape(groups, -1) + shift[:, None]).ravel()
-        return v, residual, rate
-
-    def _direct(self, chain: Chain) -> tuple[float, str, Callable[[], Array | None]] | None:
-        """The cheaper of a dense and a banded solve, if either fits: its seconds, its name and itself."""
-        n = len(chain.rewards)
-        if chain.rows is None:
+    def _directly(self, chain: Chain, sweep_seconds: float) -> Array | None:
+        """By the cheapest direct solver, if that beats the sweeps."""
+        bonus = _DIRECT_BONUS_IF_SLOW if self._sweeps_are_slow else _DIRECT_BONUS
+        ways = [way for way in linear_systems.direct_ways(chain) if way.seconds < bonus * sweep_seconds]
+        if not ways:
             return None
-        rows, options = chain.rows(), []
-        if n <= _LARGEST_DENSE:
-            options.append((2e-11 * n**3 + 1e-8 * n**2, "dense", lambda: linear_systems.dense(chain, rows, self.beta)))
-        if len(chain.exogenous) == 1 and n > 300:
-            below, above = linear_systems.bandwidths(rows)
-            if n * (2 * below + above + 1) <= _LARGEST_BAND:
-                seconds = n * (1e-7 + 2e-10 * (below + 8) * (below + above + 8))
-                options.append((seconds, "banded", lambda: linear_systems.banded(chain, rows, self.beta, below, above)))
-        return min(options, key=lambda option: option[0], default=None)
+        cheapest = min(ways, key=lambda way: way.seconds)
+        solved = cheapest.solve()
+        if solved is not None:
+            self._sweeps_are_slow = True
+            self._used.append(cheapest.name)
+        return solved
 
-    def _iterative(self, chain: Chain, v: Array, target: float) -> Array:
-        """BiCGSTAB; where it stalls, as on long deterministic paths, a sparse factorisation if the rows are short."""
-        LinearOperator = library("scipy.sparse.linalg").LinearOperator
-        bicgstab = library("scipy.sparse.linalg").bicgstab
-
-        def residual(x: Array) -> Array:
-            return chain.rewards + self.beta * chain.apply(x) - x
-
-        n, start = len(v), residual(v)
-        if not self.krylov_fails and norm(start) > target:
-            self.used["BiCGSTAB"] = None
-            system = LinearOperator((n, n), lambda x: x - self.beta * chain.apply(x), dtype=float)
+    def _by_krylov(self, chain: Chain, v: Array, target: float) -> Array:
+        """BiCGSTAB; where it stalls, as on long deterministic paths, a sparse factorisation if that is cheap."""
+        residual = chain.step(v) - v
+        before = norm(residual)
+        if not self._krylov_fails and before > target:
+            self._used.append("BiCGSTAB")
             with np.errstate(all="ignore"):
-                scale = norm(start)
-                better = v + scale * bicgstab(system, start / scale, rtol=target / scale / 10, maxiter=150)[0]
-                left = norm(residual(better))
-            v = better if left < scale else v
-            self.krylov_fails = not left < max(100 * target, 1e-3 * scale)
-        if self.krylov_fails and self.averages and chain.rows and (n <= 20_000 or len(chain.rows().data) <= 5 * n):
-            solved = linear_systems.sparse_lu(chain, chain.rows(), self.beta)
-            if solved is not None:
-                self.slow, self.used["sparse LU"] = True, None
-                return solved
-        return self.sweep(chain, v, target, 400 if self.krylov_fails else _PROBE)[0]
+                better = v + linear_systems.bicgstab(chain, residual, target)
+                after = norm(chain.step(better) - better)
+            if after < before:
+                v = better
+            # It has failed if it neither came near the target nor gained three digits.
+            self._krylov_fails = not after < max(100 * target, 1e-3 * before)
+        if not self._krylov_fails:
+            return sweep(chain, v, target, _PROBE_SWEEPS).values
+        solved = linear_systems.sparse_lu(chain)
+        if solved is None:
+            return sweep(chain, v, target, _SWEEPS_AFTER_KRYLOV_FAILS).values
+        self._sweeps_are_slow = True
+        self._used.append("sparse LU")
+        return solved

@@ -1,21 +1,58 @@
-"""Direct solvers for a policy's value: (I - beta P) v = r.
+"""Solvers for a policy's value: (I - beta P) v = r.
 
 With weights that are nonnegative and sum to 1 the matrix is diagonally dominant, and so regular. With other weights it
 may be singular. LAPACK says so, and then the result here is None. SuperLU may crash instead, so it never gets those.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
-from fvi_cli.arrays import Array
+from fvi_cli import timings
+from fvi_cli.arrays import Array, norm
 from fvi_cli.clock import library
-from fvi_cli.solvers.operators.base import Chain, Rows
+from fvi_cli.solvers.chain import Chain, Rows
+
+_LARGEST_DENSE = 3000  # states
+_SMALLEST_BANDED = 300  # states; below that, a dense solve is as fast
+_LARGEST_BAND = 40_000_000  # entries
+_LARGEST_ANY_SPARSE = 20_000  # states. With more, the factors fill in unless the rows are short:
+_SHORT_ROW = 5
+_KRYLOV_STEPS = 150
+
+
+class Way(NamedTuple):
+    name: str
+    seconds: float
+    solve: Callable[[], Array | None]
+
+
+def direct_ways(chain: Chain) -> list[Way]:
+    """The direct solvers that fit this chain, each with about how long it would take."""
+    if chain.rows is None:
+        return []
+    rows = chain.rows()
+    count = len(chain.rewards)
+    ways = []
+    if count <= _LARGEST_DENSE:
+        seconds = timings.DENSE_SOLVE_CUBED * count**3 + timings.DENSE_SOLVE_SQUARED * count**2
+        ways.append(Way("dense", seconds, partial(dense, chain, rows)))
+    if len(chain.exogenous) == 1 and count > _SMALLEST_BANDED:
+        below, above = _bandwidths(rows)
+        if count * (2 * below + above + 1) <= _LARGEST_BAND:
+            operations = (below + 8) * (below + above + 8)  # for each row; a short loop costs as much as one of 8
+            seconds = count * (timings.BANDED_ROW + timings.BANDED_OPERATION * operations)
+            ways.append(Way("banded", seconds, partial(banded, chain, rows, below, above)))
+    return ways
 
 
 def _row_of_each_entry(rows: Rows) -> Array:
     return np.repeat(np.arange(len(rows.indptr) - 1, dtype=np.int32), np.diff(rows.indptr))
 
 
-def bandwidths(rows: Rows) -> tuple[int, int]:
+def _bandwidths(rows: Rows) -> tuple[int, int]:
     """How far below and above the diagonal the entries reach."""
     offsets = rows.indices - _row_of_each_entry(rows)
     return max(-int(offsets.min()), 0), max(int(offsets.max()), 0)
@@ -25,19 +62,19 @@ def _if_finite(values: Array) -> Array | None:
     return values if np.isfinite(values).all() else None
 
 
-def dense(chain: Chain, rows: Rows, beta: float) -> Array | None:
+def dense(chain: Chain, rows: Rows) -> Array | None:
     count = len(chain.rewards)
     cells = _row_of_each_entry(rows).astype(np.intp) * count + rows.indices
     moves: Array = np.bincount(cells, rows.data, count * count)
     if len(chain.exogenous) > 1:
         moves = chain.exogenous.T @ moves.reshape(count, len(chain.exogenous), -1)
     try:
-        return _if_finite(np.linalg.solve(np.eye(count) - beta * moves.reshape(count, count), chain.rewards))
+        return _if_finite(np.linalg.solve(np.eye(count) - chain.discount * moves.reshape(count, count), chain.rewards))
     except np.linalg.LinAlgError:
         return None
 
 
-def banded(chain: Chain, rows: Rows, beta: float, below: int, above: int) -> Array | None:
+def banded(chain: Chain, rows: Rows, below: int, above: int) -> Array | None:
     """For a chain with no exogenous part, whose moves reach `below` and `above` states at most."""
     if chain.solve_banded:
         return _if_finite(chain.solve_banded(rows, below, above, chain.rewards))
@@ -46,15 +83,31 @@ def banded(chain: Chain, rows: Rows, beta: float, below: int, above: int) -> Arr
     height = 2 * below + above + 1
     diagonal = below + above
     cells = rows.indices.astype(np.intp) * (height - 1) + _row_of_each_entry(rows) + diagonal
-    band = np.bincount(cells, -beta * rows.data, count * height).reshape(count, height)
+    band = np.bincount(cells, -chain.discount * rows.data, count * height).reshape(count, height)
     band[:, diagonal] += 1
     dgbsv = library("scipy.linalg.lapack").dgbsv
     _, _, values, status = dgbsv(below, above, band.T, chain.rewards, overwrite_ab=True)
     return _if_finite(values) if status == 0 else None
 
 
-def sparse_lu(chain: Chain, rows: Rows, beta: float) -> Array | None:
-    """The weights must be nonnegative and sum to 1, and beta must be below 1."""
+def sparse_lu(chain: Chain) -> Array | None:
+    """None if the factorisation would be too dear, or the matrix might be singular."""
+    if chain.rows is None or not chain.averages:
+        return None
+    rows = chain.rows()
+    count = len(chain.rewards)
+    if count > _LARGEST_ANY_SPARSE and len(rows.data) > _SHORT_ROW * count:
+        return None
     sparse = library("scipy.sparse")
-    system = sparse.csc_matrix(sparse.identity(len(chain.rewards)) - beta * chain.matrix(rows))
+    system = sparse.csc_matrix(sparse.identity(count) - chain.discount * chain.matrix(rows))
     return _if_finite(library("scipy.sparse.linalg").spsolve(system, chain.rewards))
+
+
+def bicgstab(chain: Chain, residual: Array, target: float) -> Array:
+    """The correction that removes this residual down to about `target`, if the method converges. The caller checks."""
+    linalg = library("scipy.sparse.linalg")
+    count = len(residual)
+    system = linalg.LinearOperator((count, count), lambda x: x - chain.discount * chain.apply(x), dtype=float)
+    scale = norm(residual)  # scipy's test for a breakdown is absolute, so it gets a right side of size 1.
+    correction, _ = linalg.bicgstab(system, residual / scale, rtol=target / scale / 10, maxiter=_KRYLOV_STEPS)
+    return scale * correction

@@ -1,4 +1,4 @@
-"""The one place that chooses between the array engine and the compiled one.
+"""The one place that chooses between the array engine and the compiled one. costs.py has the estimates.
 
 A config asks for "array", "compiled" or "auto". Two more requests arise inside:
 
@@ -8,34 +8,48 @@ A config asks for "array", "compiled" or "auto". Two more requests arise inside:
 
 from collections.abc import Callable
 
-from fvi_cli import clock, progress
+from fvi_cli import clock, progress, timings
 from fvi_cli.errors import InputError
+from fvi_cli.solvers.engines import costs
+from fvi_cli.solvers.engines.array.engine import ArrayEngine
+from fvi_cli.solvers.engines.array.tables import ArrayTables
+from fvi_cli.solvers.engines.array.weights import ArrayWeights
+from fvi_cli.solvers.engines.base import FormulaEngine, TableEngine, WeightEngine
 from fvi_cli.solvers.engines.compiled import loader
-
-# What the compiled engine costs a process before any work.
-_IMPORT_SECONDS = 0.45  # numba itself
-_LOAD_SECONDS = 0.03  # one more cached kernel
-_COMPILE_SECONDS = 2.5
+from fvi_cli.solvers.engines.compiled.engine import CompiledEngine, formula_source
+from fvi_cli.solvers.engines.compiled.tables import CompiledTables, table_source
+from fvi_cli.solvers.engines.compiled.weights import CompiledWeights, weights_source
 
 
-def choose_engine(request: str, seconds_saved: Callable[[], float], source: Callable[[], str]) -> str:
-    """ "compiled", with the kernel loaded, or "array".
-
-    `seconds_saved` estimates what compiled code would save over the work ahead, and `source` writes the kernel.
-    """
-    if request == "array":
-        return "array"
-    if request in ("auto", "repeatable") and not _repays_its_start(seconds_saved(), source, request):
-        return "array"
-    try:
-        loader.load(source())
-    except loader.CompileError as error:
-        cause = f"numba cannot compile here ({error})"
+def formula_engine(
+    array: ArrayEngine, request: str, work: float, size: int, seconds_per_state: Callable[[], float]
+) -> FormulaEngine:
+    """`work` counts the maximisations at one state that lie ahead, on `size` nodes."""
+    staged = array.staged
+    approximator = array.approximator
+    if not approximator.can_compile:
         if request == "compiled":
-            raise InputError(cause, "mend the installation, or use auto or array", "solver.engine") from None
-        progress.warn(f"{cause}, so the slower array engine was used")
-        return "array"
-    return "compiled"
+            raise InputError(f"{approximator.name} has no compiled form", "use auto or array", "solver.engine")
+        return array
+
+    def seconds_saved() -> float:
+        return costs.saved_on_formulas(staged, approximator, work * seconds_per_state(), steps=work / size)
+
+    if _compiles(request, seconds_saved, lambda: formula_source(staged, approximator)):
+        return CompiledEngine(staged, approximator)
+    return array
+
+
+def table_engine(array: ArrayTables, request: str, steps: float) -> TableEngine:
+    if _compiles(request, lambda: costs.saved_on_table(array.table, steps), table_source):
+        return CompiledTables(array.table, array.discount)
+    return array
+
+
+def weight_engine(request: str, weight_count: float) -> WeightEngine:
+    if _compiles(request, lambda: costs.saved_on_weights(weight_count), weights_source):
+        return CompiledWeights()
+    return ArrayWeights()
 
 
 def like(engine: str) -> str:
@@ -43,15 +57,42 @@ def like(engine: str) -> str:
     return "inherited" if engine == "compiled" else "array"
 
 
+def for_checking(request: str, engine: str, same_kernel: bool) -> str:
+    """The request for an operator that checks a solution, which was asked of `request` and computed by `engine`.
+
+    It takes the solver's kernel if that can serve, and compiles a new one only if that pays.
+    """
+    if engine == "compiled" and same_kernel:
+        return "inherited"
+    return "repeatable" if request == "compiled" else request
+
+
+def _compiles(request: str, seconds_saved: Callable[[], float], source: Callable[[], str]) -> bool:
+    """Whether the compiled engine is to run. If so, its kernel is now loaded."""
+    if request == "array":
+        return False
+    if request in ("auto", "repeatable") and not _repays_its_start(seconds_saved(), source, request):
+        return False
+    try:
+        loader.load(source())
+    except loader.CompileError as error:
+        cause = f"numba cannot compile here ({error})"
+        if request == "compiled":
+            raise InputError(cause, "mend the installation, or use auto or array", "solver.engine") from None
+        progress.warn(f"{cause}, so the slower array engine was used")
+        return False
+    return True
+
+
 def _repays_its_start(seconds_saved: float, source: Callable[[], str], request: str) -> bool:
     if request == "repeatable":
-        return seconds_saved > _IMPORT_SECONDS
-    if seconds_saved > _IMPORT_SECONDS + _COMPILE_SECONDS:
+        return seconds_saved > timings.IMPORT_NUMBA
+    if seconds_saved > timings.IMPORT_NUMBA + timings.COMPILE_KERNEL:
         return True
-    if not loader.has_started() and seconds_saved <= _IMPORT_SECONDS:
+    if not loader.has_started() and seconds_saved <= timings.IMPORT_NUMBA:
         return False
     with clock.paused():
         text = source()
         if loader.is_loaded(text):
             return True
-        return seconds_saved > _LOAD_SECONDS and loader.is_cached(text)
+        return seconds_saved > timings.LOAD_KERNEL and loader.is_cached(text)

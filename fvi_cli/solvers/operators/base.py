@@ -1,95 +1,78 @@
-"""What the iterations need from a discretised problem.
+"""What the drivers and the bounds need from a discretised problem.
 
 With v the values at the nodes, T v = max over a of r(x, a) + beta E v(x'), and T_pi v is the same under the policy
-pi. A node from which no policy earns a finite value holds minus infinity.
+pi. A node from which no policy earns a finite value holds minus infinity, and is called *dead*.
+
+*Actions* are rows of numbers, the same for every operator. A *policy* is an operator's own encoding of the actions at
+its nodes.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from fvi_cli.approximation import Approximator, Nodes
 from fvi_cli.arrays import EPS, Array, norm
-from fvi_cli.clock import library
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.model.recursion import Recursion
+from fvi_cli.model.table import Table
+from fvi_cli.solvers.chain import Chain
+from fvi_cli.solvers.policy_table import PolicyTable
 
 
 class Step(NamedTuple):
-    """T v, and a policy that attains it in the operator's own encoding. `globally` means that the search was global."""
+    """T v and a policy that attains it. Unless it searched `globally`, a better action may lie on another peak."""
 
     values: Array
     policy: Array
     globally: bool = True
 
 
-class Rows(NamedTuple):
-    """A sparse matrix in compressed rows. No row is empty, and a column may repeat within one."""
-
-    indptr: Array
-    indices: Array
-    data: Array
-
-    def to_scipy(self, columns: int) -> Any:
-        csr_array = library("scipy.sparse").csr_array
-        return csr_array((self.data, self.indices, self.indptr), shape=(len(self.indptr) - 1, columns))
-
-    def multiplier(self, columns: int, eager: bool = False) -> Callable[[Array], Array]:
-        if len(self.data) > (1000 if eager else 60_000):  # For a small job, importing scipy costs more than it saves.
-            return self.to_scipy(columns).__matmul__
-        return lambda v: np.add.reduceat(self.data * v.take(self.indices), self.indptr[:-1])
-
-
-@dataclass(frozen=True, eq=False)
-class Chain:
-    """A fixed policy: T_pi v = rewards + beta P v, where P v = mean(mix(v)).
-
-    `mix` takes the mean over the exogenous chains, whose matrix is `exogenous`. `rows` is `mean` as a matrix.
-    """
-
-    rewards: Array
-    mean: Callable[[Array], Array]
-    exogenous: Array
-    seconds: float  # about how long `mean` takes
-    rows: Callable[[], Rows] | None = None
-    solve_banded: Callable[[Rows, int, int, Array], Array] | None = None  # an engine's own, for LAPACK's
-
-    def apply(self, v: Array) -> Array:
-        return self.mean(mix(self.exogenous, v))
-
-    def matrix(self, rows: Rows) -> Any:
-        """P as a scipy matrix, from this chain's rows."""
-        sparse = library("scipy.sparse")
-        count = len(self.rewards)
-        return rows.to_scipy(count) @ sparse.kron(self.exogenous, sparse.identity(count // len(self.exogenous)))
-
-
-def mix(exogenous: Array, v: Array) -> Array:
-    """For each exogenous state today, the mean over tomorrow's."""
-    return v if len(exogenous) == 1 else (exogenous @ v.reshape(len(exogenous), -1)).ravel()
-
-
 class Operator:
+    """Other code knows an operator through what it declares here, and never tests for its class."""
+
     model: Model
-    stated: Model | None = None  # the user's model, where `model` restates it for an integration scheme
-    size: int
-    engine: str
+    size: int  # the number of nodes
+    engine: str  # "array" or "compiled"
     rule: Rule
-    averages = True  # next-period weights are nonnegative and sum to 1
-    exact = False  # nothing is approximated: the states and actions are finite and the shocks are summed
+
+    stated: Model | None = None  # the user's model, where `model` restates it for an integration scheme
+    approximator: Approximator | None = None  # what extends values beyond the nodes, if anything does
+    table: Table | None = None  # every pair of state and action, where they are listed
+    scan: int | None = None  # points in a global search of each continuous action
+    self_approximating = False  # The value at any state is one more step, as under Rust's operator.
+    averages = True  # Next-period weights are nonnegative and sum to 1.
+    exact = False  # Nothing is approximated: the states and actions are finite and the shocks are summed.
     patience = 1e-4  # how far to reduce a policy's residual before the next maximisation is worth its cost
+
+    @property
+    def nodes(self) -> Nodes:
+        """Where the continuous states have their values. Every finite state has a copy."""
+        if self.approximator is None:
+            return Nodes()
+        return self.approximator.nodes
 
     @cached_property
     def states(self) -> Array:
-        """The nodes, one a row."""
-        raise NotImplementedError
+        """All nodes, one a row."""
+        return self.model.grid(self.nodes.points)
+
+    @property
+    def recursion(self) -> Recursion:
+        return self.model.recursion
 
     @property
     def modulus(self) -> float:
         """By how much T is known or taken to contract."""
-        return self.model.recursion.discount
+        return self.recursion.modulus
+
+    def in_period(self, period: int) -> "Operator":
+        """The operator of one period of a horizon, counted from 0. It has the same nodes."""
+        return self
+
+    # At the nodes
 
     def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
         """T v to within `slack`. A tie keeps the action of `policy`, which also starts any search."""
@@ -98,8 +81,8 @@ class Operator:
     def chain(self, policy: Array) -> Chain:
         raise NotImplementedError
 
-    def fleeting_chain(self, policy: Array) -> Chain:
-        """A `chain` that holds only until the next call of this method or of `improve`."""
+    def temporary_chain(self, policy: Array) -> Chain:
+        """A `chain` that holds only until the next call of this method or of `improve`, and so may be cheaper."""
         return self.chain(policy)
 
     def actions(self, policy: Array) -> Array:
@@ -110,25 +93,12 @@ class Operator:
         """The inverse of `actions`."""
         return actions
 
-    def value_at(self, v: Array, states: Array) -> Array:
-        return v[self.model.finite_index(states)]
+    def encode_interpolated(self, actions: Array) -> Array:
+        """The same for actions that were interpolated from coarser nodes, and so are only roughly right."""
+        return self.encode(actions)
 
-    def greedy(self, v: Array, states: Array, near: Array | None = None) -> tuple[Array, Array]:
-        """T v at any states, and the actions that attain it. `near` are actions from which a search may start."""
-        raise NotImplementedError
-
-    def polish(
-        self, v: Array, states: Array, near: Array, slack: float = 0.0, globally: bool = False
-    ) -> tuple[Array, Array]:
-        """A cheaper `greedy`: good to `slack`, and unless `globally`, only as good as the peak that `near` is on."""
-        return self.greedy(v, states, near)
-
-    def follow(self, v: Array, states: Array, actions: Array) -> Array:
-        """The reward plus the discounted mean of v, for given actions."""
-        raise NotImplementedError
-
-    def discard(self, v: Array, step: Step, margin: float) -> None:
-        """A chance to drop, for the steps of this iteration, the actions that fall short of T v by over `margin`."""
+    def discard(self, step: Step, margin: float) -> None:
+        """A chance to drop, until `restore`, the actions that fell short of the last step by more than `margin`."""
 
     def restore(self) -> None:
         """The iteration is over: bring back the actions that `discard` dropped, and free what was kept for it."""
@@ -140,5 +110,46 @@ class Operator:
 
     def rounding(self, v: Array, step: Step) -> float:
         """A bound on the rounding error in the step's values, the inputs' own conversion to binary included."""
-        sizes = [norm(x[np.isfinite(x)]) for x in (v, step.values)]
-        return EPS * ((self.terms + 3) * self.model.recursion.discount * sizes[0] + 2 * sizes[1])
+        size_before = norm(v[np.isfinite(v)])
+        size_after = norm(step.values[np.isfinite(step.values)])
+        return EPS * ((self.terms + 3) * self.recursion.modulus * size_before + 2 * size_after)
+
+    # At any states
+
+    def value_at(self, v: Array, states: Array) -> Array:
+        return v[self.model.finite_index(states)]
+
+    def greedy(self, v: Array, states: Array, near: Array | None = None) -> tuple[Array, Array]:
+        """T v, and the actions that attain it. `near` are actions from which a search may start."""
+        raise NotImplementedError
+
+    def polish(
+        self, v: Array, states: Array, near: Array, slack: float = 0.0, globally: bool = False
+    ) -> tuple[Array, Array]:
+        """A cheaper `greedy`: good to `slack`, and unless it searches `globally`, only on the peak of `near`."""
+        return self.greedy(v, states, near)
+
+    def follow(self, v: Array, states: Array, actions: Array) -> Array:
+        """The reward plus the discounted mean of v, for given actions."""
+        raise NotImplementedError
+
+    def act(self, table: PolicyTable, later: Array | None, states: Array) -> Array:
+        """The actions that a user of the solution takes. `later` are next period's values, if they were kept."""
+        return table(states)
+
+    # For choosing how much work to do, and for the report
+
+    def seconds_per_state(self, scanning: float = 0.3, v: Array | None = None) -> float:
+        """About how long the array engine takes to maximise at one state, if this share of searches must be global."""
+        return 0.0
+
+    def needs_scans(self, v: Array) -> bool:
+        """Whether a step from v must scan the continuous actions, as a local search might miss the maximum."""
+        return False
+
+    def diagnostics(self) -> dict[str, float]:
+        """Further keys for the run's JSON."""
+        return {}
+
+    def warnings(self) -> list[str]:
+        return []

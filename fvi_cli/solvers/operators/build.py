@@ -12,48 +12,67 @@ from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.densities import edge_shares, place_points
 from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.operators.random_points import RandomOperator
-from fvi_cli.solvers.operators.tabular import TableOperator, tabulate
+from fvi_cli.solvers.operators.tabular import TableOperator
+from fvi_cli.solvers.operators.tabulate import tabulate
 from fvi_cli.solvers.plan import Plan
 
-_LARGEST_TABULATION = 10_000_000
+_LARGEST_TABULATION = 10_000_000  # entries
+_FEW_PAIRS = 20_000  # With more, formulas that share their means are faster than a table.
+
+# About how many maximisations a run takes, its bounds included. This only guides the choice of engine.
+_POLICY_STEPS = 8
+_SHIFTED_STEPS = 150  # of value iteration that stops on the span
+_EXTRAPOLATED_STEPS = 100
+_RANDOM_STEPS = 40  # Beyond this many, the weights of Rust's operator are mostly stored ones.
+_DECAY = 18  # e^-18 is about the default tolerance
 
 
 def expected_steps(model: Model, plan: Plan) -> float:
-    """About how many maximisations over all nodes a run takes, its bounds included."""
-    settings, forgetting = plan.settings, 18 / max(-math.log(model.recursion.discount or 1e-9), 1e-6)
+    settings = plan.settings
+    if plan.horizon and plan.accuracy and model.is_finite:
+        return min(plan.horizon, _EXTRAPOLATED_STEPS)
     if plan.horizon:
-        return min(plan.horizon, 100) if plan.accuracy and model.is_finite else plan.horizon
-    if settings.iterations or settings.stop == "change":
-        return settings.iterations or forgetting
-    return min(forgetting, 150) if settings.method == "value_iteration" else 8
+        return plan.horizon
+    if settings.iterations:
+        return settings.iterations
+    plain_steps = _DECAY / max(-math.log(model.recursion.modulus or 1e-9), 1e-6)
+    if settings.stop == "change":
+        return plain_steps
+    if settings.method == "value_iteration":
+        return min(plain_steps, _SHIFTED_STEPS)
+    return _POLICY_STEPS
 
 
 def finite_operator(model: Model, rule: Rule, engine: str, steps: float, exact: bool) -> Operator:
     """For finite states and actions: a table if it is small and saves work, and otherwise the formulas."""
     if model.table is not None:
-        return TableOperator(model, model.table, engine, steps, rule, True)
+        return TableOperator(model, model.table, engine, steps, rule, exact=True)
     formulas = FittedOperator(model, Linear(Nodes()), rule)
     pairs = formulas.size * model.choice_count
     entries = pairs * formulas.staged.successors * model.exogenous_count
-    if entries <= _LARGEST_TABULATION and (pairs <= 20_000 or not formulas.shared):
+    if entries <= _LARGEST_TABULATION and (pairs <= _FEW_PAIRS or not formulas.staged.shares_means):
         return TableOperator(model, tabulate(formulas), engine, steps, rule, exact)
-    return FittedOperator(model, formulas.approximator, rule, engine, steps * formulas.size, exact=exact)
+    return FittedOperator(model, formulas.approximator, rule, engine, work=steps * formulas.size, exact=exact)
 
 
 def random_operator(model: Model, plan: Plan, seed: Seed, points: Array | None = None) -> RandomOperator:
-    shares, integration = edge_shares(model), plan.integration
+    shares = edge_shares(model)
     if points is None:
-        points = place_points(model, unit_points(integration.method, integration.nodes, len(shares), seed), shares)
+        unit = unit_points(plan.integration.method, plan.integration.nodes, len(model.continuous), seed)
+        points = place_points(model, unit, shares)
     normalize = plan.approximation.options.get("normalize", True)
-    return RandomOperator(model, points, shares, normalize, plan.settings.engine, min(expected_steps(model, plan), 40))
+    steps = min(expected_steps(model, plan), _RANDOM_STEPS)
+    return RandomOperator(model, points, shares, normalize, plan.settings.engine, steps)
 
 
 def build_operator(model: Model, plan: Plan, rule: Rule | None = None, points: Array | None = None) -> Operator:
     """`rule` and `points` replace the plan's own draws; a saved run brings them."""
-    settings, steps = plan.settings, expected_steps(model, plan)
-    if plan.approximation.method == "self":
+    if plan.approximation.self_approximating:
         return random_operator(model, plan, plan.integration.seed, points)
-    approximator, stated = plan.approximation.build(), model
+    settings = plan.settings
+    steps = expected_steps(model, plan)
+    approximator = plan.approximation.build()
+    stated = model
     if plan.integration.method == "cells":
         model, rule = cell_probabilities(model, approximator.nodes.axes)
     rule = rule or plan.integration.rule(model)

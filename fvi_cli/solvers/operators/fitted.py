@@ -1,37 +1,49 @@
-"""The fitted Bellman operator L T of a model given by formulas, with the shocks replaced by a finite rule."""
+"""The fitted Bellman operator L T of a model given by formulas, with the shocks replaced by a finite rule.
+
+The arithmetic is an engine's. This module says what to ask of it, and turns what goes wrong into messages.
+"""
 
 import math
-from functools import cache, cached_property
+from collections.abc import Callable
+from functools import cache, cached_property, partial
 
 import numpy as np
 
-from fvi_cli import timings
 from fvi_cli.approximation import Approximator
-from fvi_cli.arrays import EPS, Array, norm, span
-from fvi_cli.formulas.curvature import UNKNOWN, curvature
+from fvi_cli.arrays import Array, span
 from fvi_cli.formulas.derivative import has_steps
-from fvi_cli.formulas.tree import Node, walk
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
-from fvi_cli.model.shape import required_slopes, reward_is_concave
+from fvi_cli.model.recursion import DEAD, DEAD_MEAN
 from fvi_cli.solvers import failures
+from fvi_cli.solvers.chain import Chain, Rows, mix
+from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.engine import ArrayEngine
-from fvi_cli.solvers.engines.base import Effort, Engine
-from fvi_cli.solvers.engines.choice import choose_engine
-from fvi_cli.solvers.engines.compiled.engine import CompiledEngine, formula_source
-from fvi_cli.solvers.engines.staging import DEAD, DEAD_MEAN, Sites, Staged
-from fvi_cli.solvers.operators.base import Chain, Operator, Rows, Step, mix
+from fvi_cli.solvers.engines.base import Effort
+from fvi_cli.solvers.engines.choice import formula_engine
+from fvi_cli.solvers.engines.staging import Prepared, Staged
+from fvi_cli.solvers.operators.base import Operator, Step
+from fvi_cli.solvers.operators.concavity import Concavity
 from fvi_cli.solvers.operators.rounding import pair_errors
+from fvi_cli.solvers.policy_table import PolicyTable
 
-_LARGEST_MATRIX = 25_000_000
-
-
-def _formula_seconds(*roots: Node) -> float:
-    return sum(timings.SLOW_OPERATIONS.get(node.op, timings.OPERATION) for node in walk(roots) if node.args)
+_DEFAULT_SCANS = {0: 257, 1: 257, 2: 25, 3: 9}  # points for each continuous action, by their number
+_DEFAULT_SCAN_OF_MANY = 5
+_LARGEST_MATRIX = 25_000_000  # entries of a policy's matrix that may be stored
+_PATIENCE_IF_CHEAP = 0.01
+_ROUGH_SLACK = 1e-9  # for judging concavity where only a cost depends on it
+_FIRST_STRIDE = 1e-3  # of a search that starts from a given action, as a share of that action
+_EDGE = 1e-14  # how near the end of its range a node may be, as a share, and count as on the edge
 
 
 class FittedOperator(Operator):
-    """`work` is about how many maximisations at one state lie ahead; from it, `engine="auto"` picks an engine."""
+    """A policy's row holds the actions, and then a stride for the next search of each continuous one.
+
+    `engine` is a request, and `work` is about how many maximisations at one state lie ahead.
+    """
+
+    approximator: Approximator
+    scan: int
 
     def __init__(
         self,
@@ -43,224 +55,199 @@ class FittedOperator(Operator):
         scan: int | None = None,
         exact: bool = False,
     ) -> None:
-        self.model, self.approximator, self.rule, self.exact = model, approximator, rule, exact
-        self.size, self.averages = model.finite_state_count * approximator.nodes.count, approximator.nonexpansive
-        self.scan = scan or {0: 257, 1: 257, 2: 25, 3: 9}.get(len(model.controls), 5)
-        self.patience = 0.01 if self.shared else Operator.patience  # A shared maximisation is cheap.
+        self.model = model
+        self.approximator = approximator
+        self.rule = rule
+        self.exact = exact
+        self.size = model.finite_state_count * approximator.nodes.count
+        self.averages = approximator.nonexpansive
+        self.scan = scan or _DEFAULT_SCANS.get(len(model.controls), _DEFAULT_SCAN_OF_MANY)
+        self.concavity = Concavity(model, approximator)
         self.staged = Staged(model, rule)
+        if self.staged.shares_means:
+            self.patience = _PATIENCE_IF_CHEAP
         self.array = ArrayEngine(self.staged, approximator)
-        self.engine = choose_engine(
-            engine, lambda: self._seconds_saved(work), lambda: formula_source(self.staged, approximator, self.shared)
-        )
-        self.kernels: Engine = self.array
-        if self.engine == "compiled":
-            self.kernels = CompiledEngine(self.staged, approximator, self.shared)
-
-    def _seconds_saved(self, work: float) -> float:
-        calls = 2e-4 * 20.0 ** len(self.model.controls) * min(work / self.size, 100)  # NumPy's, in nested searches
-        return (work * self.seconds_per_state() + calls) * (0.85 if self.approximator.compiles_well else 0.0)
+        self.kernels = formula_engine(self.array, engine, work, self.size, self.seconds_per_state)
+        self.engine = self.kernels.name
 
     @cached_property
-    def states(self) -> Array:
-        return self.model.grid(self.approximator.nodes.points)
-
-    @cached_property
-    def sites(self) -> Sites:
-        return self.staged.sites(self.states)
-
-    @cached_property
-    def shared(self) -> bool:
-        """Whether the actions are finite and the next state follows from them, so that one mean serves many states."""
-        endogenous = [state.name for state in (*self.model.finite, *self.model.continuous)]
-        formulas = (self.model.weight, *self.model.transition.values())
-        return not self.model.controls and not any(formula.uses(endogenous) for formula in formulas)
+    def prepared(self) -> Prepared:
+        """The nodes, made ready for an engine."""
+        return self.staged.prepare(self.states)
 
     @property
     def terms(self) -> int:
         return len(self.rule) * self.approximator.width + self.model.exogenous_count
 
     def seconds_per_state(self, scanning: float = 0.3, v: Array | None = None) -> float:
-        """About how long the array engine takes for one maximisation, if this share of them must be global.
+        """Without the values v, they are taken to be as concave as the model lets them be."""
+        if self.staged.shares_means:
+            return costs.shared_maximisation(self.staged, self.concavity.in_choice)
+        scans = self.model.controls and not self.concavity.is_possible
+        if not scans and (v is None or not self.needs_scans(v)):
+            scanning = 0.0
+        return costs.maximisation(self.staged, self.approximator, self.scan * self._scan_rounds, scanning)
 
-        Without the values v, they are taken to be as concave as the model lets them be.
-        """
-        model, staged, width = self.model, self.staged, self.approximator.width
-        reward = 1e-8 + _formula_seconds(staged.payoff) * (len(self.rule) if staged.is_random(staged.payoff) else 1)
-        if self.shared:
-            return (12 if self._concave_in_choice else model.choice_count) * (reward + 2e-8)
-        point = 2e-9 * (width + 1) if self.approximator.multilinear else 5e-9 * (width + 1)
-        point += self.approximator.lookup_seconds
-        point += (
-            _formula_seconds(*(formula for formula in (staged.weight, *staged.moves) if staged.is_random(formula))) / 2
-        )
-        trials = 11.0 ** len(model.controls)
-        if model.controls and (
-            self._concave_along is None or (v is not None and not self.is_concave(self.mixed(v), 1e-9))
-        ):
-            trials += (self.scan * self._rounds + 25) ** len(model.controls) * scanning
-        return (
-            model.choice_count * trials * (reward + 1e-7 * bool(model.controls) + 3e-8 + self.staged.successors * point)
-        )
+    def needs_scans(self, v: Array) -> bool:
+        return bool(self.model.controls) and not self.concavity.holds(self._mixed(v), _ROUGH_SLACK)
 
     @cached_property
-    def _rounds(self) -> int:
-        """Scans of a global search. An objective with steps gets a second one, around the first one's best point."""
-        controls = [control.name for control in self.model.controls]
-        jumps = any(has_steps(formula, controls) for formula in self.model.transition.values())
-        return 2 if (jumps or not self.approximator.continuous) and len(controls) == 1 else 1
+    def _scan_rounds(self) -> int:
+        """An objective with steps gets a second scan, around the first one's best point."""
+        names = [control.name for control in self.model.controls]
+        jumps = any(has_steps(formula, names) for formula in self.model.transition.values())
+        if len(names) == 1 and (jumps or not self.approximator.continuous):
+            return 2
+        return 1
 
-    @cached_property
-    def _concave_in_choice(self) -> bool:
-        choice = self.model.choices[0]
-        alone = len(self.model.choices) == 1 and len(choice) > 16 and not self.staged.tilted
-        alone = alone and not self.model.requirements  # They must be checked at every pair.
-        return (
-            alone
-            and bool(choice.step)
-            and self._is_even(choice.values)
-            and reward_is_concave(self.model, [choice.name])
-        )
-
-    @staticmethod
-    def _is_even(values: Array) -> bool:
-        return norm(values - np.linspace(values[0], values[-1], len(values))) <= 8 * EPS * norm(values)
-
-    @cached_property
-    def _concave_along(self) -> list[tuple[int, set[int]]] | None:
-        """What the objective needs of v to be concave in the continuous actions; None if nothing would do.
-
-        That is at most one axis, with the directions in which v must be monotone along it.
-        """
-        model, names = self.model, [control.name for control in self.model.controls]
-        moved = [state for state in (*model.finite, *model.continuous) if model.transition[state.name].uses(names)]
-        if len(moved) > 1 or model.weight.uses(names) or not reward_is_concave(model, names):
-            return None
-        if not moved:
-            return []
-        shape = curvature(model.transition[moved[0].name], names, model.region)
-        for axis, state in enumerate(model.continuous):
-            if state is moved[0] and shape != UNKNOWN and self.approximator.keeps_concavity:
-                slopes = required_slopes(model, state, shape)
-                return [(axis, slopes)] if len(slopes) < 2 else None
-        return None
-
-    def is_concave(self, mixed: Array, slack: float = 0.0) -> bool:
-        """Whether the objective is concave in the continuous actions, so that a local search is a global one."""
-        for axis, slopes in self._concave_along or []:
-            nodes = self.approximator.nodes
-            along = np.moveaxis(mixed.reshape(-1, *nodes.shape), axis + 1, -1)
-            rises, widths = np.diff(along), np.diff(nodes.axes[axis])
-            dents = (rises[..., 1:] * widths[:-1] - rises[..., :-1] * widths[1:]) / (widths[1:] + widths[:-1])
-            noise = slack + 256 * EPS * norm(mixed[mixed > DEAD_MEAN])
-            if (dents.size and dents.max() > noise) or any((slope * rises).min() < -noise for slope in slopes):
-                return False
-        return self._concave_along is not None
-
-    def mixed(self, v: Array) -> Array:
+    def _mixed(self, v: Array) -> Array:
+        """The values as the engines take them."""
         return mix(self.model.chain_matrix, np.maximum(v, DEAD))
 
-    def maximise(
-        self, v: Array, states: Array, policy: Array | None, slack: float, globally: bool, sites: Sites | None = None
+    # Maximising
+
+    def _maximise(
+        self, v: Array, states: Array, prepared: Prepared, policy: Array | None, slack: float, globally: bool
     ) -> Step:
-        model, mixed, sites = self.model, self.mixed(v), sites or self.staged.sites(states)
         with np.errstate(all="ignore"):
-            if self.shared:
-                values, found = self._choose(mixed, sites, policy)
+            if self.staged.shares_means:
+                step = self._choose(self._mixed(v), prepared, policy)
             else:
-                local = not model.controls or self.is_concave(mixed, slack)
-                globally = globally or local or policy is None
-                start = self.encode(np.full((len(states), len(model.actions)), np.nan)) if policy is None else policy
-                effort = Effort(slack, self.scan, self._rounds if globally and not local else 0)
-                values, found = self.kernels.best(mixed, sites, start, effort)
-        if np.isnan(values).any():
-            at = int(np.isnan(values).argmax())
-            raise failures.undefined(model, self.rule, states[at], self.actions(found)[at])
-        return Step(values, found, globally or self.shared)
-
-    @cached_property
-    def _pairs(self) -> tuple[Sites, Array]:
-        """Every choice at one node of each exogenous state."""
-        count = self.model.exogenous_count
-        nodes = np.repeat(np.arange(count) * (self.size // count), self.model.choice_count)
-        return self.sites.take(nodes), np.tile(self.model.choice_rows, (count, 1))
-
-    def _choice_index(self, actions: Array) -> Array:
-        return np.where(np.isnan(actions[:, 0]), -1, self.model.finite_index(actions, self.model.choices))
-
-    def _choose(self, mixed: Array, sites: Sites, policy: Array | None) -> tuple[Array, Array]:
-        later = self.model.recursion.discount * self.kernels.mean(mixed, *self._pairs).reshape(
-            self.model.exogenous_count, -1
-        )
-        later[later < DEAD_MEAN] = -np.inf
-        start = np.full(len(sites.terms), -1) if policy is None else self._choice_index(policy)
-        values, choices = self.kernels.choose(
-            later, sites, start, self._concave_in_choice and bool(np.isfinite(later).all())
-        )
-        return np.where(values == np.inf, np.nan, values), self.model.choice_rows[choices]
-
-    def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
-        step = self.maximise(v, self.states, policy, slack, globally, self.sites)
-        if step.values.min() == -np.inf and v.min() > -np.inf:
-            # Only on the edge of a continuous range, as with log(0), may a state have no finite reward.
-            states, nodes = self.states[step.values == -np.inf], self.approximator.nodes
-            share = (self.model.coordinates(states) - nodes.low) / nodes.extent
-            inside = ((share > 1e-14) & (share < 1 - 1e-14)).all(axis=1)
-            if inside.any():
-                raise failures.stuck(self.model, states[inside.argmax()])
+                step = self._search(self._mixed(v), prepared, policy, slack, globally)
+        failed = np.isnan(step.values)
+        if failed.any():
+            row = int(failed.argmax())
+            raise failures.undefined(self.model, self.rule, states[row], self.actions(step.policy)[row])
         return step
 
-    def encode(self, actions: Array) -> Array:
-        return np.column_stack((actions, 1e-3 * np.abs(actions[:, len(self.model.choices) :])))
+    def _search(self, mixed: Array, prepared: Prepared, policy: Array | None, slack: float, globally: bool) -> Step:
+        if policy is None:
+            globally = True
+            policy = self.encode(self._no_actions(len(prepared.terms)))
+        local_is_global = not self.model.controls or self.concavity.holds(mixed, slack)
+        rounds = self._scan_rounds if globally and not local_is_global else 0
+        values, policy = self.kernels.best(mixed, prepared, policy, Effort(slack, self.scan, rounds))
+        return Step(values, policy, globally or local_is_global)
 
-    def chain(self, policy: Array) -> Chain:
-        actions, fused = np.ascontiguousarray(self.actions(policy)), self.engine == "compiled"
-        entries = self.size * self.staged.successors * self.approximator.width
+    def _no_actions(self, count: int) -> Array:
+        return np.full((count, len(self.model.actions)), np.nan)
 
-        @cache
-        def rows() -> Rows:
-            index, weight = self.array.stencils(self.sites, actions)
-            if math.isnan(weight.sum()):  # Only a dead node's action can fail here.
-                weight[np.isnan(weight).any(axis=1)] = 1 / weight.shape[1]
-            return Rows(np.arange(self.size + 1, dtype=np.int32) * index.shape[1], index.ravel(), weight.ravel())
+    @cached_property
+    def _distinct_pairs(self) -> tuple[Prepared, Array]:
+        """Where means are shared: every choice at one node of each exogenous state, which covers all pairs."""
+        count = self.model.exogenous_count
+        nodes = np.repeat(np.arange(count) * (self.size // count), self.model.choice_count)
+        return self.prepared.take(nodes), np.tile(self.model.choice_rows, (count, 1))
 
-        def mean(v: Array) -> Array:
-            if self.shared and self.model.choice_count * self.model.exogenous_count * 4 <= self.size:
-                pair = self.sites.exogenous * self.model.choice_count + self._choice_index(actions)
-                found = self.kernels.mean(v, *self._pairs)[pair]
-            else:
-                found = self.kernels.mean(v, self.sites, actions)
-            return np.nan_to_num(found, copy=False) if math.isnan(found.sum()) else found
+    def _choice_index(self, actions: Array) -> Array:
+        """Each row's place among the choices; -1 where it is NaN."""
+        return np.where(np.isnan(actions[:, 0]), -1, self.model.finite_index(actions, self.model.choices))
 
-        rewards, stored = self.kernels.reward(self.sites, actions), entries <= _LARGEST_MATRIX
-        if stored and not (fused and self.approximator.multilinear and self.staged.successors >= 8):
-            return Chain(rewards, rows().multiplier(self.size, fused), self.model.chain_matrix, 1e-9 * entries, rows)
-        return Chain(
-            rewards, mean, self.model.chain_matrix, (3e-10 if fused else 3e-9) * entries, rows if stored else None
-        )
+    def _choose(self, mixed: Array, prepared: Prepared, policy: Array | None) -> Step:
+        means = self.kernels.mean(mixed, *self._distinct_pairs)
+        later = self.recursion.discounted(means).reshape(self.model.exogenous_count, -1)
+        start = np.full(len(prepared.terms), -1) if policy is None else self._choice_index(policy)
+        concave = self.concavity.in_choice and bool(np.isfinite(later).all())
+        values, choices = self.kernels.choose(later, prepared, start, concave)
+        return Step(np.where(values == np.inf, np.nan, values), self.model.choice_rows[choices])
 
-    def value_at(self, v: Array, states: Array) -> Array:
-        offset = self.model.finite_index(states) * self.approximator.nodes.count
-        found = self.approximator(np.maximum(v, DEAD), self.model.coordinates(states), offset)
-        return np.where(found < DEAD_MEAN, -np.inf, found)
+    def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
+        step = self._maximise(v, self.states, self.prepared, policy, slack, globally)
+        if step.values.min() == -np.inf and v.min() > -np.inf:
+            self._refuse_unless_on_edge(self.states[step.values == -np.inf])
+        return step
+
+    def _refuse_unless_on_edge(self, states: Array) -> None:
+        """Only on the edge of a continuous range, as with log(0), may a state have no finite reward."""
+        shares = (self.model.coordinates(states) - self.nodes.low) / self.nodes.extent
+        inside = ((shares > _EDGE) & (shares < 1 - _EDGE)).all(axis=1)
+        if inside.any():
+            raise failures.stuck(self.model, states[inside.argmax()])
 
     def greedy(self, v: Array, states: Array, near: Array | None = None) -> tuple[Array, Array]:
-        cold = np.full((len(states), len(self.model.actions)), np.nan)
-        return self.polish(v, states, cold if near is None else near, 0.0, True)
+        if near is None:
+            near = self._no_actions(len(states))
+        return self.polish(v, states, near, globally=True)
 
     def polish(
         self, v: Array, states: Array, near: Array, slack: float = 0.0, globally: bool = False
     ) -> tuple[Array, Array]:
-        step = self.maximise(v, states, self.encode(near), slack, globally)
+        step = self._maximise(v, states, self.staged.prepare(states), self.encode(near), slack, globally)
         return step.values, self.actions(step.policy)
 
+    # Given actions
+
+    def encode(self, actions: Array) -> Array:
+        controls = actions[:, len(self.model.choices) :]
+        return np.column_stack((actions, _FIRST_STRIDE * np.abs(controls)))
+
+    def encode_interpolated(self, actions: Array) -> Array:
+        """Such an action is off by a small share of the distance to its neighbours, so that is its stride."""
+        controls = actions[:, len(self.model.choices) :]
+        strides = 1e-6 * np.abs(controls)
+        if len(actions) > 1:
+            strides = strides + np.abs(np.gradient(controls, axis=0))
+        return np.column_stack((actions, strides))
+
+    def _rows(self, actions: Array) -> Rows:
+        index, weight = self.array.stencils(self.prepared, actions)
+        width = index.shape[1]
+        if math.isnan(weight.sum()):  # Only a dead node's action can fail here, and its row does not matter.
+            weight[np.isnan(weight).any(axis=1)] = 1 / width
+        return Rows(np.arange(self.size + 1, dtype=np.int32) * width, index.ravel(), weight.ravel())
+
+    def _fresh_mean(self, actions: Array, mixed: Array) -> Array:
+        """The mean at each node, straight from the formulas."""
+        choice_count = self.model.choice_count
+        if self.staged.shares_means and 4 * choice_count * self.model.exogenous_count <= self.size:
+            pairs = self.prepared.exogenous * choice_count + self._choice_index(actions)
+            means = self.kernels.mean(mixed, *self._distinct_pairs)[pairs]
+        else:
+            means = self.kernels.mean(mixed, self.prepared, actions)
+        if math.isnan(means.sum()):
+            np.nan_to_num(means, copy=False)
+        return means
+
+    def chain(self, policy: Array) -> Chain:
+        actions = np.ascontiguousarray(self.actions(policy))
+        entries = self.size * self.staged.successors * self.approximator.width
+        rows = cache(partial(self._rows, actions)) if entries <= _LARGEST_MATRIX else None
+        mean: Callable[[Array], Array] = partial(self._fresh_mean, actions)
+        seconds = costs.fresh_mean(self.engine, entries)
+        if rows and not costs.fresh_beats_stored(self.engine, self.staged, self.approximator):
+            mean = rows().multiplier(self.size, long_job=self.engine == "compiled")
+            seconds = costs.stored_mean(entries)
+        rewards = self.kernels.reward(self.prepared, actions)
+        return Chain(rewards, self.recursion.discount, mean, self.model.chain_matrix, seconds, rows, self.averages)
+
+    def value_at(self, v: Array, states: Array) -> Array:
+        offset = self.model.finite_index(states) * self.nodes.count
+        found = self.approximator(np.maximum(v, DEAD), self.model.coordinates(states), offset)
+        return np.where(found < DEAD_MEAN, -np.inf, found)
+
     def follow(self, v: Array, states: Array, actions: Array) -> Array:
-        sites, actions = self.staged.sites(states), np.ascontiguousarray(actions)
+        prepared = self.staged.prepare(states)
+        actions = np.ascontiguousarray(actions)
         with np.errstate(all="ignore"):
-            reward = self.kernels.reward(sites, actions)
-            later = self.model.recursion.discount * self.kernels.mean(self.mixed(v), sites, actions)
-            return np.where((reward == -np.inf) | (later < DEAD_MEAN), -np.inf, reward + later)
+            means = self.kernels.mean(self._mixed(v), prepared, actions)
+            return self.recursion.pair_values(self.kernels.reward(prepared, actions), means)
+
+    def act(self, table: PolicyTable, later: Array | None, states: Array) -> Array:
+        """The table's actions; where interpolation has made one infeasible, the greedy one."""
+        actions = table(states)
+        if later is None or not self.model.continuous:
+            return actions
+        with np.errstate(all="ignore"):
+            if self.staged.is_random(self.staged.payoff):
+                rewards = self.array.reward(self.staged.prepare(states), actions)
+            else:
+                rewards = self.model.at(self.model.payoff, states, actions)
+        infeasible = ~(rewards > -np.inf)
+        if infeasible.any():
+            _, actions[infeasible] = self.greedy(later, states[infeasible])
+        return actions
 
     def rounding(self, v: Array, step: Step) -> float:
         errors = pair_errors(self.model, self.rule, self.states, self.actions(step.policy))
-        later_span = self.model.recursion.discount * span(v[np.isfinite(v)])
+        later_span = self.recursion.modulus * span(v[np.isfinite(v)])
         return super().rounding(v, step) + float(errors.in_value(later_span).max())

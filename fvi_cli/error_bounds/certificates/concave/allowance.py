@@ -45,7 +45,7 @@ class Allowance:
         """The formulas, the interpolation and the sum over the rule."""
         reward = float(pair_errors(self.model, rule, self.states, actions).reward.max())
         # The chords use the reward at neighbouring actions too, where its error is of the same order.
-        return 4 * reward + self.model.recursion.discount * (
+        return 4 * reward + self.model.recursion.modulus * (
             self.for_sum(w, rule) + self.for_next_state(w, rule, actions)
         )
 
@@ -85,7 +85,7 @@ class Allowance:
             values = model.values(self.states[rows, None], actions[rows, None]) | dict(draws.points)
             errors = {name: shifts[rows, None]}
             reward = rounding(model.reward, values, errors)
-            later = model.recursion.discount * self._slope(w) * rounding(self._move, values, errors)
+            later = model.recursion.modulus * self._slope(w) * rounding(self._move, values, errors)
             worst = max(worst, float(np.nanmax(reward + later)))
         return worst
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from fvi_cli.approximation import Approximator, Linear, Nodes
 from fvi_cli.arrays import EPS, Array, norm, span, subdivide
-from fvi_cli.error_bounds.certificates.concave.hypotheses import Unprovable, wrong_slope
+from fvi_cli.error_bounds.certificates.base import NotCertified
+from fvi_cli.error_bounds.certificates.concave.hypotheses import wrong_slope
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.hull import upper_hull
 from fvi_cli.model.model import Model
@@ -46,7 +47,7 @@ class CheckGrid:
     def concave_majorant(self, values: Array, slope: int, converged: bool) -> Array:
         """The least function above the values that is concave, and rises (slope 1) or falls (-1) if that is asked."""
         if not np.isfinite(values).all():
-            raise Unprovable("the value is not finite at every node")
+            raise NotCertified("the value is not finite at every node")
         hull = np.array([upper_hull(self.axis, row) for row in self.rows(values)])
         if not slope:
             return hull

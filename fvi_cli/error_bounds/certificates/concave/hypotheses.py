@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+from fvi_cli.error_bounds.certificates.base import NotCertified
 from fvi_cli.error_bounds.certificates.concave.claims import CONVEX_SET, claimed_shape, counterexample, joint_claims
 from fvi_cli.error_bounds.records import Kind
 from fvi_cli.formulas.curvature import AFFINE, CONCAVE, CONVEX, UNKNOWN, Curvature, curvature
@@ -13,10 +14,6 @@ from fvi_cli.model.model import Model
 from fvi_cli.model.shape import box_of, constraint_margins, required_slopes
 
 _MOST_SHOCKS = 3  # The rules are tensor products, whose size grows exponentially with the shocks.
-
-
-class Unprovable(Exception):
-    """The model or its computed values rule the proof out. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -47,25 +44,25 @@ def derive(model: Model, horizon: int | None) -> Hypotheses:
         shape = _transition_shape(model, names, claimed)
         convex_shocks = _convex_shocks(model)
         slope = _required_slope(model, shape)
-    except Unprovable as error:
+    except NotCertified as error:
         return Hypotheses(failure=str(error))
     return Hypotheses(None, tuple(dict.fromkeys(claimed)), slope, convex_shocks)
 
 
 def _check_structure(model: Model) -> None:
     for variable in (*model.choices, *model.finite):
-        raise Unprovable(f"'{variable.name}' is finite, and the proof needs convex choices and states")
+        raise NotCertified(f"'{variable.name}' is finite, and the proof needs convex choices and states")
     if len(model.continuous) != 1 or len(model.controls) != 1:
-        raise Unprovable("the proof covers one continuous state and one continuous action")
+        raise NotCertified("the proof covers one continuous state and one continuous action")
     if model.weight is not ONE:
-        raise Unprovable("the probabilities depend on the state or the action")
+        raise NotCertified("the probabilities depend on the state or the action")
     for name, law in model.shocks.items():
         if not math.isfinite(law.range.size) or not math.isfinite(tail_allowance(model)):
-            raise Unprovable(f"the shock '{name}' is unbounded (give it a min and a max)")
+            raise NotCertified(f"the shock '{name}' is unbounded (give it a min and a max)")
     if len(continuous_shocks(model)) > _MOST_SHOCKS:
-        raise Unprovable(f"the proof covers at most {_MOST_SHOCKS} continuous shocks")
+        raise NotCertified(f"the proof covers at most {_MOST_SHOCKS} continuous shocks")
     for requirement in model.requirements:  # The proof speaks of every state, and evaluates only some.
-        raise Unprovable(f"could not derive that {requirement.says} at every state ({requirement.key})")
+        raise NotCertified(f"could not derive that {requirement.says} at every state ({requirement.key})")
 
 
 def _joint_concavity(model: Model, horizon: int | None, names: list[str]) -> list[str]:
@@ -79,7 +76,7 @@ def _joint_concavity(model: Model, horizon: int | None, names: list[str]) -> lis
             missing.append(claim.words)
     if missing and not model.assume_concave:
         hint = f"if it is, add 'assume: [{claimed_shape(model)}]' to the model"
-        raise Unprovable(f"could not derive that {missing[0]} ({hint})")
+        raise NotCertified(f"could not derive that {missing[0]} ({hint})")
     return missing
 
 
@@ -90,7 +87,7 @@ def _transition_shape(model: Model, names: list[str], claimed: list[str]) -> Cur
     if shape != UNKNOWN:
         return shape
     if not model.assume_concave or counterexample(model, model.sign * move, names) is not None:
-        raise Unprovable("could not derive that the transition is affine or concave in state and action")
+        raise NotCertified("could not derive that the transition is affine or concave in state and action")
     claimed.append(f"the transition is {claimed_shape(model)} in state and action")
     return CONCAVE if model.sign > 0 else CONVEX
 
@@ -104,7 +101,9 @@ def _convex_shocks(model: Model) -> tuple[str, ...]:
         if shape.concave:
             continue
         if not shape.convex or name in move.names:
-            raise Unprovable(f"could not derive one curvature in the shock '{name}' for the reward and the next value")
+            raise NotCertified(
+                f"could not derive one curvature in the shock '{name}' for the reward and the next value"
+            )
         convex.append(name)
     return tuple(convex)
 
@@ -116,21 +115,21 @@ def _required_slope(model: Model, joint_shape: Curvature) -> int:
     for name in continuous_shocks(model):
         shape = curvature(model.transition[state.name], [name], model.region)
         if shape == UNKNOWN:
-            raise Unprovable(f"could not derive that the transition is affine or concave in the shock '{name}'")
+            raise NotCertified(f"could not derive that the transition is affine or concave in the shock '{name}'")
         if {joint_shape, shape} == {CONCAVE, CONVEX}:
             hint = "for exp of a normal shock, use a lognormal one"
-            raise Unprovable(f"the transition bends one way in state and action, and the other in '{name}' ({hint})")
+            raise NotCertified(f"the transition bends one way in state and action, and the other in '{name}' ({hint})")
         slopes |= required_slopes(model, state, shape)
     if len(slopes) > 1:
         raise wrong_slope(model)
     return max(slopes, default=0)
 
 
-def wrong_slope(model: Model) -> Unprovable:
+def wrong_slope(model: Model) -> NotCertified:
     """Why the value cannot be monotone in the way that the transition asks for."""
     state = model.continuous[0]
     if required_slopes(model, state, AFFINE):
-        return Unprovable(f"could not derive that the next {state.name} stays in its range")
-    return Unprovable(
+        return NotCertified(f"could not derive that the next {state.name} stays in its range")
+    return NotCertified(
         "the transition is not affine, and the value is not monotone in the direction that its curvature needs"
     )

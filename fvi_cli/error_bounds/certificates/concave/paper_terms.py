@@ -16,8 +16,8 @@ from fvi_cli.formulas.ranges import Interval
 
 def _from_w_to_v(proof: ConcaveProof) -> Interval:
     """The range of T v minus a computed T w, under any action."""
-    beta = proof.model.recursion.discount
-    return Interval(beta * proof.offset.low - proof.step.noise, beta * proof.offset.high + proof.step.noise)
+    carried = proof.model.recursion.carried(proof.offset)
+    return Interval(carried.low - proof.step.noise, carried.high + proof.step.noise)
 
 
 def _fit_of_step(proof: ConcaveProof) -> float:
@@ -67,7 +67,7 @@ def fitted_gap(proof: ConcaveProof) -> Term:
     With R the step under the solver's rule, it is at most (||R w - v|| + beta ||L v - w||) / (1 - beta) at the nodes.
     """
     solution = proof.solution
-    beta = proof.model.recursion.discount
+    beta = proof.model.recursion.modulus
     states = solution.operator.states
     operator = proof.stepper.operator(solution.operator.rule)
     noise = proof.step.noise + EPS * len(operator.rule) * norm(proof.w)

@@ -16,14 +16,16 @@ from typing import NamedTuple
 from fvi_cli import progress
 from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import EPS, Array, norm
-from fvi_cli.error_bounds.certificates.checking import attribute, checking_engine, stage_table
+from fvi_cli.error_bounds.certificates.base import NotCertified
 from fvi_cli.error_bounds.certificates.concave.grid import CheckGrid, distance
-from fvi_cli.error_bounds.certificates.concave.hypotheses import Hypotheses, Unprovable
-from fvi_cli.error_bounds.certificates.concave.residual import Residual, drift, step_residual, terminal_residual
+from fvi_cli.error_bounds.certificates.concave.hypotheses import Hypotheses
+from fvi_cli.error_bounds.certificates.concave.residual import drift, step_residual, terminal_residual
 from fvi_cli.error_bounds.certificates.concave.step import EnclosedStep, Stepper
+from fvi_cli.error_bounds.certificates.residual import Residual
+from fvi_cli.error_bounds.certificates.terms import attribute
+from fvi_cli.error_bounds.checking import linear_engine
 from fvi_cli.error_bounds.records import Certificate
 from fvi_cli.formulas.ranges import Interval
-from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
@@ -39,18 +41,18 @@ class _ProvedPeriod(NamedTuple):
 
 
 class ConcaveProof:
-    """Any of its methods may raise `Unprovable`."""
+    """Any of its methods may raise `NotCertified`."""
 
     def __init__(self, solution: Solution, hypotheses: Hypotheses) -> None:
         operator = solution.operator
-        assert isinstance(operator, FittedOperator)
+        assert operator.approximator is not None
         self.solution = solution
         self.hypotheses = hypotheses
         self.model = solution.model
         self.approximator = operator.approximator
         self.grid = CheckGrid(self.model, self.approximator.nodes.axes[0])
-        periods = min(solution.plan.horizon or 1, _MOST_DISTINCT_PERIODS)
-        self.stepper = Stepper(self.grid, hypotheses, checking_engine(solution), operator.scan, periods)
+        periods = min(solution.first, _MOST_DISTINCT_PERIODS)
+        self.stepper = Stepper(self.grid, hypotheses, linear_engine(solution), operator.scan, periods)
 
     def _majorant(self, values: Array) -> Array:
         return self.grid.concave_majorant(values, self.hypotheses.slope, self.solution.status == "converged")
@@ -65,7 +67,7 @@ class ConcaveProof:
         return distance(self.approximator, self.grid.rows(self.solution.values), self.grid.axis, self.w)
 
     def _enclose(self, before: Array, after: Array, remaining: int) -> EnclosedStep:
-        near = stage_table(self.solution, remaining)(self.grid.states)
+        near = self.solution.table_with(remaining)(self.grid.states)
         return self.stepper.enclose(before, after, near)
 
     @cached_property
@@ -80,7 +82,7 @@ class ConcaveProof:
         """The periods' residuals, added up with discounting, and the table of each period from the last."""
         stages = self.solution.stages
         assert stages is not None
-        beta = self.model.recursion.discount
+        recursion = self.model.recursion
         after = self._majorant(stages.values[0])
         summed = terminal_residual(self.grid, after)
         proved: _ProvedPeriod | None = None
@@ -91,12 +93,12 @@ class ConcaveProof:
             after = self._majorant(stages.values[remaining])
             moved = Interval(0.0, math.inf)
             if proved:
-                moved = drift(before - proved.before, after - proved.after, beta, norm(after))
-            if not proved or moved.width > _TOLERATED_DRIFT * (proved.residual.high - proved.residual.low):
+                moved = drift(before - proved.before, after - proved.after, recursion, norm(after))
+            if not proved or moved.width > _TOLERATED_DRIFT * proved.residual.width:
                 step = self._enclose(before, after, remaining)
                 proved = _ProvedPeriod(before, after, step_residual(self.grid, step, after), self._table(step))
                 moved = Interval(0.0, 0.0)
-            summed = summed.times(beta).plus(proved.residual.widened(moved))
+            summed = proved.residual.widened(moved).before(summed, recursion)
             tables.append(proved.table)
         return summed, tables
 
@@ -104,11 +106,11 @@ class ConcaveProof:
         if self.solution.plan.horizon:
             summed, tables = self._over_the_horizon()
         else:
-            summed = step_residual(self.grid, self.step, self.w).times(1 / (1 - self.model.recursion.discount))
+            summed = step_residual(self.grid, self.step, self.w).for_ever(self.model.recursion)
             tables = [self._table(self.step)]
-        width = summed.high - summed.low
+        width = summed.width
         if not math.isfinite(width):
-            raise Unprovable("the residual is not finite")
+            raise NotCertified("the residual is not finite")
         noise = 8 * EPS * (norm(self.w) + width)  # of these last sums
         why_weaker = None
         if self.hypotheses.claimed:

@@ -1,6 +1,4 @@
-"""From an enclosed step to the residual's m and M over all states, and how residuals add up over periods."""
-
-from dataclasses import dataclass, replace
+"""From an enclosed step to the residual's m and M over all states."""
 
 import numpy as np
 
@@ -8,30 +6,11 @@ from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.error_bounds.certificates.concave.chords import between_points
 from fvi_cli.error_bounds.certificates.concave.grid import CheckGrid
 from fvi_cli.error_bounds.certificates.concave.step import EnclosedStep
+from fvi_cli.error_bounds.certificates.residual import Residual
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import Node
-
-
-@dataclass(frozen=True, eq=False)
-class Residual:
-    """m and M as `low` and `high`; each cell's own share of them; and the size of each source of error."""
-
-    low: float
-    high: float
-    cells: Array
-    sizes: dict[str, float]
-
-    def times(self, factor: float) -> "Residual":
-        sizes = {name: factor * size for name, size in self.sizes.items()}
-        return Residual(factor * self.low, factor * self.high, factor * self.cells, sizes)
-
-    def plus(self, other: "Residual") -> "Residual":
-        sizes = {name: self.sizes.get(name, 0.0) + other.sizes.get(name, 0.0) for name in self.sizes | other.sizes}
-        return Residual(self.low + other.low, self.high + other.high, self.cells + other.cells, sizes)
-
-    def widened(self, by: Interval) -> "Residual":
-        return replace(self, low=self.low + by.low, high=self.high + by.high)
+from fvi_cli.model.recursion import Recursion
 
 
 def step_residual(grid: CheckGrid, step: EnclosedStep, following: Array) -> Residual:
@@ -50,7 +29,7 @@ def step_residual(grid: CheckGrid, step: EnclosedStep, following: Array) -> Resi
         "enclosure": norm(step.attained - step.lower) + norm(step.upper - step.attained) - 3 * step.noise,
         "rounding": 5 * step.noise,
     }
-    return Residual(low, float(over.max()), np.maximum(beyond_nodes.max(axis=0), 0.0), sizes)
+    return Residual(low, float(over.max()), sizes, cells=np.maximum(beyond_nodes.max(axis=0), 0.0))
 
 
 def terminal_residual(grid: CheckGrid, w: Array) -> Residual:
@@ -62,16 +41,16 @@ def terminal_residual(grid: CheckGrid, w: Array) -> Residual:
     noise = float(np.max(rounding(model.terminal, model.values(grid.states)))) + 4 * EPS * norm(w)
     low = float((exact - base).min()) - noise
     high = float(between_points(grid.checks, exact - noise, exact + noise, base).max())
-    return Residual(low, high, np.zeros(len(grid.axis) - 1), {"nodes": high - low})
+    return Residual(low, high, {"nodes": high - low})
 
 
-def drift(change_before: Array, change_after: Array, discount: float, size: float) -> Interval:
+def drift(change_before: Array, change_after: Array, recursion: Recursion, size: float) -> Interval:
     """How far T w - w' moves when w changes by `change_before` and w' by `change_after` (Hinderer's Lemma 4.4).
 
     `size` is the sup norm of w', for the rounding of the changes.
     """
-    passed_on = discount * change_before
+    passed_on = recursion.carried(Interval(change_before.min(), change_before.max()))
     noise = 8 * EPS * size
-    low = float(passed_on.min() - change_after.max()) - noise
-    high = float(passed_on.max() - change_after.min()) + noise
+    low = float(passed_on.low - change_after.max()) - noise
+    high = float(passed_on.high - change_after.min()) + noise
     return Interval(low, high)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli.arrays import EPS, Array, norm, span, spread
+from fvi_cli.error_bounds.certificates.base import NotCertified
 from fvi_cli.error_bounds.certificates.concave.allowance import FAR, Allowance
 from fvi_cli.error_bounds.certificates.concave.chords import Maxima, ceiling
 from fvi_cli.error_bounds.certificates.concave.grid import CheckGrid
-from fvi_cli.error_bounds.certificates.concave.hypotheses import Hypotheses, Unprovable
+from fvi_cli.error_bounds.certificates.concave.hypotheses import Hypotheses
 from fvi_cli.integration.brackets import brackets
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.rules import Integration, continuous_shocks
@@ -63,7 +64,7 @@ def search(operator: FittedOperator, w: Array, states: Array, near: Array, slack
     """Good actions. Nothing rests on how good they are."""
     values, actions = operator.polish(w.ravel(), states, near, slack)
     if values.min() == -np.inf:
-        raise Unprovable(f"no action has a finite reward at {operator.model.describe(states[values.argmin()])}")
+        raise NotCertified(f"no action has a finite reward at {operator.model.describe(states[values.argmin()])}")
     return actions
 
 
@@ -93,7 +94,7 @@ def enclose_maxima(
 class Stepper:
     """Encloses steps on one grid. `periods` is about how many it will be asked for, and `engine` is a request."""
 
-    def __init__(self, grid: CheckGrid, hypotheses: Hypotheses, engine: str, scan: int, periods: int) -> None:
+    def __init__(self, grid: CheckGrid, hypotheses: Hypotheses, engine: str, scan: int | None, periods: int) -> None:
         self.grid = grid
         self.model = grid.model
         self._convex_shocks = hypotheses.convex_shocks
@@ -174,10 +175,10 @@ class Stepper:
         least = lower.follow(w.ravel(), states, actions) if lower.rule.points else maxima.value
         most = maxima.bound + (maxima.bound - maxima.value) / FAR  # for the constraints that are not near
         if not math.isfinite(noise):
-            raise Unprovable("rounding in the formulas, the action's limits or 'feasible' could not be bounded")
+            raise NotCertified("rounding in the formulas, the action's limits or 'feasible' could not be bounded")
         finite = np.isfinite(least + most)
         if not finite.all():
-            raise Unprovable(f"the objective is not finite near {self.model.describe(states[finite.argmin()])}")
+            raise NotCertified(f"the objective is not finite near {self.model.describe(states[finite.argmin()])}")
         return EnclosedStep(
             actions=actions,
             lower=self.grid.rows(least - noise),

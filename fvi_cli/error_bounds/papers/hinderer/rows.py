@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 
 from fvi_cli.arrays import Array, norm, span
+from fvi_cli.error_bounds.evidence import Evidence
 from fvi_cli.error_bounds.papers.hinderer.stages import Staging
 from fvi_cli.error_bounds.papers.hinderer.values import BOTH_WAYS, Estimate, estimates, monotonicity
 from fvi_cli.error_bounds.records import Bound, Kind, Options, Term
-from fvi_cli.solvers.drivers.extrapolation import geometric, power, scaled
+from fvi_cli.model.recursion import geometric
+from fvi_cli.solvers.drivers.extrapolation import power, scaled
 from fvi_cli.solvers.solution import Solution
 
 _IMPORTANT = ("(4.13)", "(4.24)", "(5.10)", "(5.12)", "(5.18)", "Theorem 4.7", "(6.5)", "(6.6)", "(6.8)", "(6.9)")
@@ -150,7 +152,7 @@ def _policy_rows(s: Staging, at: Array) -> Iterator[Bound]:
 
 
 def bounds(solution: Solution, options: Options, states: Array) -> list[Bound]:
-    if not solution.operator.exact or not solution.model.recursion.discount:
+    if not solution.operator.exact or not solution.model.recursion.modulus:
         return [_row("(4.13)", "value", reason="it needs a positive discount, and shocks that are summed exactly")]
     staging, at = Staging(solution, options), solution.model.finite_index(states)
     with np.errstate(all="ignore"):
@@ -169,3 +171,10 @@ def bounds(solution: Solution, options: Options, states: Array) -> list[Bound]:
             i = min(rivals, key=lambda i: (rows[i].value or 0.0) * (1 + 1e-6 * rows[i].minor))
             rows[i] = replace(rows[i], minor=False, details={**rows[i].details, "tightest": True})
     return [replace(row, details={**row.details, "stages": options.stages, "lag": options.lag}) for row in rows]
+
+
+def rows(evidence: Evidence) -> list[Bound]:
+    solution = evidence.solution
+    if not (solution.model.is_finite and solution.plan.horizon):
+        return []
+    return bounds(solution, evidence.options, evidence.states)

@@ -6,11 +6,11 @@ import numpy as np
 
 from fvi_cli.arrays import EPS, Array, blocks
 from fvi_cli.error_bounds.records import Options
+from fvi_cli.model.recursion import geometric
 from fvi_cli.solvers.drivers.auxiliary import auxiliary
 from fvi_cli.solvers.drivers.backward import backward, terminal_rounding
-from fvi_cli.solvers.drivers.extrapolation import geometric, scaled, series_rounding
+from fvi_cli.solvers.drivers.extrapolation import scaled, series_rounding
 from fvi_cli.solvers.operators.base import Step
-from fvi_cli.solvers.operators.tabular import TableOperator
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
 
@@ -21,7 +21,7 @@ class Staging:
     """`values[n]` is V^n for n <= k, and `rules[n]` the maximiser that attains it. `r` is r', the best reward."""
 
     def __init__(self, solution: Solution, options: Options) -> None:
-        self.solution, self.operator, self.beta = solution, solution.operator, solution.model.recursion.discount
+        self.solution, self.operator, self.beta = solution, solution.operator, solution.model.recursion.modulus
         self.horizon, self.k, self.c = solution.plan.horizon or 0, options.stages, options.lag
         self.extra = options.auxiliary_stages or self.c
         self.back = min(max(self.k - self.c, 0), self.k // 2) if options.lookback is None else options.lookback
@@ -65,7 +65,7 @@ class Staging:
 
     def largest_mean(self, u: Array) -> Array | None:
         """His (3.9), the greatest mean of u over the actions; None if the pairs are not listed."""
-        if not isinstance(self.operator, TableOperator):
+        if self.operator.table is None:
             return None
         table = self.operator.table
         return np.maximum.reduceat(np.add.reduceat(table.data * u[table.indices], table.indptr[:-1]), table.first[:-1])
@@ -73,7 +73,7 @@ class Staging:
     @cached_property
     def huebner(self) -> float:
         """The coefficient (6.11), or 1, which bounds it, where the pairs are too many to compare."""
-        if not isinstance(self.operator, TableOperator):
+        if self.operator.table is None:
             return 1.0
         table, count = self.operator.table, self.operator.size
         pairs = len(table.rewards)

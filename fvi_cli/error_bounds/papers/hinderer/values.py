@@ -16,7 +16,8 @@ import numpy as np
 
 from fvi_cli.arrays import Array, norm, span
 from fvi_cli.error_bounds.papers.hinderer.stages import Staging
-from fvi_cli.solvers.drivers.extrapolation import Extrapolation, by_auxiliary, extrapolate, geometric, power, scaled
+from fvi_cli.model.recursion import geometric
+from fvi_cli.solvers.drivers.extrapolation import Extrapolation, by_auxiliary, extrapolate, power, scaled
 
 _LONGEST_LINK = 32
 BOTH_WAYS = np.array([[-1.0], [1.0]])
@@ -162,7 +163,7 @@ def _with_limit(s: Staging, rewards: tuple[float, float] | None) -> Iterator[Est
 
 
 def estimates(s: Staging) -> list[Estimate]:
-    table = getattr(s.operator, "table", None)
+    table = s.operator.table
     model = s.solution.model
     rewards = (float(table.rewards.min()), float(table.rewards.max())) if table else model.region.range(model.reward)
     with np.errstate(all="ignore"):

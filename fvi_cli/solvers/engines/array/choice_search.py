@@ -1,8 +1,8 @@
-"""The array engine's search over finite actions whose continuation values are already known.
+"""The search over finite actions whose continuation values are already known.
 
-When the reward is concave in the action, reward + the concave hull of the continuation is a concave roof over the
-objective. The search finds the roof's top, then walks each way until the roof is below the best value seen. That
-gives the exhaustive search's answer, whatever the shape of the continuation.
+When the reward is concave in the action, reward + the concave hull of the continuation is a concave *majorant* of the
+objective. The search finds the majorant's top, then walks each way until the majorant is below the best value seen.
+That gives the exhaustive search's answer, whatever the shape of the continuation.
 """
 
 from collections.abc import Callable
@@ -11,60 +11,117 @@ import numpy as np
 
 from fvi_cli.arrays import CACHED, EPS, Array, blocks
 from fvi_cli.hull import upper_hull
+from fvi_cli.solvers.engines.base import TIE_MARGIN
 
 Reward = Callable[[Array, Array], Array]  # of states' and choices' indices
 
+FEASIBILITY_PROBES = 9  # evenly spread choices to try where the first is infeasible, before trying all
 
-def choose(reward: Reward, later: Array, group: Array, start: Array, concave: bool) -> tuple[Array, Array]:
-    count = later.shape[1]
-    values, choices = np.full(len(start), -np.inf), np.maximum(start, 0)
 
-    def consider(rows: Array, options: Array) -> Array:
+class _Choices:
+    """Each state's best choice so far. Of equal ones `start` wins, and then the lowest."""
+
+    def __init__(self, reward: Reward, later: Array, exogenous: Array, start: Array) -> None:
+        self.reward = reward
+        self.later = later
+        self.exogenous = exogenous
+        self.start = start
+        self.count = later.shape[1]
+        self.values = np.full(len(start), -np.inf)
+        self.best = np.maximum(start, 0)
+
+    def consider(self, rows: Array, options: Array) -> Array:
         """Try a matrix of options, one rising row of them for each state, and return their rewards."""
-        now = reward(np.repeat(rows, options.shape[1]), options.ravel()).reshape(options.shape)
-        total = np.where(now == -np.inf, now, now + later[group[rows, None], options])
-        at = np.arange(len(rows)), total.argmax(axis=1)  # argmax prefers a NaN, so a failure is passed on
-        tie = (total[at] == values[rows]) & (options[at] < choices[rows]) & (choices[rows] != start[rows])
-        gain = (~(total[at] <= values[rows]) | tie) & ~np.isnan(values[rows])
-        values[rows[gain]], choices[rows[gain]] = total[at][gain], options[at][gain]
-        return now
+        rewards = self.reward(np.repeat(rows, options.shape[1]), options.ravel()).reshape(options.shape)
+        totals = np.where(rewards == -np.inf, rewards, rewards + self.later[self.exogenous[rows, None], options])
+        top = np.arange(len(rows)), totals.argmax(axis=1)  # argmax prefers a NaN, so a failure is passed on
+        total = totals[top]
+        option = options[top]
+        value = self.values[rows]
+        wins_tie = (total == value) & (option < self.best[rows]) & (self.best[rows] != self.start[rows])
+        gains = (~(total <= value) | wins_tie) & ~np.isnan(value)
+        self.values[rows[gains]] = total[gains]
+        self.best[rows[gains]] = option[gains]
+        return rewards
 
-    def sweep(rows: Array, options: Array) -> None:
+    def try_each(self, rows: Array, options: Array) -> None:
         for part in blocks(len(rows), len(options)):
-            consider(rows[part], np.broadcast_to(options, (len(rows[part]), len(options))))
+            self.consider(rows[part], np.broadcast_to(options, (len(rows[part]), len(options))))
 
-    everyone = np.arange(len(start))
-    now = consider(everyone, choices[:, None].copy())[:, 0]
-    if not concave:
-        sweep(everyone, np.arange(count))
-        return values, choices
-    lost = np.flatnonzero(now == -np.inf)
-    sweep(lost, np.linspace(0, count - 1, 9).astype(np.intp))
-    sweep(lost[values[lost] == -np.inf], np.arange(count))
-    now[lost] = reward(lost, choices[lost])
-    roof = np.array([upper_hull(np.arange(count, dtype=float), row) for row in later])
-    rows = np.flatnonzero(np.isfinite(values))
-    top, height = choices.copy(), now + roof[group, choices]
-    margin = 64 * EPS * (np.abs(values) + np.abs(later).max())
-    stride, walkers = np.where(start[rows] < 0, max(1, count // 4), 1), []
-    while len(rows):  # Pattern search for the roof's top.
-        options = np.clip(top[rows, None] + stride[:, None] * np.array([-1, 1]), 0, count - 1)
-        heights = consider(rows, options) + roof[group[rows, None], options]
-        heights[options == top[rows, None]] = -np.inf
-        side, highest = heights.argmax(axis=1), heights.max(axis=1)
-        rises = highest > height[rows]
-        top[rows[rises]], height[rows[rises]] = options[rises, side[rises]], highest[rises]
-        done = ~rises & (stride == 1)
-        walkers.append(rows[done & (highest >= values[rows] - margin[rows])])
-        rows, stride = rows[~done], np.where(rises, 2 * stride, np.maximum(stride // 4, 1))[~done]
-    for way in (1, -1):
-        rows, reach, width = np.concatenate([np.empty(0, np.intp), *walkers]), 1, 2
+    def find_feasible(self, rows: Array) -> None:
+        self.try_each(rows, np.linspace(0, self.count - 1, FEASIBILITY_PROBES).astype(np.intp))
+        self.try_each(rows[self.values[rows] == -np.inf], np.arange(self.count))
+
+
+class _Majorant:
+    """The search under the hull. `top` is each state's highest known point of the majorant, and `height` its height."""
+
+    def __init__(self, choices: _Choices, rewards: Array) -> None:
+        self.choices = choices
+        positions = np.arange(choices.count, dtype=float)
+        self.hull = np.array([upper_hull(positions, row) for row in choices.later])
+        self.top = choices.best.copy()
+        self.height = rewards + self.hull[choices.exogenous, self.top]
+        self.margin = TIE_MARGIN * EPS * (np.abs(choices.values) + np.abs(choices.later).max())
+
+    def _around(self, rows: Array, offsets: Array) -> Array:
+        return np.clip(self.top[rows, None] + offsets, 0, self.choices.count - 1)
+
+    def _heights(self, rows: Array, options: Array) -> Array:
+        return self.choices.consider(rows, options) + self.hull[self.choices.exogenous[rows, None], options]
+
+    def _may_match_best(self, rows: Array, heights: Array) -> Array:
+        return heights >= self.choices.values[rows] - self.margin[rows]
+
+    def find_top(self, rows: Array) -> Array:
+        """A pattern search. Returns the states at which a neighbour of the top is still as high as the best value."""
+        is_cold = self.choices.start[rows] < 0
+        stride = np.where(is_cold, max(1, self.choices.count // 4), 1)
+        undecided = [np.empty(0, np.intp)]
+        while len(rows):
+            options = self._around(rows, stride[:, None] * np.array([-1, 1]))
+            heights = self._heights(rows, options)
+            heights[options == self.top[rows, None]] = -np.inf
+            highest = heights.max(axis=1)
+            rises = highest > self.height[rows]
+            self.top[rows[rises]] = options[rises, heights.argmax(axis=1)[rises]]
+            self.height[rows[rises]] = highest[rises]
+            done = ~rises & (stride == 1)
+            undecided.append(rows[done & self._may_match_best(rows, highest)])
+            stride = np.where(rises, 2 * stride, np.maximum(stride // 4, 1))[~done]
+            rows = rows[~done]
+        return np.concatenate(undecided)
+
+    def walk(self, rows: Array, way: int) -> None:
+        """From the top's neighbour, up (1) or down (-1), in stretches that double."""
+        tried = 1
+        length = 2
         while len(rows):
             going = []
-            for part in blocks(len(rows), width, 4 * CACHED):
-                options = np.clip(top[rows[part], None] + way * (reach + 1 + np.arange(width)), 0, count - 1)
-                edge = options[:, -1]
-                under = consider(rows[part], options[:, ::way])[:, -1 if way > 0 else 0] + roof[group[rows[part]], edge]
-                going.append((under >= values[rows[part]] - margin[rows[part]]) & (edge > 0) & (edge < count - 1))
-            rows, reach, width = rows[np.concatenate(going)], reach + width, 2 * width
-    return values, choices
+            for part in blocks(len(rows), length, 4 * CACHED):
+                options = self._around(rows[part], way * (tried + 1 + np.arange(length)))
+                farthest = options[:, -1]
+                heights = self._heights(rows[part], options[:, ::way])[:, ::way]  # `consider` needs them rising
+                has_more = (farthest > 0) & (farthest < self.choices.count - 1)
+                going.append(has_more & self._may_match_best(rows[part], heights[:, -1]))
+            rows = rows[np.concatenate(going)]
+            tried += length
+            length *= 2
+
+
+def choose(reward: Reward, later: Array, exogenous: Array, start: Array, concave: bool) -> tuple[Array, Array]:
+    """As `FormulaEngine.choose`."""
+    choices = _Choices(reward, later, exogenous, start)
+    everyone = np.arange(len(start))
+    rewards = choices.consider(everyone, choices.best[:, None].copy())[:, 0]
+    if not concave:
+        choices.try_each(everyone, np.arange(choices.count))
+        return choices.values, choices.best
+    infeasible = np.flatnonzero(rewards == -np.inf)
+    choices.find_feasible(infeasible)
+    rewards[infeasible] = reward(infeasible, choices.best[infeasible])
+    majorant = _Majorant(choices, rewards)
+    undecided = majorant.find_top(np.flatnonzero(np.isfinite(choices.values)))
+    majorant.walk(undecided, 1)
+    majorant.walk(undecided, -1)
+    return choices.values, choices.best

@@ -1,245 +1,204 @@
 """A model's staged formulas as Python source for numba.
 
 No text of the user's reaches the source: variables become slots, and constants are read from an array at run time,
-so one kernel serves every value of the parameters.
+so one kernel serves every value of the parameters. `c` in the generated code is the `Context` of loops.py.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fvi_cli.approximation import Approximator
+from fvi_cli.approximation.axis import Axis
 from fvi_cli.arrays import Array
-from fvi_cli.formulas.operations import SPECIAL, TIE
+from fvi_cli.formulas.operations import SPECIAL
 from fvi_cli.formulas.tree import Node, largest_within, replace, variable, walk
+from fvi_cli.model.variables import Continuous, Finite
+from fvi_cli.solvers.engines.compiled.body import Body, Local
+from fvi_cli.solvers.engines.compiled.expressions import EXPRESSIONS, HELPERS
 from fvi_cli.solvers.engines.staging import Staged
 
-_EXPRESSIONS = {
-    "add": "{} + {}",
-    "sub": "{} - {}",
-    "mul": "{} * {}",
-    "div": "{} / {}",
-    "neg": "-{}",
-    "lt": "1.0 if raised({}) < {} else 0.0",
-    "le": "1.0 if {} <= raised({}) else 0.0",
-    "eq": "1.0 if {0} <= raised({1}) and {1} <= raised({0}) else 0.0",
-    "and": "1.0 if {} != 0 and {} != 0 else 0.0",
-    "or": "1.0 if {} != 0 or {} != 0 else 0.0",
-    "not": "1.0 if {} == 0 else 0.0",
-    "min": "{0} if {0} < {1} or {0} != {0} else {1}",
-    "max": "{0} if {0} > {1} or {0} != {0} else {1}",
-    "where": "{1} if {0} != 0 else {2}",
-    "nonnegative": "0.0 if {0} <= 0 else {0}",
-    "pow": "power({}, {})",
-    "crra": "math.log({0}) if {1} == 1 else power({0}, 1 - {1}) / (1 - {1})",
-    "abs": "abs({})",
-    **{name: f"np.{name}({{}})" for name in ("exp", "log", "sqrt", "floor", "ceil", "sin", "cos")},
-    **{name: f"{name}({'{}, ' * arity}np.int32(0))" for name, arity in SPECIAL.items()},
-}
 
-HELPERS = f"""
-@exact
-def raised(x):
-    return x * (1 + {TIE} if x > 0 else 1 - {TIE})
+class _Crossing(NamedTuple):
+    """Along one axis: how far apart in v a cell's two nodes are, and the point's share of the way across."""
 
-@exact
-def power(x, p):
-    return x * x if p == 2 else 1 / x if p == -1 else np.sqrt(x) if p == 0.5 else x**p
-
-@exact
-def find_value(table, start, count, x):
-    low, high = 0, count - 1
-    while low < high:
-        middle = (low + high) // 2
-        if x > (table[start + middle] + table[start + middle + 1]) / 2:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-@exact
-def find_in_bucket(table, start, buckets, bucket, x, crowded, last):
-    low = buckets[bucket]
-    if not crowded:  # No bucket holds two nodes, so no loop is needed, and the caller's can be vectorised.
-        return min(low + (x >= table[start + low + 1]), last)
-    high = buckets[bucket + 1]
-    while high - low > 1:
-        middle = (low + high) >> 1
-        if x >= table[start + middle]:
-            low = middle
-        else:
-            high = middle
-    return high if x >= table[start + high] else low
-
-@exact
-def weighted(v, offset, index, share, count):
-    total = 0.0
-    for j in range(count):
-        total += v[offset + index[j]] * share[j]
-    return total
-
-def special(name, arity):
-    # scipy's own C function, linked by name so that the kernel can still be cached.
-    import ctypes, llvmlite.binding
-    from scipy.special import cython_special
-    from numba.extending import get_cython_function_address
-    wanted = "double (" + "double, " * arity + "int"
-    key = next(key for key, capsule in cython_special.__pyx_capi__.items()
-               if key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name and wanted in repr(capsule))
-    llvmlite.binding.add_symbol("fvi_" + name, get_cython_function_address(cython_special.__name__, key))
-    return types.ExternalFunction("fvi_" + name, types.float64(*[types.float64] * arity, types.int32))
-"""
+    stride: Local
+    share: Local
 
 
 class Writer:
     """Writes the functions `hold`, `payoff`, `mean` and `limits_N`. Its lists collect what they read at run time."""
 
     def __init__(self, staged: Staged, approximator: Approximator) -> None:
-        self.staged, self.model, self.approximator = staged, staged.model, approximator
+        self.staged = staged
+        self.model = staged.model
+        self.approximator = approximator
         self.constants: list[float] = []
         self.tables: list[Array] = [np.empty(0)]
         self.buckets: list[Array] = [np.empty(0, np.int64)]
+        self.held = self._held_terms()
         self._special: set[str] = set()
-        self._reads = {name: f"c.site[c.row + {j}]" for j, name in enumerate(staged.site_names)}
-        self._reads |= {action.name: f"c.action[{j}]" for j, action in enumerate(self.model.actions)}
-        self._reads |= {name: f"c.draw[{j} * c.draws + k]" for j, name in enumerate(staged.draw_names)}
-        # The payoff's terms that stay fixed while the last continuous action is searched. They lie after the actions.
-        outer = [*staged.site_names, *(action.name for action in self.model.actions[:-1])]
-        fixed = largest_within([staged.payoff], outer) if self.model.controls else []
-        self.held = {term: variable(f"held {j}") for j, term in enumerate(t for t in fixed if t.op != "var")}
-        self._reads |= {v.name: f"c.action[{j}]" for j, v in enumerate(self.held.values(), len(self.model.actions))}
-        self._before: list[str] = []  # lines ahead of the loop over draws
-        self._inside: list[str] = []
+        self._body = Body()
+
+        in_action = [action.name for action in self.model.actions] + [slot.name for slot in self.held.values()]
+        self._reads = {name: f"c.action[{j}]" for j, name in enumerate(in_action)}
+        self._reads |= {name: f"c.terms[c.row + {j}]" for j, name in enumerate(staged.state_terms)}
+        self._reads |= {name: f"c.draw[{j} * c.draws + k]" for j, name in enumerate(staged.draw_terms)}
+
+    def _held_terms(self) -> dict[Node, Node]:
+        """The payoff's terms that stay fixed while the last continuous action is searched, with a variable for each."""
+        if not self.model.controls:
+            return {}
+        outer = [*self.staged.state_terms, *(action.name for action in self.model.actions[:-1])]
+        terms = [term for term in largest_within([self.staged.payoff], outer) if term.op != "var"]
+        return {term: variable(f"held {j}") for j, term in enumerate(terms)}
 
     def source(self) -> str:
-        parts = [self._hold(), self._payoff(), self._mean(), *map(self._limits, range(len(self.model.controls)))]
-        links = "".join(f'\n{name} = special("{name}", {SPECIAL[name]})\n' for name in sorted(self._special))
-        return HELPERS + links + "".join(parts)
+        functions = [self._hold(), self._payoff(), self._mean()]
+        functions += [self._limits(level) for level in range(len(self.model.controls))]
+        links = [f'\n{name} = special("{name}", {SPECIAL[name]})\n' for name in sorted(self._special)]
+        return "".join([HELPERS, *links, *functions])
 
-    def _let(self, expression: str, random: bool = False) -> str:
-        name = f"t{len(self._before) + len(self._inside)}"
-        (self._inside if random else self._before).append(f"{name} = {expression}")
-        return name
+    # Values that are read at run time
 
-    def _constant(self, value: float) -> str:
+    def _constant(self, value: float) -> Local:
+        """Each use has a slot of its own, so that the source is the same whether or not two constants are equal."""
         self.constants.append(float(value))
-        return self._let(f"c.constant[{len(self.constants) - 1}]")
+        return self._body.let(f"c.constant[{len(self.constants) - 1}]")
 
-    def _whole(self, value: int) -> str:
-        return self._let(f"int({self._constant(value)})")
+    def _whole(self, value: int) -> Local:
+        return self._body.let("int({})", self._constant(value))
 
-    def _formulas(self, roots: Sequence[Node]) -> list[str]:
-        self._before, self._inside = [], []
-        names: dict[Node, str] = {}
+    def _stored(self, arrays: list[Array], array: Array) -> Local:
+        """Add an array to those that are laid end to end, and return its start."""
+        start = sum(map(len, arrays))
+        arrays.append(array)
+        return self._whole(start)
 
-        def name(node: Node) -> str:  # Each use of a constant has its own slot, so equal values change nothing.
-            return self._constant(node.value) if node.op == "const" else names[node]
+    def _start_function(self, formulas: Sequence[Node]) -> list[Local]:
+        """Begin a new body with these formulas, and return their variables."""
+        body = self._body = Body()
+        computed: dict[Node, Local] = {}
 
-        for node in walk(roots):
-            if node.op != "const":
-                code = (
-                    self._reads[node.name] if node.op == "var" else _EXPRESSIONS[node.op].format(*map(name, node.args))
-                )
-                names[node] = self._let(code, self.staged.is_random(node))
-                self._special |= {node.op} & SPECIAL.keys()
-        return [name(root) for root in roots]
+        def local(node: Node) -> Local:
+            return self._constant(node.value) if node.op == "const" else computed[node]
 
-    def _function(self, name: str, result: str, tilt: str = "", failed: str = "") -> str:
-        """The function that returns `result`, or its mean over the draws if it varies with them."""
-        lines = list(self._before)
-        if not self._inside:
-            lines.append(f"return math.nan if {failed} else {result}" if failed else f"return {result}")
-        else:
-            body = [*self._inside, f"share = c.weight[k] * {tilt}" if self.staged.tilted else "share = c.weight[k]"]
-            if self.staged.tilted:
-                body += ["if share == 0:", "    continue", "mass = accumulate(mass, share)"]
-            body.append(f"total = accumulate(total, share * {result})")
-            if failed:
-                body.append(f"bad = accumulate(bad, share if {failed} else 0.0)")
-            lines += ["total = mass = bad = 0.0", "for k in range(c.draws):", *(f"    {line}" for line in body)]
-            lines.append(f"return math.nan if bad else total{' / mass' if self.staged.tilted else ''}")
-        return f"\n@exact\ndef {name}(c):\n" + "".join(f"    {line}\n" for line in lines)
+        for node in walk(formulas):
+            if node.op == "var":
+                computed[node] = body.let(self._reads[node.name], varies=self.staged.is_random(node))
+            elif node.op != "const":
+                computed[node] = body.let(EXPRESSIONS[node.op], *map(local, node.args))
+            if node.op in SPECIAL:
+                self._special.add(node.op)
+        return [local(formula) for formula in formulas]
+
+    def _start_mean(self, formulas: Sequence[Node]) -> tuple[list[Local], Local | None]:
+        """The same for formulas that are to be averaged. Also returns the draws' weight, if it is needed."""
+        if self.staged.reweights and self.staged.is_random(*formulas):
+            *results, weight = self._start_function([*formulas, self.staged.weight])
+            return results, weight
+        return self._start_function(formulas), None
+
+    # The functions
 
     def _limits(self, level: int) -> str:
-        return self._function(f"limits_{level}", ", ".join(self._formulas(self.staged.limits[level])))
+        low, high = self._start_function(self.staged.limits[level])
+        return self._body.function(f"limits_{level}", f"return {low}, {high}")
 
     def _hold(self) -> str:
-        names = self._formulas(list(self.held))
-        self._before += [f"{self._reads[slot.name]} = {name}" for slot, name in zip(self.held.values(), names)]
-        return self._function("hold", "None")
+        terms = self._start_function(list(self.held))
+        stores = [f"{self._reads[slot.name]} = {term}" for slot, term in zip(self.held.values(), terms)]
+        return self._body.function("hold", *stores, "return None")
 
     def _payoff(self) -> str:
-        tilts = [self.staged.weight] if self.staged.tilted and self.staged.is_random(self.staged.payoff) else []
-        names = self._formulas([replace(self.staged.payoff, self.held), *tilts])
-        return self._function("payoff", names[0], names[-1])
+        (payoff,), weight = self._start_mean([replace(self.staged.payoff, self.held)])
+        return self._body.mean_function("payoff", payoff, weight)
 
     def _mean(self) -> str:
-        staged, finite = self.staged, self.model.finite
-        tilts = [staged.weight] if staged.tilted and staged.is_random(*staged.moves) else []
-        names, random = self._formulas([*staged.moves, *tilts]), [staged.is_random(move) for move in staged.moves]
-        slab, varies, failures = "c.exogenous", False, []
-        for state, x, moving in zip(finite, names, random):
-            count, start, varies = self._whole(len(state)), self._append(self.tables, state.values), varies or moving
-            if state.step:
-                position = self._let(
-                    f"({x} - {self._constant(state.values[0])}) * {self._constant(1 / state.step)}", moving
-                )
-                index = self._let(f"int(min({position}, {count} - 1.0) + 0.5) if {position} > 0 else 0", moving)
-            else:
-                index = self._let(f"find_value(c.table, {start}, {count}, {x})", moving)
-            failures.append(f"(not abs(c.table[{start} + {index}] - {x}) <= {self._constant(state.rounding)})")
-            slab = self._let(f"{slab} * {count} + {index}", varies)
-        corner, inside = self._let(f"{slab} * {self._whole(self.approximator.nodes.count)}", varies), []
-        for coordinate, x, moving in zip(self.model.continuous, names[len(finite) :], random[len(finite) :]):
-            low, high = map(self._constant, coordinate.range)
-            raised = self._let(f"{x} if {x} > {low} else {low}", moving)
-            inside.append((self._let(f"{raised} if {raised} < {high} else {high}", moving), moving))
-            failures.append(f"({x} != {x})")
-        value = (self._fused if self.approximator.multilinear else self._by_stencil)(corner, varies, inside)
-        return self._function("mean", value, names[-1] if names else "", " | ".join(failures))
+        model = self.model
+        moves, weight = self._start_mean(self.staged.moves)
+        let = self._body.let
+        failures = []
+        finite_index = Local("c.exogenous")
+        for state, move in zip(model.finite, moves):
+            index, is_off = self._finite_index(state, move)
+            finite_index = let("{} * {} + {}", finite_index, self._whole(len(state)), index)
+            failures.append(is_off)
+        offset = let("{} * {}", finite_index, self._whole(self.approximator.nodes.count))
+        point = []
+        for coordinate, move in zip(model.continuous, moves[len(model.finite) :]):
+            point.append(self._moved_into_range(coordinate, move))
+            failures.append(let("{0} != {0}", move))
+        value = self._multilinear(offset, point) if self.approximator.multilinear else self._by_stencil(offset, point)
+        failed = let(" | ".join(["{}"] * len(failures)), *failures) if failures else None
+        return self._body.mean_function("mean", value, weight, failed)
 
-    def _append(self, tables: list[Array], table: Array) -> str:
-        """Add a table to those that are laid end to end, and name its start."""
-        tables.append(table)
-        return self._whole(sum(map(len, tables[:-1])))
+    # The value at a next state
 
-    def _fused(self, corner: str, varies: bool, inside: list[tuple[str, bool]]) -> str:
-        stride = 1
-        steps: list[tuple[str, str]] = []
-        for axis, (x, moving) in zip(reversed(self.approximator.axes), reversed(inside)):
-            low, last = self._constant(axis.low), self._whole(axis.cells - 1)
-            if axis.even:
-                scale, snap = self._constant(axis.cells / axis.extent), self._constant(axis.snap)
-                position = self._let(f"({x} - {low}) * {scale} + {snap} - {snap}", moving)
-                cell = self._let(f"min(int({position}), {last})", moving)
-                t = self._let(f"min({position} - {cell}, 1.0)", moving)
-            else:
-                start, buckets = self._append(self.tables, axis.points), self._append(self.buckets, axis.buckets)
-                bucket = f"{buckets} + int(({x} - {low}) * {self._constant((len(axis.buckets) - 2) / axis.extent)})"
-                found = (
-                    f"find_in_bucket(c.table, {start}, c.bucket, {bucket}, {x}, {self._whole(axis.crowded)}, {last})"
-                )
-                cell = self._let(found, moving)
-                left = self._let(f"c.table[{start} + {cell}]", moving)
-                t = self._let(f"({x} - {left}) / (c.table[{start} + {cell} + 1] - {left})", moving)
-            varies, size = varies or moving, self._whole(stride) if steps else "1"
-            corner = self._let(f"{corner} + {cell} * {size}", varies)
-            steps.append((size, t))
-            stride *= axis.cells + 1
+    def _finite_index(self, state: Finite, x: Local) -> tuple[Local, Local]:
+        """The index of the nearest value, and whether x is too far from it."""
+        let = self._body.let
+        count = self._whole(len(state))
+        start = self._stored(self.tables, state.values)
+        if state.step:
+            position = let("({} - {}) * {}", x, self._constant(state.values[0]), self._constant(1 / state.step))
+            index = let("int(min({0}, {1} - 1.0) + 0.5) if {0} > 0 else 0", position, count)
+        else:
+            index = let("find_value(c.table, {}, {}, {})", start, count, x)
+        is_off = let("not abs(c.table[{} + {}] - {}) <= {}", start, index, x, self._constant(state.rounding))
+        return index, is_off
 
-        def blend(depth: int, shift: str) -> str:
-            if depth == len(steps):
-                return self._let(f"c.v[{shift}]", varies)
-            size, t = steps[depth]
-            near, far = blend(depth + 1, shift), blend(depth + 1, f"{shift} + {size}")
-            return self._let(f"{near} * (1 - {t}) + {far} * {t}", varies)
+    def _moved_into_range(self, state: Continuous, x: Local) -> Local:
+        """A NaN goes to the lower edge, so that it indexes nothing out of bounds."""
+        raised = self._body.let("{0} if {0} > {1} else {1}", x, self._constant(state.low))
+        return self._body.let("{0} if {0} < {1} else {1}", raised, self._constant(state.high))
 
-        return blend(0, corner)
+    def _locate(self, axis: Axis, x: Local) -> tuple[Local, Local]:
+        """As `Axis.locate`."""
+        let = self._body.let
+        distance = let("{} - {}", x, self._constant(axis.low))
+        last = self._whole(axis.cells - 1)
+        if axis.even:
+            scale = self._constant(axis.cells / axis.extent)
+            position = let("{0} * {1} + {2} - {2}", distance, scale, self._constant(axis.snap))
+            cell = let("min(int({}), {})", position, last)
+            return cell, let("min({} - {}, 1.0)", position, cell)
+        start = self._stored(self.tables, axis.points)
+        scale = self._constant((len(axis.buckets) - 2) / axis.extent)
+        bucket = let("{} + int({} * {})", self._stored(self.buckets, axis.buckets), distance, scale)
+        crowded = self._whole(axis.crowded)
+        cell = let("find_in_bucket(c.table, {}, c.bucket, {}, {}, {}, {})", start, bucket, x, crowded, last)
+        left = let("c.table[{} + {}]", start, cell)
+        return cell, let("({0} - {1}) / (c.table[{2} + {3} + 1] - {1})", x, left, start, cell)
 
-    def _by_stencil(self, corner: str, varies: bool, inside: list[tuple[str, bool]]) -> str:
-        varies = varies or any(moving for _, moving in inside)
-        (self._inside if varies else self._before).extend(f"c.point[{j}] = {x}" for j, (x, _) in enumerate(inside))
-        count = self._let(
-            f"{self.approximator.scalar[-1].__name__}(c.point, c.reals, c.ints, c.index, c.share)", varies
-        )
-        return self._let(f"weighted(c.v, {corner}, c.index, c.share, {count})", varies)
+    def _multilinear(self, offset: Local, point: list[Local]) -> Local:
+        """Interpolation written out in full, so that the loop over the draws has no call and vectorises."""
+        corner = offset
+        crossings: list[_Crossing] = []
+        nodes_after = 1
+        for axis, x in zip(reversed(self.approximator.axes), reversed(point)):
+            cell, share = self._locate(axis, x)
+            stride = self._whole(nodes_after) if crossings else Local("1")
+            corner = self._body.let("{} + {} * {}", corner, cell, stride)
+            crossings.append(_Crossing(stride, share))
+            nodes_after *= axis.cells + 1
+        return self._blend(corner, crossings)
+
+    def _blend(self, corner: Local, crossings: list[_Crossing]) -> Local:
+        let = self._body.let
+        if not crossings:
+            return let("c.v[{}]", corner)
+        first, *rest = crossings
+        near = self._blend(corner, rest)
+        far = self._blend(let("{} + {}", corner, first.stride), rest)
+        return let("{0} * (1 - {2}) + {1} * {2}", near, far, first.share)
+
+    def _by_stencil(self, offset: Local, point: list[Local]) -> Local:
+        # The stencil's function may overwrite the point, so all of it is written again for each draw.
+        varies = offset.varies or any(x.varies for x in point)
+        for j, x in enumerate(point):
+            self._body.do(f"c.point[{j}] = {x}", varies)
+        stencil = self.approximator.scalar[-1].__name__
+        count = self._body.let(f"{stencil}(c.point, c.reals, c.ints, c.node, c.share)", varies=varies)
+        return self._body.let("weighted(c.v, {}, c.node, c.share, {})", offset, count)

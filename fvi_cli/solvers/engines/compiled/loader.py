@@ -6,65 +6,20 @@ A damaged entry is rebuilt. Where the cache cannot be written, the kernel lasts 
 
 import hashlib
 import importlib.util
-import inspect
 import os
 import platform
 import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from fvi_cli import clock, interrupt, progress
 from fvi_cli.version import installed_version
-
-PREAMBLE = """\
-from __future__ import annotations
-import math
-from collections import namedtuple
-import numpy as np
-from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic
-
-# The two wrapper options are undocumented, though numba's own overloads use them. They only shorten compiling.
-INNER = dict(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-exact = njit(fastmath=False, **INNER)
-
-def entry(signature):
-    return njit(signature, nogil=True, cache=True, error_model="numpy", fastmath=False, no_cfunc_wrapper=True)
-
-@intrinsic
-def pointer(context, array):
-    # A bare pointer needs no reference count and no check for negative indices, so loops over it vectorise.
-    def build(context, builder, signature, arguments):
-        return context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return types.CPointer(array.dtype)(array), build
-
-@intrinsic
-def accumulate(context, total, term):
-    # total + term, in a sum whose terms may be added in any order, so that its loop vectorises. Nothing else may be
-    # reordered: v0 * (1 - t) + v1 * t would become v0 + (v1 - v0) * t, in which a huge v0 wipes out v1.
-    def build(context, builder, signature, arguments):
-        return builder.fadd(arguments[0], arguments[1], flags=("reassoc",))
-    return types.float64(types.float64, types.float64), build
-
-@intrinsic
-def prefetch(context, data, index):
-    # Asks the processor to start loading data[index]. It never faults, wherever that points.
-    def build(context, builder, signature, arguments):
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), byte)
-        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
-        builder.call(function, [address, word(0), word(3), word(1)])
-    return types.void(data, index), build
-"""
 
 _loaded: dict[str, ModuleType] = {}
 _failed: dict[str, str] = {}  # sources that did not compile, and why
@@ -75,26 +30,16 @@ class CompileError(Exception):
     """numba is missing, is switched off, or fails on a kernel. The message is one line."""
 
 
-@cache
-def copied(function: Callable[..., Any], decorator: str = "exact") -> str:
-    """A plain function's source, decorated for a kernel."""
-    with clock.paused():
-        return f"\n@{decorator}\n{inspect.getsource(function)}"
-
-
-def entries(signatures: Mapping[Callable[..., Any], str]) -> str:
-    """The functions that Python calls. Their signatures make numba compile them on loading."""
-    return "".join(copied(function, f'entry("void({types})")') for function, types in signatures.items())
-
-
 def cache_folder() -> Path:
-    if chosen := os.environ.get("FVI_CACHE_DIR"):
+    chosen = os.environ.get("FVI_CACHE_DIR")
+    if chosen:
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "fvi"
 
 
 @cache
 def _toolchain() -> str:
+    """All that compiled code depends on beside its source."""
     processor = platform.machine()
     with suppress(OSError), open("/proc/cpuinfo") as lines:  # A cluster's machines may share one home.
         processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
@@ -200,6 +145,7 @@ def _from_cache(source: str) -> ModuleType:
 
 
 def _build(source: str, name: str, root: Path | None) -> ModuleType:
+    """Compile the kernel, and put it into the cache at `root` if there is one."""
     with interrupt.scratch_folder(root or Path(tempfile.gettempdir()), ".building-") as scratch:
         folder = scratch / name
         folder.mkdir(mode=0o700)

@@ -1,17 +1,34 @@
-"""The compiled engine's maximiser, as plain functions that `engine.py` copies into each kernel.
+"""The search over continuous actions at one state, as plain functions that `engine.py` copies into each kernel.
 
-They follow ../search.py and ../choice_search.py step by step. `c` holds pointers to everything about one state. The
-functions with LEVEL in their names are copied once for each continuous action.
+They are the loops of ../array/search.py and ../array/engine.py for a single state, around the same steps of
+../climb.py. `c` is the kernel's `Context`. The functions with LEVEL in their names are copied once for each continuous
+action, with LEVEL and NEXT replaced by its number and the next.
 """
 
 import math
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from fvi_cli.arrays import EPS, Array
-from fvi_cli.solvers.engines.array.search import FINEST, GOLDEN, NEAR_END, PEAKS
-from fvi_cli.solvers.engines.staging import DEAD_MEAN
+from fvi_cli.model.recursion import pair_value
+from fvi_cli.model.variables import is_empty
+from fvi_cli.solvers.engines.climb import (
+    INNER_PRECISION,
+    MOST_STEPS,
+    PEAKS,
+    Bracket,
+    after_trial,
+    end_is_peak,
+    final_stride,
+    inner_move,
+    is_at_end,
+    is_open,
+    is_peak,
+    is_tight,
+    move_from_end,
+    new_bracket,
+    next_stride,
+    outward_move,
+    starting_point,
+)
 
 if TYPE_CHECKING:  # The kernel defines these for its model.
     CHOICES = CONTROLS = LEVEL = 0
@@ -23,13 +40,17 @@ if TYPE_CHECKING:  # The kernel defines these for its model.
     def search_NEXT(c: Any) -> float: ...
 
 
+Peak = tuple[float, float, float]  # the best point, the value there, and a stride for next time
+
+
 def keep(c: Any, value: float) -> None:
-    c.best[0] = value
+    c.best_value[0] = value
     for j in range(CHOICES + CONTROLS):
-        c.best[1 + j] = c.action[j]
+        c.best_action[j] = c.action[j]
 
 
 def fail(c: Any, depth: int) -> float:
+    """Record an undefined trial, unless it is at the very end of a range, where 0 log 0 and its like are natural."""
     for level in range(depth):
         if c.at_end[level]:
             return -math.inf
@@ -38,176 +59,109 @@ def fail(c: Any, depth: int) -> float:
 
 
 def score(c: Any) -> float:
+    """The value of `c.action`, with minus infinity for an undefined one. It is the innermost `search_NEXT`."""
     value = payoff(c)
     if value > -math.inf:
-        later = c.beta * mean(c)
-        value = -math.inf if later < DEAD_MEAN else value + later
+        value = pair_value(value, c.discount * mean(c))
     if not value < math.inf:
         return fail(c, CONTROLS)
-    if value > c.best[0]:
+    if value > c.best_value[0]:
         keep(c, value)
     return value
 
 
-def trial_LEVEL(c: Any, t: float, low: float, high: float) -> float:
-    c.action[CHOICES + LEVEL], c.at_end[LEVEL] = t, 1.0 if t == low or t == high else 0.0  # noqa: SIM109
+def trial_LEVEL(c: Any, point: float, low: float, high: float) -> float:
+    c.action[CHOICES + LEVEL] = point
+    c.at_end[LEVEL] = (point == low) | (point == high)
     return search_NEXT(c)
 
 
-def climb_LEVEL(c: Any, low: float, high: float, bracket: Any, stride: float) -> tuple[float, float, float]:
-    a, x, b, fa, fx, fb = bracket
-    w, fw, v, fv = a, fa, b, fb
-    extent = last = before = high - low
-    for _ in range(300):
-        left, right = x - a, b - x
-        finest, enough = max(FINEST * extent, 4 * EPS * abs(x)), max(c.slack / 8**LEVEL, 2 * EPS * abs(fx))
-        if fb != fb and x < high:
-            move = max(stride, finest)
-        elif fa != fa and x > low:
-            move = -max(stride, finest)
-        elif x == low or x == high:  # noqa: SIM109
-            if not (right if x == low else left) > max(1.5 * NEAR_END * extent, finest):
-                return x, fx, NEAR_END * extent
-            move = max(NEAR_END * extent, finest / 2) * (1 if x == low else -1)
+def climb_LEVEL(c: Any, low: float, high: float, b: Bracket) -> Peak:
+    slack = c.slack / INNER_PRECISION**LEVEL
+    for _ in range(MOST_STEPS):
+        last_move = b.last_move
+        earlier_move = b.earlier_move
+        if is_open(b, low, high):
+            move = outward_move(b, low, high)
+        elif is_at_end(b, low, high):
+            if end_is_peak(b, low, high):
+                return b.best, b.f_best, final_stride(b, low, high)
+            move = move_from_end(b, low, high)
         else:
-            tight = (fx - fa) * right <= enough * left and (fx - fb) * left <= enough * right
-            if tight or b - a <= 4 * finest:
-                return x, fx, max(min(left, right), finest)
-            slope = (fw - fx) / (w - x)
-            bend = (slope - (fv - fx) / (v - x)) / (w - v)
-            move, side = (w - x) / 2 - slope / (2 * bend), right if right > left else -left
-            if bend < 0 and -left < move < right and abs(move) < before / 2:
-                near = max(math.sqrt(-0.3 * enough / bend), finest)
-                move, before = math.copysign(min(near, GOLDEN * abs(side)), side) if abs(move) < near else move, last
-            else:
-                move, before = GOLDEN * side, abs(side)
-            last = abs(move)
-        t = min(max(x + move, low), high)
-        ft = trial_LEVEL(c, t, low, high)
-        better = ft > fx
-        if better:
-            x, fx, t, ft, stride = t, ft, x, fx, 4 * stride
-        if (move > 0) == better:
-            a, fa = t, ft
-        else:
-            b, fb = t, ft
-        if not ft < fw:
-            if fw == fw:
-                v, fv = w, fw
-            w, fw = t, ft
-        elif not ft < fv:
-            v, fv = t, ft
-    return x, fx, stride
+            if is_tight(b, low, high, slack):
+                return b.best, b.f_best, final_stride(b, low, high)
+            move, earlier_move = inner_move(b, low, high, slack)
+            last_move = abs(move)
+        point = min(max(b.best + move, low), high)
+        b = after_trial(b, move, point, trial_LEVEL(c, point, low, high), last_move, earlier_move)
+    c.unfinished[0] += 1
+    return b.best, b.f_best, b.stride
+
+
+def scan_LEVEL(c: Any, low: float, high: float, first: float, last: float, found: Peak) -> Peak:
+    """Try even points from first to last, and refine the highest peaks among them. `found` is the best so far."""
+    spacing = (last - first) / (c.scan - 1)
+    # This action's stretch of the scratch arrays. An entry on each side stands for the rest of the range.
+    start = LEVEL * (c.scan + 2) + 1
+    stop = start + c.scan
+    for j in range(start, stop):
+        c.points[j] = first + spacing * (j - start)
+    c.points[stop - 1] = last
+    for j in range(start, stop):
+        c.heights[j] = trial_LEVEL(c, c.points[j], low, high)
+    c.points[start - 1] = low
+    c.points[stop] = high
+    c.heights[start - 1] = math.nan
+    c.heights[stop] = math.nan
+    for j in range(start, stop):
+        c.peaks[j] = -math.inf
+        if is_peak(c.heights[j - 1], c.heights[j], c.heights[j + 1]):
+            c.peaks[j] = c.heights[j]
+    for _ in range(PEAKS):
+        top = start
+        for j in range(start, stop):
+            if c.peaks[j] > c.peaks[top]:
+                top = j
+        if c.peaks[top] == -math.inf:
+            break
+        c.peaks[top] = -math.inf
+        points = (c.points[top - 1], c.points[top], c.points[top + 1])
+        heights = (c.heights[top - 1], c.heights[top], c.heights[top + 1])
+        best, value, stride = climb_LEVEL(c, low, high, new_bracket(points, heights, spacing, high - low))
+        if value >= found[1]:
+            found = (best, value, stride)
+    return found
 
 
 def search_LEVEL(c: Any) -> float:
+    """The best value over this continuous action and the later ones."""
     low, high = limits_LEVEL(c)
     if not math.isfinite(low + high):
         return fail(c, LEVEL)
-    if low - high > 1e-12 * abs(low):
+    if is_empty(low, high):
         return -math.inf
+    low = min(low, high)
     if LEVEL == CONTROLS - 1:
         hold(c)
-    low, guess, stride = min(low, high), c.guess[LEVEL], c.guess[CONTROLS + LEVEL]
-    cold = guess != guess
-    start = x = (low + high) / 2 if cold else min(max(guess, low), high)
-    stride = stride if stride > 0 and not cold else (high - low) / 4
-    fx = trial_LEVEL(c, x, low, high)
-    if high > low and fx > -math.inf and not (cold and c.rounds > 0):
-        x, fx, stride = climb_LEVEL(c, low, high, (low, x, high, math.nan, fx, math.nan), stride)
-    first, last, at = low, high, LEVEL * (c.scan + 2) + 1
-    for _ in range(0 if high == low else max(c.rounds, 1 if fx == -math.inf else 0)):
-        spacing = (last - first) / (c.scan - 1)
-        for j in range(c.scan):
-            c.heights[at + j] = trial_LEVEL(c, first + spacing * j if j < c.scan - 1 else last, low, high)
-        c.heights[at - 1] = c.heights[at + c.scan] = math.nan
-        ceiling, taken = math.inf, -1
-        for _ in range(PEAKS):  # Each pass finds the highest peak that is not yet refined.
-            top, height = -1, -math.inf
-            for j in range(c.scan):
-                h = c.heights[at + j]
-                fresh = h < ceiling or (h == ceiling and j > taken)
-                if h > height and fresh and not c.heights[at + j - 1] >= h and not c.heights[at + j + 1] > h:
-                    top, height = j, h
-            if top < 0:
-                break
-            ceiling, taken, t = height, top, first + spacing * top if top < c.scan - 1 else last
-            a, b = t - spacing if top else low, min(t + spacing, last) if top < c.scan - 1 else high
-            bracket = (a, t, b, c.heights[at + top - 1], height, c.heights[at + top + 1])
-            found = climb_LEVEL(c, low, high, bracket, spacing)
-            if found[1] >= fx:
-                x, fx, stride = found
-        first, last = max(x - 2 * spacing, low), min(x + 2 * spacing, high)
-    if fx > -math.inf:
-        c.guess[LEVEL], c.guess[CONTROLS + LEVEL] = x, max(stride, (high - low) / 64 if cold else 0.25 * abs(x - start))
-    return fx
+    guess = c.guess[LEVEL]
+    start, stride = starting_point(guess, c.stride[LEVEL], low, high)
+    best = start
+    value = trial_LEVEL(c, start, low, high)
+    has_room = high > low
+    will_scan_instead = math.isnan(guess) and c.rounds > 0
+    if has_room and value > -math.inf and not will_scan_instead:
+        bracket = new_bracket((low, start, high), (math.nan, value, math.nan), stride, high - low)
+        best, value, stride = climb_LEVEL(c, low, high, bracket)
 
-
-def consider(c: Any, choices: Any, later: Any, row: int, option: int, start: int) -> float:
-    """Try one finite choice, keep it if it is the best so far, and return its reward."""
-    for j in range(CHOICES):
-        c.action[j] = choices[option * CHOICES + j]
-    now = payoff(c)
-    total = now if now == -math.inf else now + later[row + option]
-    tie = total == c.best[0] and (option == start or (option < c.best[1] and c.best[1] != start))
-    if (not total <= c.best[0] or tie) and c.best[0] == c.best[0]:
-        c.best[0], c.best[1] = total, option
-    return now
-
-
-def choose_one(c: Any, choices: Any, later: Any, roof: Any, row: int, count: int, start: int, hint: int) -> None:
-    """`hint` is where to start under the roof, or -1 to try every choice. It changes no result: `start` wins ties."""
-    top = max(hint, 0)
-    c.best[0], c.best[1] = -math.inf, top
-    now = consider(c, choices, later, row, top, start)
-    if hint >= 0 and now == -math.inf and start >= 0:
-        top, now = start, consider(c, choices, later, row, start, start)
-    if hint >= 0 and now == -math.inf:
-        for j in range(9):
-            consider(c, choices, later, row, j * (count - 1) // 8, start)
-        top = int(c.best[1])
-        now = consider(c, choices, later, row, top, start)
-    if hint < 0 or not now > -math.inf:
-        for option in range(count):
-            consider(c, choices, later, row, option, start)
-        return
-    height, stride, margin = now + roof[row + top], 1, c.slack + 64 * EPS * abs(c.best[0])
-    while True:
-        highest, side = -math.inf, top
-        for option in (min(top + stride, count - 1), max(top - stride, 0)):
-            if option != top and not highest > height:
-                under = consider(c, choices, later, row, option, start) + roof[row + option]
-                if under > highest:
-                    highest, side = under, option
-        if highest > height:
-            top, height, stride = side, highest, 2 * stride
-        elif stride == 1:
-            break
-        else:
-            stride = max(stride // 4, 1)
-    if highest >= c.best[0] - margin:
-        for way in (1, -1):
-            option = top + 2 * way
-            while 0 <= option < count:
-                if not consider(c, choices, later, row, option, start) + roof[row + option] >= c.best[0] - margin:
-                    break
-                option += way
-
-
-def hulls(later: Array, roof: Array) -> None:
-    corners = np.empty(later.shape[1], np.int64)
-    for row in range(len(later)):
-        y, count = later[row], 0
-        for j in range(len(y)):
-            while count > 1:
-                a, b = corners[count - 2], corners[count - 1]
-                if (y[b] - y[a]) * (j - b) > (y[j] - y[b]) * (b - a):
-                    break
-                count -= 1
-            corners[count], count = j, count + 1
-        for k in range(count - 1):
-            a, b = corners[k], corners[k + 1]
-            roof[row, a] = y[a]
-            for j in range(a + 1, b):
-                roof[row, j] = y[a] + (y[b] - y[a]) * (j - a) / (b - a)
-        roof[row, len(y) - 1] = y[len(y) - 1]
+    if has_room and (value == -math.inf or c.rounds > 0):
+        first = low
+        last = high
+        for _ in range(max(c.rounds, 1)):
+            best, value, stride = scan_LEVEL(c, low, high, first, last, (best, value, stride))
+            spacing = (last - first) / (c.scan - 1)
+            first = max(best - 2 * spacing, low)
+            last = min(best + 2 * spacing, high)
+    if value > -math.inf:
+        c.guess[LEVEL] = best
+        c.stride[LEVEL] = next_stride(stride, guess, best - start, low, high)
+    return value

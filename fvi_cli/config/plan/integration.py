@@ -1,0 +1,86 @@
+"""The `integration` section."""
+
+from fvi_cli import limits
+from fvi_cli.config.plan.refusals import amount, check_size, refuse_other_options
+from fvi_cli.config.plan.schema import Config
+from fvi_cli.errors import InputError
+from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks, is_kinked, is_stepped
+from fvi_cli.model.model import Model
+from fvi_cli.solvers.plan import Approximation
+
+# Gaussian nodes for each shock, by the number of continuous shocks.
+_SMOOTH_NODES = {0: 10, 1: 10, 2: 7, 3: 5}
+_KINKED_NODES = _SMOOTH_NODES | {1: 40}
+_STEPPED_NODES = _SMOOTH_NODES | {1: 200, 2: 30}
+_NODES_OF_MANY = 3
+
+# With more continuous shocks than this, or more combinations of finite ones, the default is Sobol's points.
+_MOST_GAUSSIAN_SHOCKS = 3
+_MOST_SUMMED_OUTCOMES = 100_000
+_DRAWS = 512
+
+_POINTS = 1024  # of Rust's operator
+_POINTS_TO_REFINE = 256
+_MOST_POINTS = 1 << 20
+
+
+def _points(model: Model, config: Config) -> Integration:
+    """For Rust's operator."""
+    method = config.integration.method or "sobol"
+    if method not in SAMPLED:
+        fix = "use sobol, halton or monte_carlo"
+        raise InputError(f"self needs sample points, not {method}", fix, "integration.method")
+    default = _POINTS_TO_REFINE if config.accuracy else _POINTS
+    count = config.integration.nodes or config.approximator.nodes or default
+    if isinstance(count, dict) or count > _MOST_POINTS:
+        cause = f"self takes one count of nodes, at most {_MOST_POINTS:,}"
+        raise InputError(cause, "lower the nodes", "integration.nodes")
+    check_size(model, count * model.choice_count * len(model.continuous), config.horizon, "integration.nodes")
+    return Integration(method, count, config.seed)
+
+
+def _check_cells(config: Config, approximation: Approximation) -> None:
+    refuse_other_options(config.integration.given(), [], "integration", "cells")
+    if approximation.method != "nearest" or approximation.options["neighbors"] > 1 or not approximation.nodes.axes:
+        fix = "set approximator.method: nearest, with one neighbour on a grid"
+        raise InputError("cells are the cells of the nearest approximator", fix, "integration.method")
+
+
+def _default_method(model: Model, config: Config) -> str:
+    few_shocks = len(continuous_shocks(model)) <= _MOST_GAUSSIAN_SHOCKS
+    few_outcomes = Integration(nodes=1).size(model) <= _MOST_SUMMED_OUTCOMES
+    return "quadrature" if config.integration.nodes or (few_shocks and few_outcomes) else "sobol"
+
+
+def _default_nodes(model: Model, method: str) -> int:
+    if method in SAMPLED:
+        return _DRAWS
+    by_count = _SMOOTH_NODES
+    if is_stepped(model):
+        by_count = _STEPPED_NODES
+    elif is_kinked(model):
+        by_count = _KINKED_NODES
+    return by_count.get(len(continuous_shocks(model)), _NODES_OF_MANY)
+
+
+def _check_draws(model: Model, integration: Integration) -> None:
+    is_gaussian = integration.method == "quadrature"
+    if is_gaussian and continuous_shocks(model) and integration.nodes > limits.GAUSS_NODES:
+        cause = f"quadrature takes at most {limits.GAUSS_NODES:,} nodes"
+        raise InputError(cause, "lower them, or use sobol", "integration.nodes")
+    most = min(limits.DRAWS, 10 * limits.DRAWS // max(len(model.shocks), 1))  # Each shock has a number in each draw.
+    if integration.size(model) > most:
+        cause = f"that makes {amount(integration.size(model))} draws; the limit for these shocks is {most:,}"
+        fix = "lower the nodes, or use sobol" if is_gaussian else "lower the nodes"
+        raise InputError(cause, fix, "integration.nodes")
+
+
+def choose_integration(model: Model, config: Config, approximation: Approximation) -> Integration:
+    if approximation.self_approximating:
+        return _points(model, config)
+    method = config.integration.method or _default_method(model, config)
+    if method == "cells":
+        _check_cells(config, approximation)
+    integration = Integration(method, config.integration.nodes or _default_nodes(model, method), config.seed)
+    _check_draws(model, integration)
+    return integration

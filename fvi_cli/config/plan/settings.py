@@ -1,0 +1,68 @@
+"""The `solver` section."""
+
+import numpy as np
+
+from fvi_cli.config.model.scope import Scope
+from fvi_cli.config.plan.refusals import refuse_other_options
+from fvi_cli.config.plan.schema import Config
+from fvi_cli.error_bounds.papers.maldonado import stopping_change
+from fvi_cli.error_bounds.papers.rust import sampling_constant
+from fvi_cli.errors import InputError
+from fvi_cli.formulas.tree import Node
+from fvi_cli.model.model import Model
+from fvi_cli.solvers.failures import check_initial
+from fvi_cli.solvers.plan import Approximation, Settings
+
+_SAMPLE = 64  # states at which `initial` is tried ahead of the solver
+
+
+def _check_options(config: Config) -> None:
+    """Each way of stopping takes only the options that go with it."""
+    given = config.solver.given()
+    if config.horizon:
+        refuse_other_options(given, ["tolerance", "engine", "scan"], "solver", "a run with a horizon")
+    elif config.solver.iterations:
+        refuse_other_options(
+            given, ["iterations", "initial", "engine", "scan"], "solver", "a fixed number of iterations"
+        )
+    if config.accuracy and given.keys() & {"iterations", "policy_tolerance"}:
+        raise InputError("accuracy decides when to stop", "remove it, or the solver's own stopping rule", "accuracy")
+    if config.solver.policy_tolerance:
+        takes = ["policy_tolerance", "max_iterations", "initial", "engine", "scan"]
+        refuse_other_options(given, takes, "solver", "policy_tolerance")
+
+
+def _initial(model: Model, text: str | None, scope: Scope) -> Node | None:
+    if text is None:
+        return None
+    with scope.at("solver.initial"):
+        initial = model.sign * scope.forbid(scope.scalar(text), ("actions", "shocks"), "use states only")
+        check_initial(model, initial, model.sample_states(_SAMPLE, np.random.default_rng(0)))
+        return initial
+    return None
+
+
+def choose_settings(model: Model, config: Config, scope: Scope, approximation: Approximation) -> Settings:
+    solver = config.solver
+    _check_options(config)
+    if solver.scan and not model.controls:
+        scope.warnings.append("solver.scan has no effect: the model has no continuous action")
+    tolerance = solver.tolerance
+    stop = solver.stop or "bound"
+    if solver.policy_tolerance:
+        tolerance = stopping_change(model, solver.policy_tolerance)
+        stop = "change"
+    constant = None
+    if config.bounds.constants and approximation.self_approximating:
+        constant = sampling_constant(model, config.bounds.constants.given())
+    return Settings(
+        method=solver.method,
+        tolerance=tolerance,
+        stop=stop,
+        max_iterations=solver.max_iterations,
+        iterations=solver.iterations,
+        initial=_initial(model, solver.initial, scope),
+        engine=solver.engine,
+        scan=solver.scan,
+        sampling_constant=constant,
+    )

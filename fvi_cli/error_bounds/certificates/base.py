@@ -1,0 +1,51 @@
+"""The interface of a certificate: a way to enclose the true value, given a solution."""
+
+from typing import NamedTuple
+
+from fvi_cli.arrays import Array
+from fvi_cli.error_bounds.records import Certificate, Kind, Residuals, Term
+from fvi_cli.model.model import Model
+from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.solution import Solution
+
+
+class NotCertified(Exception):
+    """This way of certifying does not work here. The message says why, and the next way is tried."""
+
+
+class Expectation(NamedTuple):
+    """The kind that a certificate will have, as far as the model shows, and why if that is `estimated`."""
+
+    kind: Kind
+    why: str | None = None
+
+
+class Certifier:
+    """A subclass gives `is_for`, `expect` and `certificate`. `fvi solve` and `fvi check` ask the list in choice.py."""
+
+    @classmethod
+    def is_for(cls, model: Model, plan: Plan) -> bool:
+        """Whether this is its kind of problem. If not, it is passed over in silence."""
+        raise NotImplementedError
+
+    @classmethod
+    def expect(cls, model: Model, plan: Plan) -> Expectation:
+        """What it will give, without solving. Raises `NotCertified` with the hypothesis that the model lacks."""
+        raise NotImplementedError
+
+    def __init__(self, solution: Solution, report_states: Array) -> None:
+        self.solution = solution
+        self.model = solution.model
+        self.report_states = report_states
+
+    def certificate(self) -> Certificate:
+        """Raises `NotCertified` if the computed values rule it out."""
+        raise NotImplementedError
+
+    def residuals(self, certificate: Certificate) -> Residuals | str:
+        """For an infinite horizon, the terms that the papers' bounds need; or why it has none."""
+        return "the certificate in use does not provide its terms"
+
+    def fitted_gap(self) -> Term | None:
+        """A fixed-point gap that does not trust the solver's search, if it has one."""
+        return None

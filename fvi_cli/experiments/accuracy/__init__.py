@@ -1,0 +1,1 @@
+"""`accuracy`: solve, certify and refine until the bounds are small enough. Open rounds.py."""

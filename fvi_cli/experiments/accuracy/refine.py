@@ -1,0 +1,78 @@
+"""The next round's plan: more of whatever the certificate's terms say is in the way."""
+
+from dataclasses import replace
+
+from fvi_cli import limits
+from fvi_cli.error_bounds.records import Certificate
+from fvi_cli.experiments.accuracy.nodes import finer_nodes
+from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks
+from fvi_cli.model.model import Model
+from fvi_cli.solvers.plan import Approximation, Plan
+from fvi_cli.solvers.solution import Solution
+
+MOST_NODES = 400_000
+MOST_WORK = 4e7  # nodes times draws times periods
+MOST_POINTS = 32_768  # of Rust's operator
+
+_MOST_COUNTED_PERIODS = 100
+_SCAN_COST = 8  # A global search is this many times the work of a local one,
+_CONTROL_COST = 4  # and each further continuous action multiplies it by this.
+
+# A term is left alone while it is below these shares of the accuracy, and of the other term.
+_NEGLIGIBLE = 0.1
+_RULE_BESIDE_NODES = 0.4
+
+
+def _affordable_work(solution: Solution) -> float:
+    """Nodes times draws."""
+    work = MOST_WORK / min(solution.first, _MOST_COUNTED_PERIODS)
+    if solution.operator.needs_scans(solution.values):
+        work /= _SCAN_COST
+    return work
+
+
+def _more_draws(model: Model, integration: Integration, most: float) -> Integration:
+    """The same, if no more would help or fit."""
+    if integration.method in SAMPLED:
+        more = replace(integration, nodes=4 * integration.nodes)
+    elif (
+        integration.method == "quadrature" and continuous_shocks(model) and 2 * integration.nodes <= limits.GAUSS_NODES
+    ):
+        more = replace(integration, nodes=2 * integration.nodes)
+    else:
+        return integration
+    return more if more.size(model) <= most else integration
+
+
+def _more_nodes(solution: Solution, certificate: Certificate, target: float, integration: Integration) -> Approximation:
+    """The same, if there is no room for more."""
+    model = solution.model
+    approximation = solution.plan.approximation
+    draws = solution.operator.size if integration.method == "cells" else integration.size(model)
+    affordable = _affordable_work(solution) / draws / _CONTROL_COST ** max(len(model.controls) - 1, 0)
+    room = min(MOST_NODES, affordable) / model.finite_state_count
+    nodes = finer_nodes(solution, certificate, target, room)
+    # With room to spare, no more nodes means that moving them is enough.
+    if nodes.count > approximation.nodes.count or room > 1.1 * approximation.nodes.count:
+        return approximation.on(nodes)
+    return approximation
+
+
+def refined(solution: Solution, certificate: Certificate, accuracy: float, target: float) -> Plan | None:
+    """None if nothing within the limits would help. New nodes aim at `target`, which is below the accuracy."""
+    plan = solution.plan
+    if plan.approximation.self_approximating:
+        points = min(4 * plan.integration.nodes, MOST_POINTS)
+        return plan.with_draws(points) if points > plan.integration.nodes else None
+    by_rule = certificate.size_of("integration")
+    by_nodes = certificate.size_of("nodes")
+    integration = plan.integration
+    if by_rule > max(_NEGLIGIBLE * accuracy, _RULE_BESIDE_NODES * by_nodes):
+        most = min(_affordable_work(solution) / solution.operator.size, limits.DRAWS)
+        integration = _more_draws(solution.model, integration, most)
+    approximation = plan.approximation
+    if by_nodes > _NEGLIGIBLE * max(accuracy, by_rule):
+        approximation = _more_nodes(solution, certificate, target, integration)
+    if approximation is plan.approximation and integration == plan.integration:
+        return None
+    return replace(plan, approximation=approximation, integration=integration)

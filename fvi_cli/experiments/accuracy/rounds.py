@@ -1,0 +1,138 @@
+"""The loop: solve, certify, and refine, until value error and value loss are both below the accuracy."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from fvi_cli import progress
+from fvi_cli.config.load import Problem
+from fvi_cli.error_bounds.certificates.choice import Certified, certify
+from fvi_cli.error_bounds.papers import rust
+from fvi_cli.experiments.accuracy.refine import refined
+from fvi_cli.integration.rules import SAMPLED
+from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.solution import Solution
+from fvi_cli.solvers.solve import solve
+
+MOST_ROUNDS = 14
+_TOLERANCE_SHARE = 50  # The solver's tolerance is at least this many times smaller than the accuracy.
+
+# A round makes progress if it brings the bound below this share of the best so far. So many may fail to, in a row.
+_PROGRESS = 0.8
+_MOST_IDLE_ROUNDS = 3
+
+# New nodes aim at this share of the accuracy, and lower by this factor after each round that narrowly missed.
+_FIRST_AIM = 0.6
+_AIM_AFTER_NEAR_MISS = 0.7
+
+# More nodes make these terms no smaller. Once one is above the accuracy and this share of the bound, all is done.
+_FLOORS = {"rounding": 0.1, "enclosure": 0.4}
+
+
+class Round(NamedTuple):
+    """A certified solution, with its best bounds and the kind of the first."""
+
+    certified: Certified
+    value_error: float
+    value_loss: float
+    kind: str
+
+    @property
+    def bound(self) -> float:
+        return max(self.value_error, self.value_loss)
+
+    def record(self) -> dict[str, Any]:
+        solution = self.certified.solution
+        integration = solution.plan.integration
+        draws = integration.nodes if solution.operator.self_approximating else integration.size(solution.model)
+        return {
+            "nodes": solution.operator.size,
+            "draws": draws,
+            "iterations": solution.iterations,
+            "value_error": self.value_error,
+            "value_loss": self.value_loss,
+            "kind": self.kind,
+        }
+
+
+def _play(problem: Problem, plan: Plan, previous: Solution | None) -> Round:
+    solution = solve(problem.model, plan, previous)
+    certified = certify(solution, problem.states)
+    certificate = certified.certificate
+    if certificate is None:
+        return Round(certified, math.inf, math.inf, "none")
+    # Given his constants, Rust's bound is of a stronger kind than the certificate.
+    for row in rust.bounds(solution, problem.options):
+        if row.quantity == "value_error" and row.value is not None and row.kind:
+            return Round(certified, row.value, certificate.loss, row.kind)
+    return Round(certified, certificate.value_error, certificate.loss, certificate.kind)
+
+
+def _idle_rounds(rounds: list[Round]) -> int:
+    """How many rounds in a row, up to the last, have made no progress."""
+    idle = 0
+    least = math.inf
+    for each in rounds:
+        idle = 0 if each.bound < _PROGRESS * least else idle + 1
+        least = min(least, each.bound)
+    return idle
+
+
+def _aim(rounds: list[Round]) -> float:
+    """The share of the accuracy to aim at. A round that did not even double the nodes followed a near miss."""
+    sizes = [each.certified.solution.operator.size for each in rounds]
+    near_misses = sum(after < 2 * before for before, after in zip(sizes, sizes[1:]))
+    return _FIRST_AIM * _AIM_AFTER_NEAR_MISS**near_misses
+
+
+def _next_plan(rounds: list[Round], accuracy: float) -> Plan | None:
+    """None once the accuracy is reached, or is out of reach."""
+    last = rounds[-1]
+    solution = last.certified.solution
+    certificate = last.certified.certificate
+    if last.bound <= accuracy or solution.status != "converged" or certificate is None:
+        return None
+    if any(certificate.size_of(name) > max(accuracy, share * last.bound) for name, share in _FLOORS.items()):
+        return None
+    if _idle_rounds(rounds) >= _MOST_IDLE_ROUNDS or len(rounds) == MOST_ROUNDS:
+        return None
+    return refined(solution, certificate, accuracy, _aim(rounds) * accuracy)
+
+
+def _shortfall(best: Round, accuracy: float) -> str:
+    missed = f"the accuracy {accuracy:g} was not reached within the limits"
+    certificate = best.certified.certificate
+    if certificate is None:
+        return f"{missed}: {best.certified.reason}\n  Fix: keep the state's range clear of such points"
+    plan = best.certified.solution.plan
+    term = certificate.largest_term
+    hints = {"rounding": term.remedy, "extrapolation": "shorten the horizon"}
+    if not plan.approximation.self_approximating:
+        if plan.integration.method in SAMPLED:
+            hints["integration"] = "use quadrature"
+        if plan.approximation.method != "linear":
+            hints["nodes"] = "use the linear approximator"
+    fix = "ask for less"
+    if term.name in hints:
+        fix += f", or {hints[term.name]}"
+    figures = f"the best bound is {best.bound:.3g}, and the term in the way is '{term.name}' ({term.size:.2g})"
+    return f"{missed}: {figures}\n  Fix: {fix}"
+
+
+def solve_to_accuracy(problem: Problem, plan: Plan, accuracy: float) -> tuple[Certified, list[dict[str, Any]]]:
+    """The best solution that was found, and a record of the rounds."""
+    if accuracy < _TOLERANCE_SHARE * plan.settings.tolerance_or_default:
+        plan = plan.with_settings(tolerance=accuracy / _TOLERANCE_SHARE, lenient=True)
+    rounds: list[Round] = []
+    next_plan: Plan | None = plan
+    while next_plan:
+        progress.report(f"round {len(rounds) + 1}")
+        previous = rounds[-1].certified.solution if rounds else None
+        rounds.append(_play(problem, next_plan, previous))
+        next_plan = _next_plan(rounds, accuracy)
+    best = min(rounds, key=lambda each: each.bound)
+    seconds = sum(each.certified.solution.seconds for each in rounds)
+    solution = replace(best.certified.solution, seconds=seconds)
+    if best.bound > accuracy and solution.status == "converged":
+        solution = replace(solution, status="not_converged", message=_shortfall(best, accuracy))
+    return replace(best.certified, solution=solution), [each.record() for each in rounds]

@@ -1,0 +1,152 @@
+"""A solution as the arrays and the details of a run folder, and back. docs/experiments.md lists them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fvi_cli.approximation import Nodes
+from fvi_cli.arrays import Array
+from fvi_cli.config.load import Problem
+from fvi_cli.experiments.solved import Solved
+from fvi_cli.integration.rule import Rule
+from fvi_cli.model.model import Model
+from fvi_cli.solvers.operators.build import build_operator
+from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.policy_table import PolicyTable
+from fvi_cli.solvers.solution import Level, Solution, Stages
+
+Arrays = Mapping[str, Array]
+
+
+def _numbered(prefix: str, axes: tuple[Array, ...]) -> dict[str, Array]:
+    return {f"{prefix}{j}": axis for j, axis in enumerate(axes)}
+
+
+def _in_order(prefix: str, arrays: Arrays) -> tuple[Array, ...]:
+    count = sum(name.startswith(prefix) for name in arrays)
+    return tuple(arrays[f"{prefix}{j}"] for j in range(count))
+
+
+def _table_arrays(done: Solved) -> dict[str, Array]:
+    """The certificate's policy tables, where they are not just the solver's actions. Periods may share one."""
+    solution = done.solution
+    first = done.table(solution.first)
+    if first.actions is solution.actions_with(solution.first):
+        return {}
+    tables = [done.table(remaining) for remaining in range(1, solution.first + 1)]
+    numbers = {table: number for number, table in enumerate(dict.fromkeys(tables))}
+    return {
+        "table_actions": np.array([table.actions for table in numbers]),
+        "table_of_period": np.array([numbers[table] for table in tables]),
+        **_numbered("table_axis_", first.nodes.axes),
+    }
+
+
+def to_arrays(done: Solved) -> dict[str, Array]:
+    solution = done.solution
+    operator = solution.operator
+    arrays = {"values": solution.values, "actions": solution.actions, "steps": np.array(solution.steps)}
+    # These are the plan's axes, from which an approximator that places its own nodes does so again.
+    arrays |= _numbered("axis_", solution.plan.approximation.nodes.axes)
+    arrays |= _table_arrays(done)
+    if operator.nodes.scattered is not None:
+        arrays["points"] = operator.nodes.scattered
+    arrays["draws"] = np.array(list(operator.rule.points.values())).reshape(-1, len(operator.rule))
+    arrays["weights"] = operator.rule.weights
+    if solution.stages:
+        arrays["stage_values"] = np.array(solution.stages.values)
+        arrays["stage_starts"] = np.array(solution.stages.starts)
+        arrays["stage_actions"] = np.array(solution.stages.actions)
+    return arrays
+
+
+def to_details(solution: Solution) -> dict[str, Any]:
+    """What is not an array. `accuracy` may have changed the plan since the config made it."""
+    plan = solution.plan
+    stages = solution.stages
+    keys = ("status", "iterations", "gap", "method", "message", "seconds", "levels", "warnings")
+    return {key: getattr(solution, key) for key in keys} | {
+        "options": plan.approximation.options,
+        "integration_nodes": plan.integration.nodes,
+        "shocks": list(solution.operator.rule.points),
+        "tolerance": plan.settings.tolerance,
+        "stages": [stages.last, stages.cycle] if stages else None,
+    }
+
+
+def _check_nodes(model: Model, nodes: Nodes) -> None:
+    """The compiled kernels do not check their indices, so what they will be given is checked here."""
+    lows = [state.low for state in model.continuous]
+    extents = [state.high - state.low for state in model.continuous]
+    spans_the_range = np.array_equal(nodes.low, lows) and np.array_equal(nodes.extent, extents)
+    if not spans_the_range or any(not (np.diff(axis) > 0).all() for axis in nodes.axes):
+        raise ValueError("its nodes do not fit its model")
+
+
+def _plan(problem: Problem, details: dict[str, Any], arrays: Arrays) -> Plan:
+    plan = problem.plan
+    nodes = Nodes()
+    if not plan.approximation.self_approximating:
+        nodes = Nodes(_in_order("axis_", arrays), arrays.get("points"))
+        _check_nodes(problem.model, nodes)
+    plan = replace(plan, approximation=replace(plan.approximation, nodes=nodes, options=details["options"]))
+    return plan.with_draws(int(details["integration_nodes"])).with_settings(tolerance=details["tolerance"])
+
+
+def _stages(details: dict[str, Any], arrays: Arrays) -> Stages | None:
+    if not details["stages"]:
+        return None
+    last, cycle = details["stages"]
+    starts = arrays["stage_starts"].tolist()
+    return Stages(list(arrays["stage_values"]), starts, list(arrays["stage_actions"]), last, cycle)
+
+
+def _check_shapes(solution: Solution) -> None:
+    values = [solution.values]
+    actions = [solution.actions]
+    if solution.stages:
+        values += solution.stages.values
+        actions += solution.stages.actions
+    size = solution.operator.size
+    width = len(solution.model.actions)
+    if any(each.shape != (size,) for each in values) or any(each.shape != (size, width) for each in actions):
+        raise ValueError("its arrays do not fit its model")
+
+
+def to_solution(problem: Problem, details: dict[str, Any], arrays: Arrays, may_compile: bool) -> Solution:
+    """Raises `ValueError`, `KeyError` and their like if the parts do not fit together."""
+    plan = _plan(problem, details, arrays)
+    if arrays["draws"].shape[1:] != arrays["weights"].shape:
+        raise ValueError("its draws do not fit their weights")
+    rule = Rule(dict(zip(details["shocks"], arrays["draws"])), arrays["weights"])
+    building_plan = plan if may_compile else plan.with_settings(engine="array")
+    solution = Solution(
+        build_operator(problem.model, building_plan, rule, arrays.get("points")),
+        plan,
+        arrays["values"].astype(float),
+        arrays["actions"].astype(float),
+        status=details["status"],
+        iterations=details["iterations"],
+        gap=np.inf if details["gap"] is None else float(details["gap"]),
+        method=details["method"],
+        message=details["message"],
+        seconds=details["seconds"],
+        steps=tuple(arrays["steps"].tolist()),
+        levels=tuple(Level(*level) for level in details["levels"]),
+        stages=_stages(details, arrays),
+        warnings=tuple(details["warnings"]),
+    )
+    _check_shapes(solution)
+    return solution
+
+
+def to_tables(solution: Solution, arrays: Arrays) -> Callable[[int], PolicyTable]:
+    """The policy table of each period, by how many remain."""
+    if "table_actions" not in arrays:
+        return solution.table_with
+    nodes = Nodes(_in_order("table_axis_", arrays))
+    distinct = [PolicyTable(solution.model, nodes, actions, unbroken=True) for actions in arrays["table_actions"]]
+    tables = [distinct[number] for number in arrays["table_of_period"]]
+    return lambda remaining: tables[min(remaining, len(tables)) - 1]

@@ -1,0 +1,1 @@
+"""Seeded paths under a run's policy, and what they show. Open simulate.py."""

@@ -1,0 +1,111 @@
+"""Drawing paths under a run's policy."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fvi_cli import progress
+from fvi_cli.arrays import Array
+from fvi_cli.errors import SolveError
+from fvi_cli.experiments.solved import Solved
+from fvi_cli.formulas.evaluate import column
+from fvi_cli.formulas.tree import ONE
+from fvi_cli.integration.successors import moved
+from fvi_cli.model.model import Model
+from fvi_cli.model.table import Table
+from fvi_cli.solvers.operators.tabular import table_rows
+
+_MOST_REJECTIONS = 100_000
+
+
+class Move(NamedTuple):
+    """What one period brings to each path."""
+
+    rewards: Array
+    next_states: Array
+
+
+Mover = Callable[[Model, Array, Array], Move]  # of the period's model, the states and the actions
+
+
+class Paths(NamedTuple):
+    """Arrays over [period, path]. `states` has one more period, for where the paths end."""
+
+    states: Array
+    actions: Array
+    rewards: Array
+
+
+def _table_mover(table: Table, all_states: Array, rng: np.random.Generator) -> Mover:
+    cumulative = np.append(0.0, np.cumsum(table.data))
+
+    def move(model: Model, states: Array, actions: Array) -> Move:
+        rows = table_rows(model, table, model.finite_index(states), actions)
+        start = table.indptr[rows]
+        stop = table.indptr[rows + 1]
+        level = cumulative[start] + rng.random(len(rows)) * (cumulative[stop] - cumulative[start])
+        entry = np.minimum(np.searchsorted(cumulative, level, side="right"), stop) - 1
+        return Move(table.rewards[rows], all_states[table.indices[entry]])
+
+    return move
+
+
+def _draw(model: Model, count: int, rng: np.random.Generator) -> dict[str, Array]:
+    return {name: law.quantile(rng.uniform(2.0**-53, 1, count)) for name, law in model.shocks.items()}
+
+
+def _draw_shocks(model: Model, states: Array, actions: Array, rng: np.random.Generator) -> dict[str, Array]:
+    """The model's weight is a probability, so accepting each draw with that probability gives the right law exactly."""
+    draws = _draw(model, len(states), rng)
+    if model.weight is ONE:
+        return draws
+    pending = np.arange(len(states))
+    for _ in range(_MOST_REJECTIONS):
+        values = model.values(states[pending], actions[pending]) | {name: x[pending] for name, x in draws.items()}
+        accepted = rng.random(len(pending)) < column(model.weight, values, len(pending))
+        pending = pending[~accepted]
+        if not len(pending):
+            return draws
+        for name, redrawn in _draw(model, len(pending), rng).items():
+            draws[name][pending] = redrawn
+    raise SolveError(f"no next state could be drawn at {model.describe(states[pending[0]])}")
+
+
+def _formula_mover(rng: np.random.Generator) -> Mover:
+    def move(model: Model, states: Array, actions: Array) -> Move:
+        count = len(states)
+        values = model.values(states, actions) | _draw_shocks(model, states, actions, rng)
+        columns = []
+        for j, chain in enumerate(model.chains):
+            cumulative = np.cumsum(np.asarray(chain.matrix)[chain.nearest(states[:, j])], axis=1)
+            passed = (cumulative[:, :-1] <= rng.random((count, 1))).sum(axis=1)
+            columns.append(chain.values[passed])
+        columns += [np.broadcast_to(x, count) for x in moved(model, values)]
+        return Move(column(model.payoff, values, count), np.column_stack(columns))
+
+    return move
+
+
+def draw_paths(done: Solved, start: Array, count: int, periods: int, rng: np.random.Generator) -> Paths:
+    model = done.solution.model
+    mover = _formula_mover(rng)
+    if model.table:
+        mover = _table_mover(model.table, done.solution.operator.states, rng)
+    paths = Paths(
+        states=np.empty((periods + 1, count, len(model.states))),
+        actions=np.empty((periods, count, len(model.actions))),
+        rewards=np.empty((periods, count)),
+    )
+    paths.states[0] = start
+    for period in range(periods):
+        progress.report(f"simulating period {period + 1:,} of {periods:,}")
+        states = paths.states[period]
+        paths.actions[period] = done.actions(states, period)
+        move = mover(model.in_period(period), states, paths.actions[period])
+        finite = np.isfinite(move.rewards)
+        if not finite.all():
+            raise SolveError(f"no action has a finite reward at {model.describe(states[finite.argmin()])}")
+        paths.rewards[period] = move.rewards
+        paths.states[period + 1] = move.next_states
+    return paths

@@ -1,0 +1,74 @@
+"""A fixed policy as a Markov chain with rewards."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fvi_cli.arrays import Array
+from fvi_cli.clock import library
+
+# Entries above which scipy's product is used. For a small job, importing scipy costs more than it saves.
+_WORTH_IMPORTING_SCIPY = 60_000
+_WORTH_CALLING_SCIPY = 1000
+
+
+class Rows(NamedTuple):
+    """A sparse matrix in compressed rows. No row is empty, and a column may repeat within one."""
+
+    indptr: Array
+    indices: Array
+    data: Array
+
+    def to_scipy(self, columns: int) -> Any:
+        csr_array = library("scipy.sparse").csr_array
+        return csr_array((self.data, self.indices, self.indptr), shape=(len(self.indptr) - 1, columns))
+
+    def multiplier(self, columns: int, long_job: bool = False) -> Callable[[Array], Array]:
+        """The product with a vector. In a `long_job` the time of an import does not count."""
+        threshold = _WORTH_CALLING_SCIPY if long_job else _WORTH_IMPORTING_SCIPY
+        if len(self.data) > threshold:
+            return self.to_scipy(columns).__matmul__
+        return lambda v: np.add.reduceat(self.data * v.take(self.indices), self.indptr[:-1])
+
+
+def mix(exogenous: Array, v: Array) -> Array:
+    """For each exogenous state today, the mean of v over tomorrow's. `exogenous` is their transition matrix."""
+    if len(exogenous) == 1:
+        return v
+    return (exogenous @ v.reshape(len(exogenous), -1)).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """T_pi v = rewards + discount * P v, where P v = mean(mix(exogenous, v)).
+
+    `rows` gives `mean` as a matrix, if that fits in memory. With `averages`, its rows are nonnegative and sum to 1.
+    """
+
+    rewards: Array
+    discount: float
+    mean: Callable[[Array], Array]
+    exogenous: Array
+    seconds: float  # about how long `mean` takes
+    rows: Callable[[], Rows] | None = None
+    averages: bool = True
+    solve_banded: Callable[[Rows, int, int, Array], Array] | None = None  # an engine's own, for LAPACK's
+
+    def apply(self, v: Array) -> Array:
+        """P v."""
+        return self.mean(mix(self.exogenous, v))
+
+    def step(self, v: Array) -> Array:
+        """T_pi v."""
+        stepped = self.apply(v)
+        stepped *= self.discount  # in place, as this is the inner loop of policy evaluation
+        stepped += self.rewards
+        return stepped
+
+    def matrix(self, rows: Rows) -> Any:
+        """P as a scipy matrix, from this chain's rows."""
+        sparse = library("scipy.sparse")
+        count = len(self.rewards)
+        return rows.to_scipy(count) @ sparse.kron(self.exogenous, sparse.identity(count // len(self.exogenous)))

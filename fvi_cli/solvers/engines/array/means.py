@@ -1,0 +1,136 @@
+"""The mean reward and the mean next value of given states and actions.
+
+Arrays here have the pairs down the rows and the draws along the columns. One that does not vary along an axis has
+length 1 there, or is a plain number, so that nothing is computed twice.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fvi_cli.approximation import Approximator
+from fvi_cli.arrays import CACHED, Array, blocks
+from fvi_cli.formulas.evaluate import program
+from fvi_cli.model.variables import is_empty
+from fvi_cli.solvers.engines.staging import Prepared, Staged
+
+
+class _Landings(NamedTuple):
+    """Where the draws lead from a block of pairs."""
+
+    rows: slice
+    weight: Any  # the value of the model's formula for it
+    offset: Any  # where the nodes of the next finite state start in v
+    coordinates: list[Array]  # moved into range
+    failed: Any  # the draws whose next state is undefined; None if there is none
+
+
+def _either(failed: Any, more: Array) -> Array:
+    return more if failed is None else failed | more
+
+
+class Means:
+    def __init__(self, staged: Staged, approximator: Approximator) -> None:
+        self.staged = staged
+        self.model = staged.model
+        self.approximator = approximator
+        self._draws = dict(zip(staged.draw_terms, staged.draws))
+        self._moves = program(staged.weight, *staged.moves)
+        self._payoff = program(staged.weight, staged.payoff)
+
+    def _values(self, terms: Array, actions: Array) -> dict[str, Any]:
+        values = {name: terms[:, j, None] for j, name in enumerate(self.staged.state_terms)}
+        values |= {action.name: actions[:, j, None] for j, action in enumerate(self.model.actions)}
+        return values | self._draws
+
+    def _chances(self, weight: Any) -> Array:
+        if not self.staged.reweights:
+            return self.staged.weights
+        chances = weight * self.staged.weights
+        return chances / chances.sum(axis=-1, keepdims=True)
+
+    def _average(self, x: Any, weight: Any) -> Any:
+        if np.ndim(x) == 0 or np.shape(x)[-1] == 1:
+            return np.ravel(x)
+        if not self.staged.reweights:
+            return x @ self.staged.weights
+        chances = self._chances(weight)
+        return np.where(chances == 0, 0.0, x * chances).sum(axis=-1)  # What cannot happen may be undefined.
+
+    def limits(self, level: int, terms: Array, actions: Array) -> tuple[Array, Array]:
+        """The limits of one continuous action. Where they leave no room, the lower is above the upper."""
+        found = program(*self.staged.limits[level])(self._values(terms, actions))
+        low, high = (np.broadcast_to(limit, (len(actions), 1))[:, 0] for limit in found)
+        return np.where(is_empty(low, high), low, np.minimum(low, high)), high
+
+    def reward(self, prepared: Prepared, actions: Array) -> Array:
+        draws = len(self.staged.weights) if self.staged.is_random(self.staged.payoff) else 1
+        needs_weight = self.staged.reweights and draws > 1
+        means = np.empty(len(actions))
+        for rows in blocks(len(actions), draws):
+            values = self._values(prepared.terms[rows], actions[rows])
+            if needs_weight:
+                weight, payoff = self._payoff(values)
+            else:
+                weight = 1.0
+                (payoff,) = program(self.staged.payoff)(values)
+            means[rows] = self._average(payoff, weight)
+        return means
+
+    def _landings(self, prepared: Prepared, actions: Array, width: int) -> Iterator[_Landings]:
+        """In blocks that stay in the cache, if each draw needs about `width` temporaries."""
+        model = self.model
+        for rows in blocks(len(actions), self.staged.successors * width, CACHED // 2):
+            weight, *moves = self._moves(self._values(prepared.terms[rows], actions[rows]))
+            failed = None
+            # v is mixed over tomorrow's exogenous state already, so it is today's that indexes it.
+            finite_index = prepared.exogenous[rows, None] if model.chains else 0
+            for state, move in zip(model.finite, moves):
+                index = state.locate(np.atleast_2d(move))
+                if index.min() < 0:
+                    failed = _either(failed, index < 0)
+                    index = np.maximum(index, 0)
+                finite_index = finite_index * len(state) + index
+            coordinates = []
+            for coordinate, move in zip(model.continuous, moves[len(model.finite) :]):
+                x = np.atleast_2d(move)
+                if not (coordinate.low <= x.min() and x.max() <= coordinate.high):
+                    if np.isnan(x).any():
+                        failed = _either(failed, np.isnan(x))
+                    x = np.fmin(np.fmax(x, coordinate.low), coordinate.high)
+                coordinates.append(x)
+            yield _Landings(rows, weight, finite_index * self.approximator.nodes.count, coordinates, failed)
+
+    def mean(self, v: Array, prepared: Prepared, actions: Array) -> Array:
+        width = 1 if self.approximator.multilinear else max(1, self.approximator.width // 4)
+        means = np.empty(len(actions))
+        for landings in self._landings(prepared, actions, width):
+            later = self.approximator.interpolate(v, landings.coordinates, landings.offset)
+            if landings.failed is not None:
+                later = np.where(landings.failed, np.nan, later)
+            means[landings.rows] = self._average(later, landings.weight)
+        return means
+
+    def stencils(self, prepared: Prepared, actions: Array) -> tuple[Array, Array]:
+        """`mean` as node indices and weights, one row for each pair. A row that failed has NaN weights."""
+        draws = self.staged.successors
+        width = self.approximator.width
+        index = np.empty((len(actions), draws, width), np.int32)
+        weight = np.empty(index.shape)
+        for landings in self._landings(prepared, actions, max(1, width // 4)):
+            shape = (landings.rows.stop - landings.rows.start, draws)
+            nodes: Any = 0
+            shares: Any = 1.0
+            if landings.coordinates:
+                nodes, shares = self.approximator.stencil(
+                    [np.broadcast_to(x, shape).ravel() for x in landings.coordinates]
+                )
+                nodes = nodes.reshape(*shape, width)
+                shares = shares.reshape(*shape, width)
+            chances = self._chances(landings.weight) if draws > 1 else np.ones(1)
+            if landings.failed is not None:
+                chances = np.where(landings.failed & (chances != 0), np.nan, chances)
+            index[landings.rows] = nodes + np.asarray(landings.offset)[..., None]
+            weight[landings.rows] = shares * chances[..., None]
+        return index.reshape(len(actions), -1), weight.reshape(len(actions), -1)
