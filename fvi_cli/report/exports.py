@@ -1,30 +1,55 @@
 """A run's value and policy at every node of its policy table."""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError
 from fvi_cli.experiments.run import Run
 from fvi_cli.experiments.summary import plain
-from fvi_cli.model.variables import Finite
-from fvi_cli.report.table import Table
+from fvi_cli.model.variables import Finite, Variable
+from fvi_cli.report.table import Table, transposed
+
+
+class _Column(NamedTuple):
+    name: str
+    cells: list[Any]
+
+
+def _variable_columns(variables: Sequence[Variable], rows: Array) -> list[_Column]:
+    """A column for each state or action, with labels in place of their codes."""
+    columns = []
+    for variable, values in zip(variables, rows.T):
+        if isinstance(variable, Finite):
+            cells = [variable.show(value) for value in values]
+        else:
+            cells = plain(values)
+        columns.append(_Column(variable.name, cells))
+    return columns
+
+
+def _periods_remaining(horizon: int | None, period: int) -> int:
+    """Without a horizon all periods are alike, and count as one."""
+    periods = horizon or 1
+    if period >= periods:
+        fix = f"use 0 to {horizon - 1}" if horizon else "it needs a horizon"
+        raise InputError(f"there is no period {period}", fix)
+    return periods - period
 
 
 def export_table(done: Run, period: int = 0) -> Table:
     """The value is left out for a later period of a finite model, whose values are not kept."""
-    solution, model, horizon = done.solution, done.solution.model, done.solution.plan.horizon
-    if period >= (horizon or 1):
-        raise InputError(f"there is no period {period}", f"use 0 to {horizon - 1}" if horizon else "it needs a horizon")
-    remaining = (horizon or 1) - period
+    solution = done.solution
+    model = solution.model
+    remaining = _periods_remaining(solution.plan.horizon, period)
     states = done.table(remaining).states
-    actions, known = done.actions(states, period), not period or bool(solution.stages and solution.stages.values)
+    actions = done.actions(states, period)
 
-    def shown(variables: tuple, rows: np.ndarray) -> list[tuple[str, list]]:
-        return [
-            (v.name, [v.show(x) for x in c] if isinstance(v, Finite) else plain(c)) for v, c in zip(variables, rows.T)
-        ]
-
-    columns = shown(model.states, states)
-    columns += [("value", plain(model.sign * solution.value_at(states, remaining)))] if known else []
-    columns += shown(model.actions, actions)
-    columns += [(name, plain(model.at(formula, states, actions))) for name, formula in model.definitions.items()]
-    return Table(f"{model.name}: value and policy", [name for name, _ in columns], list(zip(*(x for _, x in columns))))
+    columns = _variable_columns(model.states, states)
+    if period == 0 or (solution.stages and solution.stages.values):
+        columns.append(_Column("value", plain(model.sign * solution.value_at(states, remaining))))
+    columns += _variable_columns(model.actions, actions)
+    for name, formula in model.definitions.items():
+        columns.append(_Column(name, plain(model.at(formula, states, actions))))
+    rows = transposed([column.cells for column in columns])
+    return Table(f"{model.name}: value and policy", [column.name for column in columns], rows)

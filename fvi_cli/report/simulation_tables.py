@@ -1,51 +1,64 @@
 """The tables of `fvi simulate`."""
 
-from fvi_cli.report.table import Figure, Record, Table, text
+from fvi_cli.report.table import Figure, Record, Table, text, transposed
 
-_MOST_DISTRIBUTIONS = 4
+_MOST_DISTRIBUTIONS = 4  # Each takes many lines. The JSON has them all.
+_MOMENTS = ("mean", "sd", "min", "max")
+_LAGS = (1, 2, 5)
 
 
-def _distribution(title: str, name: str, found: Record) -> Table:
-    chances = [Figure(p, 4) for p in found["probabilities"]]
-    if "values" in found:
-        return Table(title, [name, "probability"], list(zip(found["values"], chances)))
-    return Table(title, [f"{name} from", "to", "probability"], list(zip(found["edges"], found["edges"][1:], chances)))
+def _heading(record: Record) -> Table:
+    title = f"{record['model']}: {record['path_count']:,} paths of {record['periods']:,} periods, seed {record['seed']}"
+    note = f"from {text(record['start'])}; moments leave out the first {record['burn']:,} periods"
+    return Table(title, notes=[note])
+
+
+def _reward_table(reward: Record) -> Table:
+    title = f"Discounted reward, with its {reward['confidence']:.0%} interval"
+    row = [Figure(reward[key], digits=7) for key in ("mean", "lower", "upper", "computed_value")]
+    return Table(title, ["simulated", "lower", "upper", "computed value"], [row])
+
+
+def _moments_table(moments_by_series: Record) -> Table:
+    rows = []
+    for name, found in moments_by_series.items():
+        moments = [Figure(found[key], digits=5) for key in _MOMENTS]
+        autocorrelations = [Figure(found["autocorrelation"][lag - 1], digits=3) for lag in _LAGS]
+        rows.append([name, *moments, *autocorrelations])
+    lag_names = [f"lag {lag}" for lag in _LAGS]
+    return Table("Moments and autocorrelations", ["series", *_MOMENTS, *lag_names], rows)
+
+
+def _distribution_table(title: str, name: str, distribution: Record) -> Table:
+    """A row for each value, or else for each bin of a histogram."""
+    probabilities = [Figure(probability, digits=4) for probability in distribution["probabilities"]]
+    if "values" in distribution:
+        return Table(title, [name, "probability"], transposed([distribution["values"], probabilities]))
+    edges = distribution["edges"]
+    return Table(title, [f"{name} from", "to", "probability"], transposed([edges[:-1], edges[1:], probabilities]))
 
 
 def simulation_tables(record: Record) -> list[Table]:
-    reward = record["discounted_reward"]
-    title = f"{record['model']}: {record['path_count']:,} paths of {record['periods']:,} periods, seed {record['seed']}"
-    tables = [
-        Table(title, notes=[f"from {text(record['start'])}; moments leave out the first {record['burn']:,} periods"]),
-        Table(
-            f"Discounted reward, with its {reward['confidence']:.0%} interval",
-            ["simulated", "lower", "upper", "computed value"],
-            [[Figure(reward[key], 7) for key in ("mean", "lower", "upper", "computed_value")]],
-        ),
-        Table(
-            "Moments and autocorrelations",
-            ["series", "mean", "sd", "min", "max", "lag 1", "lag 2", "lag 5"],
-            [
-                [
-                    name,
-                    *(Figure(m[key], 5) for key in ("mean", "sd", "min", "max")),
-                    *(Figure(m["autocorrelation"][k], 3) for k in (0, 1, 4)),
-                ]
-                for name, m in record["moments"].items()
-            ],
-        ),
-    ]
-    tables += [
-        _distribution(f"How often each {name} is chosen", name, found) for name, found in record["shares"].items()
-    ]
-    kind = (
-        f"Stationary distribution ({record['distribution_method']})"
-        if record["stationary"]
-        else "Distribution over all periods"
-    )
-    return tables + [_distribution(kind, *item) for item in list(record["distribution"].items())[:_MOST_DISTRIBUTIONS]]
+    tables = [_heading(record), _reward_table(record["discounted_reward"]), _moments_table(record["moments"])]
+    for action, shares in record["shares"].items():
+        tables.append(_distribution_table(f"How often each {action} is chosen", action, shares))
+
+    if record["stationary"]:
+        title = f"Stationary distribution ({record['distribution_method']})"
+    else:
+        title = "Distribution over all periods"
+    distributions = record["distribution"]
+    for state in list(distributions)[:_MOST_DISTRIBUTIONS]:
+        tables.append(_distribution_table(title, state, distributions[state]))
+    return tables
 
 
 def paths_table(record: Record) -> Table:
-    rows = [[i, t, *row] for i, path in enumerate(record["paths"]) for t, row in enumerate(zip(*path.values()))]
-    return Table("Paths", ["path", "period", *record["paths"][0]], rows)
+    """A row for each period of each path that was kept."""
+    paths = record["paths"]
+    rows = []
+    for number, path in enumerate(paths):
+        for period, values in enumerate(transposed(path.values())):
+            rows.append([number, period, *values])
+    series_names = list(paths[0])
+    return Table("Paths", ["path", "period", *series_names], rows)

@@ -1,29 +1,42 @@
 """A table as data, and how its cells read as text. Bounds are rounded outwards, so that they stay bounds."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
 from typing import Any, NamedTuple
 
 Record = Mapping[str, Any]  # a result as its JSON has it, from which tables are made
 
+DOWN = -1
+NEAREST = 0
+UP = 1
+_DECIMAL_ROUNDING = {DOWN: ROUND_FLOOR, NEAREST: ROUND_HALF_EVEN, UP: ROUND_CEILING}
+
+_MOST_LIST_ITEMS = 3  # A longer list would crowd out the other columns.
+_PLAIN_WHOLE_DIGITS = 5  # 12000 reads better than 1.2e+04, however few of its digits are significant.
+_FEW_DIGITS = 3  # With no more than these, a small number takes an exponent sooner: 1.2e-04, but 0.000123456.
+
 
 class Figure(NamedTuple):
-    """A number with its significant digits, rounded up (1), down (-1) or to the nearest (0)."""
+    """A number, how many significant digits to show, and which way to round it to them."""
 
     value: float | None
     digits: int = 6
-    way: int = 0
+    rounding: int = NEAREST
 
 
 def bound(value: float | None) -> Figure:
-    return Figure(value, 2, 1)
+    """An upper bound on an error."""
+    return Figure(value, digits=2, rounding=UP)
 
 
 @dataclass
 class Table:
-    """A table with no columns is a paragraph: its title and its notes."""
+    """A table with no columns is a paragraph: its title and its notes.
+
+    A cell is None for a blank, a string, a number, a `Figure`, or a list or dict of these.
+    """
 
     title: str
     columns: Sequence[str] = ()
@@ -31,35 +44,79 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
     def without_empty_columns(self) -> "Table":
-        kept = [j for j in range(len(self.columns)) if any(raw(row[j]) not in (None, "") for row in self.rows)]
-        return Table(
-            self.title, [self.columns[j] for j in kept], [[row[j] for j in kept] for row in self.rows], self.notes
-        )
+        kept = [index for index in range(len(self.columns)) if not self._is_empty(index)]
+        columns = [self.columns[index] for index in kept]
+        rows = [[row[index] for index in kept] for row in self.rows]
+        return Table(self.title, columns, rows, self.notes)
 
-    def is_numeric(self, j: int) -> bool:
-        return not any(isinstance(row[j], str | list | dict) for row in self.rows)
+    def numeric_columns(self) -> list[bool]:
+        """For each column, whether it holds only numbers and blanks."""
+        return [self._is_numeric(index) for index in range(len(self.columns))]
+
+    def _is_empty(self, column: int) -> bool:
+        return all(raw(row[column]) in (None, "") for row in self.rows)
+
+    def _is_numeric(self, column: int) -> bool:
+        return not any(isinstance(row[column], str | list | dict) for row in self.rows)
+
+
+def all_names(records: Iterable[Record]) -> list[str]:
+    """The keys that any of the records has, in the order in which they first appear."""
+    return list(dict.fromkeys(name for record in records for name in record))
+
+
+def transposed(columns: Iterable[Sequence[Any]]) -> list[tuple[Any, ...]]:
+    """The rows that these columns make."""
+    return list(zip(*columns))
 
 
 def raw(cell: Any) -> Any:
-    return cell.value if isinstance(cell, Figure) else cell
+    """The cell's content, unrounded."""
+    if isinstance(cell, Figure):
+        return cell.value
+    return cell
 
 
 def text(cell: Any) -> str:
-    if raw(cell) is None:
+    """The cell as one line for people to read, with no control character."""
+    if cell is None:
         return ""
+    if isinstance(cell, Figure):
+        return _figure_text(cell)
+    if isinstance(cell, float):
+        return _figure_text(Figure(cell))
     if isinstance(cell, list):
-        return "[" + ", ".join(map(text, cell[:3])) + (", ...]" if len(cell) > 3 else "]")
+        return _list_text(cell)
     if isinstance(cell, dict):
         return ", ".join(f"{key}: {text(item)}" for key, item in cell.items())
-    if not isinstance(cell, Figure | float):
-        return "".join(c if c.isprintable() else " " for c in str(cell))
-    value, digits, way = cell if isinstance(cell, Figure) else Figure(cell)
-    assert value is not None
-    if not math.isfinite(value):
-        return str(value)
-    value = float(
-        Context(digits, (ROUND_HALF_EVEN, ROUND_CEILING, ROUND_FLOOR)[way]).create_decimal(repr(float(value)))
-    )
-    if value and not (1e-3 if digits <= 3 else 1e-4) <= abs(value) < 10.0 ** max(digits, 5):
-        return f"{value:.{digits - 1}e}"
-    return f"{value:.{max(digits, 5)}g}"
+    return "".join(character if character.isprintable() else " " for character in str(cell))
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 run" or "2,000 runs"."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"
+
+
+def _list_text(items: list[Any]) -> str:
+    shown = [text(item) for item in items[:_MOST_LIST_ITEMS]]
+    if len(items) > _MOST_LIST_ITEMS:
+        shown.append("...")
+    return "[" + ", ".join(shown) + "]"
+
+
+def _figure_text(figure: Figure) -> str:
+    if figure.value is None:
+        return ""
+    if not math.isfinite(figure.value):
+        return str(figure.value)
+    # Round the shortest decimal form. The exact value of the float 0.1 is a little more, and would round up to 0.11.
+    context = Context(prec=figure.digits, rounding=_DECIMAL_ROUNDING[figure.rounding])
+    rounded = float(context.create_decimal(repr(float(figure.value))))
+
+    whole_digits = max(figure.digits, _PLAIN_WHOLE_DIGITS)
+    smallest_plain = 1e-3 if figure.digits <= _FEW_DIGITS else 1e-4
+    if rounded == 0 or smallest_plain <= abs(rounded) < 10.0**whole_digits:
+        return f"{rounded:.{whole_digits}g}"
+    return f"{rounded:.{figure.digits - 1}e}"
