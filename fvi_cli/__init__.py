@@ -28,10 +28,13 @@ def load(config: "Source | Problem", overrides: Mapping[str, Any] | None = None)
     from fvi_cli.config import load as loading
     from fvi_cli.config.reading.document import as_text
 
-    changes = [(key, as_text(value), ("overrides", 0)) for key, value in (overrides or {}).items()]
-    if isinstance(config, loading.Problem):
-        return loading.build_problem(loading.resolve(config.document, changes)) if changes else config
-    return loading.load(config, changes)
+    place = ("overrides", 0)  # what messages give in place of a file and a line
+    changes = [(key, as_text(value), place) for key, value in (overrides or {}).items()]
+    if not isinstance(config, loading.Problem):
+        return loading.load(config, changes)
+    if not changes:
+        return config
+    return loading.build_problem(loading.resolve(config.document, changes))
 
 
 def solve(config: "Source | Problem", overrides: Mapping[str, Any] | None = None) -> "Run":

@@ -8,7 +8,7 @@ import shutil
 import time
 import unicodedata
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,42 +22,55 @@ from fvi_cli.experiments.solved import Solved
 from fvi_cli.interrupt import scratch_folder
 from fvi_cli.version import __version__
 
-_PARTIAL = ".partial-"
-_ABANDONED_AFTER = 24 * 3600
+_PARTIAL = ".partial-"  # starts the name of a folder that is still being written
+_ABANDONED_AFTER_SECONDS = 24 * 3600  # far longer than any save takes
+_MOST_LABEL_CHARACTERS = 40  # keeps paths short
+_HASH_DIGITS = 16  # 64 bits, so that no two runs share a name by chance
 
 
 def folder_name(label: str, content: Any) -> str:
     """A safe form of the label, then a hash of the content and of this version."""
-    words = re.findall(r"[A-Za-z0-9_]+", unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode())
-    key = hashlib.sha256(json.dumps([__version__, content]).encode()).hexdigest()
-    return f"{'-'.join(words)[:40] or 'model'}-{key[:16]}"
+    unaccented = unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode()
+    words = re.findall(r"[A-Za-z0-9_]+", unaccented)
+    safe_label = "-".join(words)[:_MOST_LABEL_CHARACTERS] or "model"
+    digest = hashlib.sha256(json.dumps([__version__, content]).encode()).hexdigest()
+    return f"{safe_label}-{digest[:_HASH_DIGITS]}"
 
 
 def run_name(problem: Problem) -> str:
+    """The name of the run's folder, which depends on its config and on the content of its data file."""
     config = portable_config(problem)
     # The order of a model's states and actions matters. That of the config's own keys does not.
-    content = [config["model"], json.dumps({k: v for k, v in config.items() if k != "model"}, sort_keys=True)]
-    return folder_name(problem.model.name, [*content, problem.data_file and file_digest(problem.data_file)])
+    settings = {key: value for key, value in config.items() if key != "model"}
+    sorted_settings = json.dumps(settings, sort_keys=True)
+    data_digest = file_digest(problem.data_file) if problem.data_file else None
+    return folder_name(problem.model.name, [config["model"], sorted_settings, data_digest])
+
+
+def _arrays_are_whole(folder: Path) -> bool:
+    with zipfile.ZipFile(folder / ARRAYS) as archive:
+        names = {Path(member).stem for member in archive.namelist()}
+        first_damaged = archive.testzip()
+    return first_damaged is None and names >= ARRAYS_OF_EVERY_RUN
 
 
 def saved_summary(folder: Path, every_bound: bool) -> dict[str, Any] | None:
     """The summary of a whole, undamaged run that has as many bounds as are wanted; otherwise None."""
     with suppress(InputError, OSError, AttributeError, zipfile.BadZipFile):
-        record = read_run_record(folder)
-        with zipfile.ZipFile(folder / ARRAYS) as archive:
-            names = {Path(member).stem for member in archive.namelist()}
-            whole = archive.testzip() is None and names >= ARRAYS_OF_EVERY_RUN
-        if whole and (record["summary"]["all_bounds"] or not every_bound):
-            return dict(record["summary"])
+        summary = read_run_record(folder)["summary"]
+        has_enough_bounds = summary["all_bounds"] or not every_bound
+        if has_enough_bounds and _arrays_are_whole(folder):
+            return dict(summary)
     return None
 
 
 def _write(path: Path, content: bytes | Path) -> None:
+    """Make a new file of these bytes, or a copy of this file, and wait until it is on the disk."""
     if isinstance(content, Path):
         shutil.copyfile(content, path)
+    else:
+        path.write_bytes(content)
     with path.open("ab") as file:
-        file.write(content if isinstance(content, bytes) else b"")
-        file.flush()
         os.fsync(file.fileno())
 
 
@@ -67,30 +80,38 @@ def _cannot_save(out: Path, error: OSError) -> InputError:
 
 def check_writable(out: Path) -> None:
     """Find out now, and not after hours of solving, if nothing can be saved."""
-    existing = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
+    candidates = (out, *out.absolute().parents)
+    nearest_existing = next(folder for folder in candidates if os.path.lexists(folder))
     try:
-        with scratch_folder(existing, _PARTIAL):
+        with scratch_folder(nearest_existing, _PARTIAL):
             pass
     except OSError as error:
         raise _cannot_save(out, error) from None
 
 
+def _move_into_place(scratch: Path, folder: Path, names: Iterable[str]) -> None:
+    try:
+        scratch.rename(folder)
+    except OSError:
+        if folder.is_symlink() or not folder.is_dir():
+            raise
+        # A folder that has files cannot be replaced at a stroke, but each of its files can.
+        for name in names:
+            os.replace(scratch / name, folder / name)
+
+
 def publish(out: Path, name: str, files: Mapping[str, bytes], data: Path | None = None) -> Path:
     """Write a folder whole, or replace the files of one that is there, each at a stroke and the last one last."""
+    contents: dict[str, bytes | Path] = {}
+    if data:
+        contents[data_name(data)] = data  # A copy: through a link, an edit would reach other runs.
+    contents.update(files)
     folder = out / name
     try:
         with scratch_folder(out, _PARTIAL) as scratch:
-            if data:
-                _write(scratch / data_name(data), data)  # A copy: through a link, an edit would reach other runs.
-            for file, content in files.items():
-                _write(scratch / file, content)
-            try:
-                scratch.rename(folder)
-            except OSError:
-                if folder.is_symlink() or not folder.is_dir():
-                    raise
-                for file in ([data_name(data)] if data else []) + list(files):
-                    os.replace(scratch / file, folder / file)
+            for file_name, content in contents.items():
+                _write(scratch / file_name, content)
+            _move_into_place(scratch, folder, contents)
     except OSError as error:
         raise _cannot_save(out, error) from None
     return folder
@@ -100,13 +121,13 @@ def clear_abandoned(out: Path) -> None:
     """Remove what killed processes left behind, once it is too old to be anyone's work in progress."""
     with suppress(OSError):
         for scratch in out.glob(f"{_PARTIAL}*"):
-            if time.time() - scratch.stat().st_mtime > _ABANDONED_AFTER:
+            if time.time() - scratch.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
                 shutil.rmtree(scratch, ignore_errors=True)
 
 
 def save_run(done: Solved, out: Path) -> Path:
     """A run that is already there, with at least as many bounds, is left as it is."""
     name = run_name(done.problem)
-    if saved_summary(out / name, done.summary["all_bounds"]):
+    if saved_summary(out / name, every_bound=done.summary["all_bounds"]):
         return out / name
     return publish(out, name, to_files(done), done.problem.data_file)

@@ -1,9 +1,9 @@
 """Running a sweep: validate all of it, reuse what is finished, and save each run as it arrives."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fvi_cli import machine, progress
 from fvi_cli.config.builtins import builtin
@@ -21,6 +21,69 @@ from fvi_cli.experiments.summary import FORMAT, failure, plain
 RECORD = "sweep.json"
 
 
+class _Planned(NamedTuple):
+    """One run of a sweep. Different settings can make the same run, and then share its name."""
+
+    settings: dict[str, Any]
+    name: str
+
+
+def _validate(combinations: Sweep, every_bound: bool, processes: int) -> tuple[list[_Planned], dict[str, workers.Job]]:
+    """Every run in order, and the job of each distinct one by its name."""
+    planned = []
+    jobs = {}
+    with machine.shared_among(min(processes, combinations.count)):  # Each run must fit beside the others.
+        for settings, problem in combinations.runs():
+            name = run_name(problem)
+            planned.append(_Planned(settings, name))
+            jobs[name] = workers.Job(portable_config(problem), problem.data_file, every_bound)
+            progress.report(f"validated {len(planned):,} runs")
+    return planned, jobs
+
+
+def _reusable(jobs: Mapping[str, workers.Job], out: Path) -> dict[str, dict[str, Any]]:
+    """The summaries of the jobs that are already saved, by name."""
+    found = {}
+    for name, job in jobs.items():
+        summary = saved_summary(out / name, job.every_bound)
+        if summary:
+            found[name] = summary | {"reused": True, "folder": str(out / name)}
+    return found
+
+
+def _outcomes(
+    jobs: Mapping[str, workers.Job], processes: int, scheduler: str | None, say: Callable[[str], None]
+) -> Iterator[tuple[str, workers.Outcome]]:
+    """Each job's name and outcome, as they finish."""
+    if scheduler and jobs:
+        return workers.on_cluster(jobs, scheduler, say)
+    if processes > 1 and len(jobs) > 1:
+        return workers.locally(jobs, processes)
+    return workers.serially(jobs)
+
+
+def _save_outcome(outcome: workers.Outcome, out: Path | None, name: str, data: Path | None) -> dict[str, Any]:
+    """The run's summary, with its folder. A run that cannot be saved counts as failed."""
+    summary = outcome.summary
+    folder = None
+    if out and outcome.files:
+        try:
+            folder = str(publish(out, name, outcome.files, data))
+        except InputError as error:
+            summary = failure(str(error))
+    return summary | {"reused": False, "folder": folder}
+
+
+def _save_record(record: dict[str, Any], out: Path, name: str) -> dict[str, Any]:
+    """The record with its folder, or else with a message that says why it has none."""
+    content = json.dumps(record, allow_nan=False).encode()
+    try:
+        folder = publish(out, name, {RECORD: content})
+    except InputError as error:
+        return record | {"message": str(error)}
+    return record | {"folder": str(folder)}
+
+
 def sweep(
     source: Source,
     overrides: Sequence[Override] = (),
@@ -33,44 +96,35 @@ def sweep(
     say: Callable[[str], None] = progress.report,
 ) -> dict[str, Any]:
     """The sweep's record. With no `out`, nothing is saved or reused. `say` gets what the user must see at once."""
-    document, planned, todo = open_config(source), [], {}
-    combinations = Sweep(document, overrides)
-    with machine.shared_among(min(jobs, combinations.count)):  # Each run must fit beside the others.
-        for settings, problem in combinations.runs():
-            planned.append((settings, name := run_name(problem)))
-            todo[name] = workers.Job(portable_config(problem), problem.data_file, every_bound)
-            progress.report(f"validated {len(planned):,} runs")
-    found = {}
+    document = open_config(source)
+    planned, all_jobs = _validate(Sweep(document, overrides), every_bound, processes=jobs)
+
+    summaries = {}
     if out:
         check_writable(out)
         clear_abandoned(out)
-        for name in () if force else list(todo):
-            if summary := saved_summary(out / name, every_bound):
-                found[name] = summary | {"reused": True, "folder": str(out / name)}
-                del todo[name]
-    if scheduler and todo:
-        outcomes = workers.on_cluster(todo, scheduler, say)
-    else:
-        outcomes = workers.locally(todo, jobs) if jobs > 1 and len(todo) > 1 else workers.serially(todo)
-    total = len(found) + len(todo)
-    with progress.within(lambda: f"{len(found):,} of {total:,} runs done"):
-        for name, (summary, files) in outcomes:
-            try:
-                folder = str(publish(out, name, files, todo[name].data)) if out and files else None
-            except InputError as error:
-                summary, folder = failure(str(error)), None
-            found[name] = summary | {"reused": False, "folder": folder}
-            progress.report("")
-    runs = [found[name] | {"settings": settings} for settings, name in planned]
+        if not force:
+            summaries = _reusable(all_jobs, out)
+    to_do = {name: job for name, job in all_jobs.items() if name not in summaries}
+
+    with progress.within(lambda: f"{len(summaries):,} of {len(all_jobs):,} runs done"):
+        for name, outcome in _outcomes(to_do, processes=jobs, scheduler=scheduler, say=say):
+            summaries[name] = _save_outcome(outcome, out, name, to_do[name].data)
+            progress.report("")  # shows the new count
+
+    runs = [summaries[run.name] | {"settings": run.settings} for run in planned]
     record = plain(
         {"format": FORMAT, "runs": runs, "over_seeds": over_seeds(runs), "rates": rates(runs), "folder": None}
     )
-    if out:
-        name = folder_name(f"sweep {Path(document.file).stem}", planned)
-        try:
-            record["folder"] = str(publish(out, name, {RECORD: json.dumps(record, allow_nan=False).encode()}))
-        except InputError as error:
-            record["message"] = str(error)
+    if not out:
+        return record
+    return _save_record(record, out, folder_name(f"sweep {Path(document.file).stem}", planned))
+
+
+def _read_saved_sweep(source: str) -> dict[str, Any]:
+    record = read_record(Path(source) / RECORD)
+    if not isinstance(record.get("runs"), list):
+        raise InputError(f"{source} is damaged", "run the sweep again")
     return record
 
 
@@ -83,9 +137,7 @@ def sweep_record(
     if Path(source).is_dir() and not builtin(source):
         if overrides:
             raise InputError("a saved sweep is already solved", "leave out --set, or give the config")
-        record = read_record(Path(source) / RECORD)
-        if not isinstance(record.get("runs"), list):
-            raise InputError(f"{source} is damaged", "run the sweep again")
-        return record
-    swept = open_config(source).data.get("sweep") or any(is_axis(key, value) for key, value, _ in overrides)
-    return sweep(source, overrides, out, every_bound=every_bound) if swept else None
+        return _read_saved_sweep(source)
+    if open_config(source).data.get("sweep") or any(is_axis(key, value) for key, value, _ in overrides):
+        return sweep(source, overrides, out, every_bound=every_bound)
+    return None

@@ -9,9 +9,10 @@ import os
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
@@ -25,40 +26,53 @@ from fvi_cli.experiments.run_format import to_files
 from fvi_cli.experiments.summary import failure
 from fvi_cli.version import __version__
 
-Outcome = tuple[dict[str, Any], dict[str, bytes]]  # a summary, and no files if the run failed
-_CONNECT_SECONDS = 10
-_POLL_SECONDS = 0.25
+_CONNECT_SECONDS = 10  # A scheduler that is there answers well within this.
+_POLL_SECONDS = 0.25  # often enough for the progress display
 
 
 class Job(NamedTuple):
     config: dict[str, Any]
-    data: Path | None
+    data: Path | None  # the file of a model that is given as a table
     every_bound: bool
 
 
-def execute(
-    config: dict[str, Any], data: Path | bytes | None, every_bound: bool, version: str = __version__
-) -> Outcome:
-    if version != __version__:
-        return failure(f"the worker has fvi-cli {__version__}, not {version}\n  Fix: install the same version"), {}
+class Outcome(NamedTuple):
+    summary: dict[str, Any]
+    files: dict[str, bytes]  # those of the run's folder, by name; none if the run failed
+
+
+def _failed(message: str) -> Outcome:
+    return Outcome(failure(message), files={})
+
+
+def _solve(job: Job) -> Outcome:
+    document = Document(as_text(job.config))
+    if job.data:
+        nowhere = ("", 0)  # No file and no line set this key.
+        document = document.changed("model.table.file", str(job.data), nowhere)
+    done = run(build_problem(document), job.every_bound, repeatable=True)
+    return Outcome(done.summary, to_files(done))
+
+
+def execute(config: dict[str, Any], data: Path | bytes | None, every_bound: bool) -> Outcome:
+    """Solve one job, whose data file may come as its content. An error becomes the outcome of a failed run."""
     try:
-        if isinstance(data, bytes):
-            with tempfile.TemporaryDirectory() as scratch:
-                (path := Path(scratch) / Path(config["model"]["table"]["file"]).name).write_bytes(data)
-                return execute(config, path, every_bound)
-        document = Document(as_text(config))
-        if data:
-            document = document.changed("model.table.file", str(data), ("", 0))
-        done = run(build_problem(document), every_bound, repeatable=True)
-        return done.summary, to_files(done)
+        if not isinstance(data, bytes):
+            return _solve(Job(config, data, every_bound))
+        with tempfile.TemporaryDirectory() as scratch:
+            file_name = Path(config["model"]["table"]["file"]).name
+            path = Path(scratch, file_name)
+            path.write_bytes(data)
+            return _solve(Job(config, path, every_bound))
     except (InputError, SolveError) as error:
-        return failure(str(error)), {}
+        return _failed(str(error))
     except Exception as error:  # One run's fault, even one of ours, must not cost the others.
-        return failure(f"{type(error).__name__}: {error}"), {}
+        return _failed(f"{type(error).__name__}: {error}")
 
 
 def serially(jobs: Mapping[str, Job]) -> Iterator[tuple[str, Outcome]]:
-    return ((name, execute(*job)) for name, job in jobs.items())
+    for name, job in jobs.items():
+        yield name, execute(*job)
 
 
 def _start_worker(processes: int) -> None:
@@ -66,6 +80,7 @@ def _start_worker(processes: int) -> None:
     interrupt.handle_signals_as_worker()
 
     def leave_with_parent() -> None:
+        """A parent that is killed cannot stop its workers, so each watches for its end."""
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
         interrupt.tidy()
         os._exit(1)
@@ -86,10 +101,12 @@ def _as_completed(futures: Collection[Any], while_waiting: Callable[[], None]) -
     left = len(futures)
     while left:
         try:
-            yield done.get(timeout=_POLL_SECONDS)
-            left -= 1
+            future = done.get(timeout=_POLL_SECONDS)
         except Empty:
             while_waiting()
+            continue
+        left -= 1
+        yield future
 
 
 def _keep_progress_alive() -> None:
@@ -97,37 +114,58 @@ def _keep_progress_alive() -> None:
     progress.report("")
 
 
+def _new_pool(processes: int) -> ProcessPoolExecutor:
+    # A forked worker starts at once, but forking is safe only on Linux and with no other thread running.
+    if sys.platform == "linux" and threading.active_count() == 1:
+        start_method = "fork"
+    else:
+        start_method = "spawn"
+    context = multiprocessing.get_context(start_method)
+    return ProcessPoolExecutor(processes, mp_context=context, initializer=_start_worker, initargs=(processes,))
+
+
+def _in_one_pool(jobs: Mapping[str, Job], processes: int) -> Iterator[tuple[str, Outcome]]:
+    """Raises `BrokenProcessPool` if a worker dies."""
+    pool = _new_pool(min(processes, len(jobs)))
+    try:
+        with interrupt.deferred():  # Submitting starts the workers, which must leave Ctrl-C to this process.
+            names = {pool.submit(_silently, job): name for name, job in jobs.items()}
+        for future in _as_completed(names, _keep_progress_alive):
+            name = names.pop(future)  # Letting go of the future frees the run's files.
+            yield name, future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _alone(name: str, job: Job) -> Iterator[tuple[str, Outcome]]:
+    """One job in a process of its own, whose death can then be blamed on it."""
+    try:
+        yield from _in_one_pool({name: job}, processes=1)
+    except BrokenProcessPool:
+        yield name, _failed("its process died, perhaps for lack of memory\n  Fix: lower the nodes")
+
+
 def locally(jobs: Mapping[str, Job], processes: int) -> Iterator[tuple[str, Outcome]]:
     """A worker that dies takes the pool with it. The first unfinished job is then tried alone, to find the culprit."""
-    waiting, alone = dict(jobs), False
+    waiting = dict(jobs)
     while waiting:
-        batch = list(waiting)[: 1 if alone else None]
-        count = min(processes, len(batch))
-        # A forked worker starts at once, but forking is safe only on Linux and with no other thread running.
-        context = multiprocessing.get_context(
-            "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
-        )
-        pool = ProcessPoolExecutor(count, context, _start_worker, (count,))
-        try:
-            with interrupt.deferred():
-                futures = {pool.submit(_silently, waiting[name]): name for name in batch}
-            for future in _as_completed(futures, _keep_progress_alive):
-                outcome, name = future.result(), futures.pop(future)
+        with suppress(BrokenProcessPool):
+            for name, outcome in _in_one_pool(dict(waiting), processes):
                 del waiting[name]
                 yield name, outcome
-            alone = False
-        except BrokenProcessPool:
-            if alone:
-                del waiting[batch[0]]
-                yield batch[0], (failure("its process died, perhaps for lack of memory\n  Fix: lower the nodes"), {})
-            alone = not alone
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        if waiting:
+            suspect = next(iter(waiting))
+            yield from _alone(suspect, waiting.pop(suspect))
 
 
-def _on_worker(config: dict[str, Any], data: bytes | None, every_bound: bool, version: str) -> Outcome:
+def _on_worker(config: dict[str, Any], data: bytes | None, every_bound: bool, version: str) -> tuple[Any, ...]:
+    """The task that Dask runs. It returns an `Outcome` as a plain tuple, which any version of fvi can read."""
     os.environ.setdefault("FVI_THREADS", "1")  # Dask already runs one task for each core that it was given.
-    return execute(config, data, every_bound, version)
+    if version == __version__:
+        outcome = execute(config, data, every_bound)
+    else:
+        outcome = _failed(f"the worker has fvi-cli {__version__}, not {version}\n  Fix: install the same version")
+    return tuple(outcome)
 
 
 class _WorkerWatch:
@@ -150,30 +188,42 @@ class _WorkerWatch:
         self.was_waiting = waiting
 
 
-def on_cluster(jobs: Mapping[str, Job], address: str, say: Callable[[str], None]) -> Iterator[tuple[str, Outcome]]:
+def _connect(address: str) -> Any:
+    """A Dask client."""
     try:
         import distributed
     except ImportError:
         raise InputError("--scheduler needs Dask", "pip install 'fvi-cli[cluster]'") from None
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+        return distributed.Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {address}: {error}", "start one with 'dask scheduler'"
-        ) from None
+        cause = f"no Dask scheduler answers at {address}: {error}"
+        raise InputError(cause, "start one with 'dask scheduler'") from None
+
+
+def _send_data_files(client: Any, jobs: Iterable[Job]) -> dict[Path, Any]:
+    """A future of the content of each distinct data file."""
+    sent = {}
+    for job in jobs:
+        if job.data and job.data not in sent:
+            # As a task, unlike scattered data, a file can be sent again if the worker that holds it is lost.
+            sent[job.data] = client.submit(bytes, job.data.read_bytes(), pure=False)
+    return sent
+
+
+def on_cluster(jobs: Mapping[str, Job], address: str, say: Callable[[str], None]) -> Iterator[tuple[str, Outcome]]:
+    """Run the jobs through the Dask scheduler at this address. `say` is told if it has no workers."""
+    client = _connect(address)
     with client:
-        # As a task, unlike scattered data, a file can be sent again if the worker that holds it is lost.
-        files = {job.data: None for job in jobs.values() if job.data}
-        sent = {path: client.submit(bytes, path.read_bytes(), pure=False) for path in files}
-        futures = {
-            client.submit(
-                _on_worker, job.config, job.data and sent[job.data], job.every_bound, __version__, pure=False
-            ): name
-            for name, job in jobs.items()
-        }
-        for future in _as_completed(list(futures), _WorkerWatch(client, address, say)):
+        sent = _send_data_files(client, jobs.values())
+        names = {}
+        for name, job in jobs.items():
+            data = sent[job.data] if job.data else None
+            future = client.submit(_on_worker, job.config, data, job.every_bound, __version__, pure=False)
+            names[future] = name
+        for future in _as_completed(list(names), _WorkerWatch(client, address, say)):
             try:
-                outcome = future.result()
+                outcome = Outcome(*future.result())
             except Exception as error:
-                outcome = failure(f"the cluster lost it: {type(error).__name__}: {error}"), {}
-            yield futures.pop(future), outcome
+                outcome = _failed(f"the cluster lost it: {type(error).__name__}: {error}")
+            yield names.pop(future), outcome
