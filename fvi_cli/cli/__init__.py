@@ -7,6 +7,11 @@ import sys
 
 from fvi_cli import interrupt
 
+_STDOUT = 1
+_STDERR = 2
+# Collecting garbage while modules load takes a fifth of a short run, and frees nothing.
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 300_000
+
 
 def _keep_standard_output_for_results() -> None:
     """Give `sys.stdout` a descriptor of its own, and send what BLAS or any other C library prints to standard error."""
@@ -14,15 +19,16 @@ def _keep_standard_output_for_results() -> None:
     if not isinstance(stream, io.TextIOWrapper) or stream is not sys.__stdout__ or sys.stderr is None:
         return
     stream.flush()
-    sys.stdout = open(os.dup(1), "w", encoding=stream.encoding)  # noqa: SIM115
-    os.dup2(2, 1)
+    sys.stdout = open(os.dup(_STDOUT), "w", encoding=stream.encoding)  # noqa: SIM115
+    os.dup2(_STDERR, _STDOUT)
 
 
 def main() -> None:
+    """Prepare the process, before NumPy or any other library loads, and run the command line."""
     # Our own threads do the parallel work. One BLAS thread also keeps results the same from machine to machine.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    gc.set_threshold(300_000)  # Collecting while modules load takes a fifth of a short run, and frees nothing.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     interrupt.handle_signals()
     _keep_standard_output_for_results()
     # After Ctrl-C, multiprocessing's helper process frees the workers' semaphores. It need not say so.
@@ -35,4 +41,4 @@ def main() -> None:
 
         app(prog_name="fvi")
     finally:
-        gc.freeze()  # and so does collecting on the way out
+        gc.freeze()  # Collecting on the way out would be wasted time too.

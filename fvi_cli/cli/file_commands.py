@@ -33,13 +33,11 @@ def check(
     with exit_statuses():
         from fvi_cli.experiments.check import check as run_check
 
-        record = run_check(config, overrides(settings, True))
-        table = Table(
-            f"{config} is valid",
-            ["what", "setting"],
-            [[key.replace("_", " "), x] for key, x in record["checked"].items()],
-        )
-        show(format, record, lambda: [] if quiet else [table], lambda: table)
+        record = run_check(config, overrides(settings, several=True))
+        rows = [[key.replace("_", " "), setting] for key, setting in record["checked"].items()]
+        table = Table(f"{config} is valid", ["what", "setting"], rows)
+        tables = [] if quiet else [table]
+        show(format, record, tables=lambda: tables, csv_table=lambda: table)
         warn(record["warnings"])
 
 
@@ -69,8 +67,8 @@ def models(format: Formatted = Format.table) -> None:
 
         found = descriptions()
         table = Table("", ["model", "description"], list(found.items()))
-        record = {"format": 1, "models": [{"name": name, "description": words} for name, words in found.items()]}
-        show(format, record, lambda: [table], lambda: table)
+        entries = [{"name": name, "description": description} for name, description in found.items()]
+        show(format, {"format": 1, "models": entries}, tables=lambda: [table], csv_table=lambda: table)
 
 
 def schema(model: Annotated[bool, Option("--model", help="For a model file, not a config.")] = False) -> None:

@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from fvi_cli import interrupt, progress
 from fvi_cli.cli.options import Format
@@ -14,81 +14,116 @@ from fvi_cli.errors import InputError, SolveError
 from fvi_cli.report import formats
 from fvi_cli.report.table import Table, raw
 
-_LONG_RUN = 0.7  # seconds before the progress display appears
+if TYPE_CHECKING:
+    from rich.status import Status
+
+_LONG_RUN_SECONDS = 0.7  # A shorter run shows no progress, which would only flicker.
 _CLEAR_LINE_AND_SHOW_CURSOR = b"\r\x1b[2K\x1b[?25h"
+
+# Exit statuses
+_BAD_INPUT = 2
+NO_ANSWER = 3
 
 
 def say(message: str) -> None:
     """To standard error, with no control character that a user's label might hold."""
-    print("".join(c if c.isprintable() or c == "\n" else " " for c in message), file=sys.stderr)
+    printable = (character if character.isprintable() or character == "\n" else " " for character in message)
+    print("".join(printable), file=sys.stderr)
 
 
 def warn(warnings: Iterable[str]) -> None:
+    """Say each distinct warning once."""
     for warning in dict.fromkeys(warnings):
         say(f"warning: {warning}")
+
+
+def _start_spinner(message: str, stack: ExitStack) -> "Status":
+    """A line of progress on standard error, which stays until the stack closes."""
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    spinner = "dots" if console.encoding.startswith("utf") else "line"
+    if not (console.is_dumb_terminal or console.legacy_windows):
+        # Ctrl-C runs no `finally`, so rich itself would leave the cursor hidden.
+        stack.enter_context(interrupt.if_interrupted(lambda: os.write(2, _CLEAR_LINE_AND_SHOW_CURSOR)))
+    return stack.enter_context(console.status(message, spinner=spinner))
 
 
 @contextmanager
 def working(quiet: bool) -> Iterator[None]:
     """Show progress once the work has gone on for a while, on a terminal only."""
     started = time.monotonic()
-    shown: list[Any] = []
-    with ExitStack() as stack:
+    stack = ExitStack()
+    spinner: Status | None = None
 
-        def listen(message: str) -> None:
-            if not shown and (time.monotonic() - started > _LONG_RUN or "compiling" in message):
-                from rich.console import Console
+    def listen(message: str) -> None:
+        nonlocal spinner
+        # Compiling is known to be slow, and reports nothing more until it ends.
+        is_long = time.monotonic() - started > _LONG_RUN_SECONDS or "compiling" in message
+        if spinner is None and is_long:
+            spinner = _start_spinner(message, stack)
+        if spinner is not None:
+            spinner.update(message)
 
-                console = Console(stderr=True)
-                spinner = "dots" if console.encoding.startswith("utf") else "line"
-                if not (console.is_dumb_terminal or console.legacy_windows):
-                    stack.enter_context(interrupt.if_interrupted(lambda: os.write(2, _CLEAR_LINE_AND_SHOW_CURSOR)))
-                shown.append(stack.enter_context(console.status(message, spinner=spinner)))
-            if shown:
-                shown[0].update(message)
+    listener = listen if sys.stderr.isatty() and not quiet else None
+    with stack, progress.listening(listener):
+        yield
 
-        with progress.listening(listen if sys.stderr.isatty() and not quiet else None):
-            yield
+
+def _exit_without_answer(message: str, as_json: bool) -> NoReturn:
+    if as_json:
+        from fvi_cli.experiments.summary import failure
+
+        print(json.dumps(failure(message), indent=2))
+    say(f"error: {message}")
+    sys.exit(NO_ANSWER)
+
+
+def _discard_further_output() -> None:
+    """Otherwise Python would fail again, and say so, when it flushes standard output on its way out."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 @contextmanager
 def exit_statuses(format: Format | None = None) -> Iterator[None]:
+    """Turn errors into messages and exit statuses. If the format is JSON, a failed run still prints a record."""
     try:
         try:
             yield
         finally:
-            sys.stdout.flush()
+            sys.stdout.flush()  # A failure to write must surface here, where it is handled.
     except InputError as error:
         say(f"error: {error}")
-        sys.exit(2)
-    except (SolveError, MemoryError) as error:
-        message = str(error) if isinstance(error, SolveError) else "out of memory\n  Fix: lower the nodes or the draws"
-        if format is Format.json and getattr(error, "run", None) is None:
-            from fvi_cli.experiments.summary import failure
-
-            print(json.dumps(failure(message), indent=2))
-        say(f"error: {message}")
-        sys.exit(3)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(_BAD_INPUT)
+    except SolveError as error:
+        already_printed = error.run is not None
+        _exit_without_answer(str(error), as_json=format is Format.json and not already_printed)
+    except MemoryError:
+        _exit_without_answer("out of memory\n  Fix: lower the nodes or the draws", as_json=format is Format.json)
+    except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
+        _discard_further_output()
     except OSError as error:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_further_output()
         say(f"error: {error.filename or 'cannot write the output'}: {error.strerror}\n  Fix: check the path and disk")
-        sys.exit(2)
+        sys.exit(_BAD_INPUT)
 
 
-def show(format: Format, record: Any, tables: Callable[[], Sequence[Table]], flat: Callable[[], Table]) -> None:
-    """The record as JSON, the flat table as CSV, or the tables in any other format."""
+def show(format: Format, record: Any, tables: Callable[[], Sequence[Table]], csv_table: Callable[[], Table]) -> None:
+    """The record as JSON, the one table as CSV, or the tables in any other format. Only what is shown is built."""
     if format is not Format.table and hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(encoding="utf-8")
+        sys.stdout.reconfigure(encoding="utf-8")  # These formats go into files, whatever the terminal's encoding.
     if format is Format.json:
         print(json.dumps(record, indent=2, allow_nan=False))
     elif format is Format.csv:
-        formats.write_csv(flat(), sys.stdout)
+        formats.write_csv(csv_table(), sys.stdout)
     else:
         formats.write(tables(), format.value, sys.stdout)
 
 
 def show_table(format: Format, table: Table) -> None:
-    rows = [[raw(cell) for cell in row] for row in table.rows] if format is Format.json else []
-    show(format, {"format": 1, "columns": list(table.columns), "rows": rows}, lambda: [table], lambda: table)
+    """A result that is just one table. Its JSON has the columns and the rows."""
+    record = None
+    if format is Format.json:
+        rows = [[raw(cell) for cell in row] for row in table.rows]
+        record = {"format": 1, "columns": list(table.columns), "rows": rows}
+    show(format, record, tables=lambda: [table], csv_table=lambda: table)

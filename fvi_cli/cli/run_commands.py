@@ -16,7 +16,7 @@ from fvi_cli.cli.options import (
     Settings,
 )
 from fvi_cli.cli.output import exit_statuses, show, show_table, working
-from fvi_cli.cli.runs import Saving, obtain
+from fvi_cli.cli.runs import obtain, saving
 
 
 def solve(
@@ -36,8 +36,13 @@ def solve(
 
         with working(quiet):
             done = obtain(config, settings)
-        with Saving(done, config, out, no_save, quiet) as summary:
-            show(format, summary, lambda: solve_tables(summary), lambda: points_table(summary, flat=True))
+        with saving(done, config, out, no_save=no_save, quiet=quiet) as summary:
+            show(
+                format,
+                summary,
+                tables=lambda: solve_tables(summary),
+                csv_table=lambda: points_table(summary, flat=True),
+            )
 
 
 def bounds(
@@ -54,12 +59,17 @@ def bounds(
     Example: fvi bounds toymaker --set horizon=100
     """
     with exit_statuses(format):
-        from fvi_cli.report.run_tables import bounds_csv, bounds_tables
+        from fvi_cli.report.bound_tables import bounds_csv, bounds_tables
 
         with working(quiet):
             done = obtain(source, settings, every_bound=True)
-        with Saving(done, source, out, no_save, quiet) as summary:
-            show(format, summary, lambda: bounds_tables(summary, everything), lambda: bounds_csv(summary))
+        with saving(done, source, out, no_save=no_save, quiet=quiet) as summary:
+            show(
+                format,
+                summary,
+                tables=lambda: bounds_tables(summary, everything),
+                csv_table=lambda: bounds_csv(summary),
+            )
 
 
 def simulate(
@@ -87,9 +97,9 @@ def simulate(
 
         with working(quiet):
             done = obtain(source, settings)
-            record = run_simulation(done, paths, periods, burn, seed, keep)
-        with Saving(done, source, out, no_save, quiet):
-            show(format, record, lambda: simulation_tables(record), lambda: paths_table(record))
+            record = run_simulation(done, paths=paths, periods=periods, burn=burn, seed=seed, keep=keep)
+        with saving(done, source, out, no_save=no_save, quiet=quiet):
+            show(format, record, tables=lambda: simulation_tables(record), csv_table=lambda: paths_table(record))
 
 
 def export(
@@ -110,5 +120,5 @@ def export(
 
         with working(quiet):
             done = obtain(source, settings)
-        with Saving(done, source, out, no_save, quiet):
+        with saving(done, source, out, no_save=no_save, quiet=quiet):
             show_table(format, export_table(done, period))

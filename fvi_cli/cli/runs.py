@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,19 +11,24 @@ from fvi_cli.cli.output import say, warn
 from fvi_cli.errors import InputError
 
 if TYPE_CHECKING:
+    from fvi_cli.config.load import Override
     from fvi_cli.experiments.run import Run
 
 
-def overrides(settings: list[str] | None, several: bool = False) -> list[Any]:
+def overrides(settings: list[str] | None, several: bool = False) -> list["Override"]:
+    """The --set options, parsed. With `several`, one may give several values to sweep over."""
     from fvi_cli.config.load import parse_setting
 
     return [parse_setting(setting, several) for setting in settings or []]
 
 
 def is_saved(source: str) -> bool:
+    """Whether the source names a saved run. A built-in's name wins over a folder of that name that holds no run."""
     from fvi_cli.config.builtins import builtin
 
-    return os.path.isdir(source) and (not builtin(source) or os.path.exists(os.path.join(source, "run.json")))
+    if not os.path.isdir(source):
+        return False
+    return not builtin(source) or os.path.exists(os.path.join(source, "run.json"))
 
 
 def obtain(source: str, settings: list[str] | None, every_bound: bool = False) -> "Run":
@@ -32,29 +39,31 @@ def obtain(source: str, settings: list[str] | None, every_bound: bool = False) -
     if not is_saved(source):
         return run(load(source, overrides(settings)), every_bound)
     saved = open_run(Path(source), overrides(settings), may_compile=every_bound)
-    return reassessed(saved, every_bound) if every_bound or settings else saved
+    if every_bound or settings:
+        return reassessed(saved, every_bound)
+    return saved
 
 
-class Saving:
-    """Saves a new run before its results are printed, and reports on both afterwards."""
+@contextmanager
+def saving(done: "Run", source: str, out: Path, *, no_save: bool, quiet: bool) -> Iterator[dict[str, Any]]:
+    """Save a new run, and yield its summary with its folder, for the caller to print. Then report on the run.
 
-    def __init__(self, done: "Run", source: str, out: Path, no_save: bool, quiet: bool) -> None:
-        self.done, self.quiet, self.folder, self.error = done, quiet, None, None
-        try:
-            self.folder = None if no_save or is_saved(source) else done.save(out)
-        except InputError as error:
-            self.error = error
+    A failure to save or to converge is raised only after the printing, so that the results are not lost.
+    """
+    folder = None
+    save_error = None
+    try:
+        if not no_save and not is_saved(source):
+            folder = str(done.save(out))
+    except InputError as error:
+        save_error = error
 
-    def __enter__(self) -> dict[str, Any]:
-        return self.done.summary | {"folder": self.folder and str(self.folder)}
+    yield done.summary | {"folder": folder}
 
-    def __exit__(self, kind: type | None, *details: object) -> None:
-        if kind is not None:
-            return
-        sys.stdout.flush()
-        warn(self.done.summary["warnings"])
-        if self.folder and not self.quiet:
-            say(f"saved {self.folder}")
-        if self.error:
-            raise self.error
-        self.done.check()
+    sys.stdout.flush()  # On a terminal, the results then come before the messages.
+    warn(done.summary["warnings"])
+    if folder and not quiet:
+        say(f"saved {folder}")
+    if save_error:
+        raise save_error
+    done.check()

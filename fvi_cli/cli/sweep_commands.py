@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,9 +21,11 @@ from fvi_cli.cli.options import (
     Quiet,
     Settings,
 )
-from fvi_cli.cli.output import exit_statuses, say, show, warn, working
-from fvi_cli.cli.runs import Saving, obtain, overrides
+from fvi_cli.cli.output import NO_ANSWER, exit_statuses, say, show, warn, working
+from fvi_cli.cli.runs import obtain, overrides, saving
 from fvi_cli.errors import InputError
+
+_NUMBER = re.compile(r"[\d.,e+-]*\d")
 
 Brief = Annotated[bool, Option("--brief", help="For a sweep: compute only the bounds that 'fvi solve' does.")]
 
@@ -53,32 +56,49 @@ def sweep(
 
         if scheduler and jobs > 1:
             raise InputError("--jobs and --scheduler exclude each other", "give one of them")
-        view, changes = View(column or [], bound or [], values, summary), overrides(settings, several=True)
+        view = View(columns=column or [], bounds=bound or [], values=values, summary=summary)
+        changes = overrides(settings, several=True)
+        folder = None if no_save else out
         with working(quiet):
-            folder = None if no_save else out
             record = run_sweep(
                 config, changes, folder, every_bound=not brief, force=force, jobs=jobs, scheduler=scheduler, say=say
             )
-        show(format, record, lambda: view.tables(record), lambda: view.tables(record, full=True)[0])
+        show(format, record, tables=lambda: view.tables(record), csv_table=lambda: view.csv_table(record))
         if record["folder"] and not quiet:
+            reused = sum(run["reused"] for run in record["runs"])
             sys.stdout.flush()
-            say(f"saved {record['folder']}; {sum(run['reused'] for run in record['runs']):,} run(s) were reused")
+            say(f"saved {record['folder']}; {reused:,} run(s) were reused")
         _report_problems(record)
 
 
+def _merged(warnings: Iterable[str]) -> list[str]:
+    """Warnings that differ in their numbers alone are given once."""
+    by_wording: dict[str, list[str]] = {}
+    for warning in dict.fromkeys(warnings):
+        by_wording.setdefault(_NUMBER.sub("", warning), []).append(warning)
+    merged = []
+    for first, *others in by_wording.values():
+        if others:
+            merged.append(f"{first} (and {len(others)} more like this)")
+        else:
+            merged.append(first)
+    return merged
+
+
 def _report_problems(record: dict[str, Any]) -> None:
+    """Give a sweep's warnings and errors, and exit if there is any error."""
     from fvi_cli.report.sweep_tables import describe
 
     sys.stdout.flush()
-    alike: dict[str, list[str]] = {}  # Warnings that differ in their figures alone are given once.
-    for warning in dict.fromkeys(warning for run in record["runs"] for warning in run["warnings"]):
-        alike.setdefault(re.sub(r"[\d.,e+-]*\d", "", warning), []).append(warning)
-    warn(same[0] + f" (and {len(same) - 1} more like this)" * (len(same) > 1) for same in alike.values())
-    problems = [f"{describe(run)}: {run['message']}" for run in record["runs"] if run["message"]]
-    for problem in (problems := problems + ([record["message"]] if "message" in record else [])):
-        say(f"error: {problem}")
-    if problems:
-        sys.exit(3)
+    runs = record["runs"]
+    warn(_merged(warning for run in runs for warning in run["warnings"]))
+    errors = [f"{describe(run)}: {run['message']}" for run in runs if run["message"]]
+    if "message" in record:
+        errors.append(record["message"])
+    for error in errors:
+        say(f"error: {error}")
+    if errors:
+        sys.exit(NO_ANSWER)
 
 
 def plot(
@@ -100,29 +120,46 @@ def plot(
     """
     with exit_statuses():
         try:
-            from fvi_cli.report import figures
+            from fvi_cli.report import figures, run_figures, sweep_figures
         except ImportError:
             raise InputError("fvi plot needs matplotlib", "pip install 'fvi-cli[plot]'") from None
         from fvi_cli.experiments.sweep import sweep_record
 
-        kind = output.suffix[1:].lower() if output else (format or Image.png).value
-        if kind not in list(Image) or (format and format.value != kind):
-            raise InputError(f"cannot write '{output}' as {format or 'an image'}", "end its name in .png, .pdf or .svg")
-        output = output or out / f"{Path(source).resolve().stem}.{kind}"
+        image_format = _image_format(output, format)
+        path = output or out / f"{Path(source).resolve().stem}.{image_format}"
+        folder = None if no_save else out
 
-        def write(panels: list[figures.Panel]) -> None:
-            output.parent.mkdir(parents=True, exist_ok=True)
-            output.write_bytes(figures.render(panels, kind))
-            print(output)
+        def write(panels: Sequence[figures.Panel]) -> None:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(figures.render(panels, image_format))
+            print(path)
 
         with working(quiet):
-            record = sweep_record(source, overrides(settings, several=True), None if no_save else out, not brief)
-            if figure if record else quantity or along:
-                raise InputError("--figure is for a run, and --quantity and --along for a sweep", "leave it out")
-            done = None if record else obtain(source, settings)
-        if done:
-            with Saving(done, source, out, no_save, quiet):
-                write(figures.run_panels(done, figure or "all"))
-        elif record:
-            write(figures.sweep_panels(record, quantity or ["value_error"], along))
+            record = sweep_record(source, overrides(settings, several=True), folder, every_bound=not brief)
+            if record is None:
+                _refuse_options(quantity, along)
+                done = obtain(source, settings)
+            else:
+                _refuse_options(figure)
+        if record is None:
+            with saving(done, source, out, no_save=no_save, quiet=quiet):
+                write(run_figures.run_panels(done, figure or Panels.all))
+        else:
+            write(sweep_figures.sweep_panels(record, quantity or [Quantity.value_error], along))
             _report_problems(record)
+
+
+def _image_format(output: Path | None, asked: Image | None) -> str:
+    """The file's own format, which must agree with --format if both are given."""
+    if output is None:
+        return (asked or Image.png).value
+    suffix = output.suffix.removeprefix(".").lower()
+    if suffix not in list(Image) or (asked and asked.value != suffix):
+        raise InputError(f"cannot write '{output}' as {asked or 'an image'}", "end its name in .png, .pdf or .svg")
+    return suffix
+
+
+def _refuse_options(*misplaced: object) -> None:
+    """Raise if the user gave any of these options of `fvi plot`, which are for the other kind of source."""
+    if any(misplaced):
+        raise InputError("--figure is for a run, and --quantity and --along for a sweep", "leave it out")

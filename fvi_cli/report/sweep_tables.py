@@ -1,14 +1,19 @@
-"""The tables of `fvi sweep`, from a sweep's record."""
+"""The tables of `fvi sweep`, from a sweep's record.
+
+With `for_csv`, a table keeps its empty columns and has the names that the JSON uses, so that scripts can rely on them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from fvi_cli.errors import InputError, suggest
-from fvi_cli.experiments.statistics import MEASURES, leaves
-from fvi_cli.report.run_tables import label, points_table
-from fvi_cli.report.table import Figure, Record, Table, bound, raw, text
+from fvi_cli.experiments.statistics import MEASURES, flat_settings, has_answer
+from fvi_cli.report.bound_rows import label
+from fvi_cli.report.run_tables import points_table
+from fvi_cli.report.table import Figure, Record, Table, all_names, bound, counted, text
 
+# The measures that are shown by default: for each run, with their headings, and over seeds.
 _HEADINGS = {
     "gap": "gap",
     "value_error_bound": "error bound",
@@ -20,114 +25,156 @@ _HEADINGS = {
 }
 _OVER_SEEDS = ("value", "value_error_bound", "value_error_actual", "sampling_error_actual", "effective_sample_size")
 
-
-def _short_names(keys: Sequence[str]) -> list[str]:
-    """The last part of each dotted key, where that is enough to tell them apart."""
-    lasts = [key.rpartition(".")[2] for key in keys]
-    return [last if lasts.count(last) == 1 else key for key, last in zip(keys, lasts)]
+_DIGITS = {"value": 7, "iterations": 9, "passes": 3}
+_DEFAULT_DIGITS = 2  # Of an error or a time, the size is all that matters.
 
 
-def _by_settings(
-    title: str, records: Sequence[Record], columns: Sequence[str], cells: Sequence[Sequence[Any]], full: bool
-) -> Table:
-    settings = [leaves(record["settings"]) for record in records]
-    keys = list(dict.fromkeys(key for own in settings for key in own))
-    rows = [[*(own.get(key) for key in keys), *row] for own, row in zip(settings, cells)]
-    table = Table(title, [*(keys if full else _short_names(keys)), *columns], rows)
-    return table if full else table.without_empty_columns()
+class _Row(NamedTuple):
+    """Cells, and the run or the group of runs whose settings go in front of them."""
+
+    about: Record
+    cells: Sequence[Any]
 
 
-def _figure(name: str, value: float | None) -> Figure:
-    digits = {"value": 7, "iterations": 9, "passes": 3}.get(name, 2)
-    return bound(value) if name.endswith(("gap", "bound")) else Figure(value, digits)
+def _short_name(key: str, keys: Sequence[str]) -> str:
+    """The last part of a dotted key, if that is enough to tell it from the others."""
+    last_parts = [other.rpartition(".")[2] for other in keys]
+    last_part = key.rpartition(".")[2]
+    if last_parts.count(last_part) == 1:
+        return last_part
+    return key
 
 
-def _heading(name: str, full: bool) -> str:
-    return name if full else _HEADINGS.get(name, name.replace("_", " "))
+def _with_settings(title: str, columns: Sequence[str], rows: Sequence[_Row], for_csv: bool) -> Table:
+    """A table that starts with a column for each setting."""
+    settings_of_rows = [flat_settings(row.about) for row in rows]
+    keys = all_names(settings_of_rows)
+    whole_rows = []
+    for settings, row in zip(settings_of_rows, rows):
+        setting_cells = [settings.get(key) for key in keys]
+        whole_rows.append([*setting_cells, *row.cells])
+    if for_csv:
+        return Table(title, [*keys, *columns], whole_rows)
+    names = [_short_name(key, keys) for key in keys]
+    return Table(title, [*names, *columns], whole_rows).without_empty_columns()
 
 
-def _runs_table(record: Record, names: Sequence[str], full: bool) -> Table:
+def _figure(measure: str, value: float | None) -> Figure:
+    if measure.endswith(("gap", "bound")):
+        return bound(value)
+    return Figure(value, _DIGITS.get(measure, _DEFAULT_DIGITS))
+
+
+def _heading(measure: str, for_csv: bool) -> str:
+    if for_csv:
+        return measure
+    return _HEADINGS.get(measure, measure.replace("_", " "))
+
+
+def _runs_table(record: Record, measures: Sequence[str], for_csv: bool) -> Table:
     runs = record["runs"]
-    troubled = full or any(run["status"] not in ("converged", "stopped") for run in runs)
-    cells = [
-        [
-            run["status"] if troubled else None,
-            *(_figure(name, MEASURES[name](run)) for name in names),
-            run.get("best", {}).get("value_error", {}).get("kind"),
-        ]
-        for run in runs
-    ]
-    columns = ["status", *(_heading(name, full) for name in names), "kind"]
-    return _by_settings(f"{len(runs):,} run{'s' * (len(runs) != 1)}", runs, columns, cells, full)
+    show_status = for_csv or not all(has_answer(run) for run in runs)
+    rows = []
+    for run in runs:
+        status = run["status"] if show_status else None
+        figures = [_figure(measure, MEASURES[measure](run)) for measure in measures]
+        kind = run.get("best", {}).get("value_error", {}).get("kind")
+        rows.append(_Row(run, [status, *figures, kind]))
+    headings = [_heading(measure, for_csv) for measure in measures]
+    return _with_settings(counted(len(runs), "run"), ["status", *headings, "kind"], rows, for_csv)
 
 
-def _bounds_table(record: Record, wanted: Sequence[str], full: bool) -> Table:
-    """A row for each run and each bound whose name or source holds one of the wanted texts."""
-    pairs = [
-        (run, row)
-        for run in record["runs"]
-        for row in run["bounds"]
-        if any(word == "all" or word == row["name"] or word in row["source"] for word in wanted)
-        and (row["value"] is not None or "comparison" in row)
+def _is_listed(row: Record, wanted: Sequence[str]) -> bool:
+    """Whether a bound has a number to show, and a wanted text is its name, a part of its source, or "all"."""
+    if row["value"] is None and "comparison" not in row:
+        return False
+    return any(word in ("all", row["name"]) or word in row["source"] for word in wanted)
+
+
+def _bound_cells(row: Record) -> list[Any]:
+    return [
+        label(row),
+        row["quantity"],
+        row.get("policy"),
+        bound(row["value"]),
+        row["kind"],
+        Figure(row["actual"], digits=2),
+        Figure(row.get("comparison"), digits=2),
+        Figure(row.get("relative_error"), digits=4),
     ]
-    cells = [
-        [
-            label(row),
-            row["quantity"],
-            row.get("policy"),
-            bound(row["value"]),
-            row["kind"],
-            Figure(row["actual"], 2),
-            Figure(row.get("comparison"), 2),
-            Figure(row.get("relative_error"), 4),
-        ]
-        for _, row in pairs
-    ]
+
+
+def _bounds_table(record: Record, wanted: Sequence[str], for_csv: bool) -> Table:
+    """A row for each run and each wanted bound."""
+    rows = []
+    for run in record["runs"]:
+        rows += [_Row(run, _bound_cells(row)) for row in run["bounds"] if _is_listed(row, wanted)]
     columns = ["bound", "quantity", "policy", "value", "kind", "actual", "comparison", "relative error"]
-    return _by_settings("Bounds", [run for run, _ in pairs], columns, cells, full)
+    return _with_settings("Bounds", columns, rows, for_csv)
 
 
-def _values_table(record: Record, full: bool) -> Table:
+def _rows_under(columns: Sequence[str], table: Table) -> Sequence[Sequence[Any]]:
+    """The table's rows, rearranged by name to go under these columns."""
+    if table.columns == columns:
+        return table.rows
+    rows = []
+    for row in table.rows:
+        cells = dict(zip(table.columns, row))
+        rows.append([cells.get(name) for name in columns])
+    return rows
+
+
+def _values_table(record: Record, for_csv: bool) -> Table:
     """A row for each run and each report state."""
-    tables = [(run, points_table(run, flat=True)) for run in record["runs"] if run["points"]]
-    columns = max((table.columns for _, table in tables), key=len, default=[])
-    rows = [
-        (run, row if table.columns == columns else [dict(zip(table.columns, row)).get(name) for name in columns])
-        for run, table in tables
-        for row in table.rows
-    ]
-    return _by_settings("Values", [run for run, _ in rows], columns, [row for _, row in rows], full)
+    runs = [run for run in record["runs"] if run["points"]]
+    tables = [points_table(run, flat=True) for run in runs]
+    # Runs can differ in their columns, as in a sweep over a dimension. The widest sets them.
+    columns = max((table.columns for table in tables), key=len, default=[])
+    rows = []
+    for run, table in zip(runs, tables):
+        rows += [_Row(run, cells) for cells in _rows_under(columns, table)]
+    return _with_settings("Values", columns, rows, for_csv)
 
 
-def _statistics_tables(record: Record, names: Sequence[str], full: bool) -> list[Table]:
-    tables, seeds, rates = [], record["over_seeds"], [rate for rate in record["rates"] if rate["measure"] in names]
-    if seeds:
-        pairs = [(name, part) for name in names for part in ("mean", "sd")]
-        cells = [
-            [
-                group["runs"],
-                *(_figure(name if part == "mean" else part, group.get(name, {}).get(part)) for name, part in pairs),
-            ]
-            for group in seeds
-        ]
-        columns = [
-            "runs",
-            *(f"{name}_{part}" if full else _heading(name, full) if part == "mean" else "sd" for name, part in pairs),
-        ]
-        tables.append(_by_settings("Mean and standard deviation over seeds", seeds, columns, cells, full))
+def _seeds_table(groups: Sequence[Record], measures: Sequence[str], for_csv: bool) -> Table:
+    columns = ["runs"]
+    for measure in measures:
+        if for_csv:
+            columns += [f"{measure}_mean", f"{measure}_sd"]
+        else:
+            columns += [_heading(measure, for_csv), "sd"]
+    rows = []
+    for group in groups:
+        cells = [group["runs"]]
+        for measure in measures:
+            moments = group.get(measure, {})
+            cells += [_figure(measure, moments.get("mean")), Figure(moments.get("sd"), _DEFAULT_DIGITS)]
+        rows.append(_Row(group, cells))
+    return _with_settings("Mean and standard deviation over seeds", columns, rows, for_csv)
+
+
+def _rates_table(rates: Sequence[Record], for_csv: bool) -> Table:
+    rows = []
+    for rate in rates:
+        figures = [Figure(rate["rate"], digits=3), Figure(rate["standard_error"], digits=2)]
+        rows.append(_Row(rate, [rate["along"], _heading(rate["measure"], for_csv), *figures]))
+    columns = ["along", "measure", "rate", "standard error"]
+    return _with_settings("Rates: the error falls like nodes^rate", columns, rows, for_csv)
+
+
+def _statistics_tables(record: Record, measures: Sequence[str], for_csv: bool) -> list[Table]:
+    tables = []
+    if record["over_seeds"]:
+        tables.append(_seeds_table(record["over_seeds"], measures, for_csv))
+    rates = [rate for rate in record["rates"] if rate["measure"] in measures]
     if rates:
-        cells = [
-            [r["along"], _heading(r["measure"], full), Figure(r["rate"], 3), Figure(r["standard_error"], 2)]
-            for r in rates
-        ]
-        columns = ["along", "measure", "rate", "standard error"]
-        tables.append(_by_settings("Rates: the error falls like nodes^rate", rates, columns, cells, full))
+        tables.append(_rates_table(rates, for_csv))
     return tables
 
 
 @dataclass(frozen=True)
 class View:
-    """Which of a sweep's tables to show."""
+    """Which of a sweep's tables to show, as --column, --bound, --values and --summary ask."""
 
     columns: Sequence[str]
     bounds: Sequence[str]
@@ -135,20 +182,37 @@ class View:
     summary: bool
 
     def __post_init__(self) -> None:
-        if bool(self.bounds) + self.values + (self.summary or bool(self.columns)) > 1:
+        asks_for_measures = self.summary or bool(self.columns)
+        choices = [bool(self.bounds), self.values, asks_for_measures]
+        if choices.count(True) > 1:
             raise InputError("--bound and --values each show a table of their own", "give one of them alone")
         for name in self.columns:
             if name not in MEASURES:
                 raise InputError(f"--column: there is no measure '{name}'", suggest(name, MEASURES))
 
-    def tables(self, record: Record, full: bool = False) -> list[Table]:
-        """With `full`, for CSV: every measure, under the names that the JSON uses."""
-        if self.bounds or self.values:
-            return [_values_table(record, full) if self.values else _bounds_table(record, self.bounds, full)]
-        names = self.columns or list(MEASURES if full else _HEADINGS)
-        statistics = _statistics_tables(record, self.columns or list(MEASURES if full else _OVER_SEEDS), full)
-        return statistics if self.summary and statistics else [_runs_table(record, names, full), *statistics]
+    def _measures(self, usual: Sequence[str], for_csv: bool) -> Sequence[str]:
+        if self.columns:
+            return self.columns
+        if for_csv:
+            return list(MEASURES)
+        return usual
+
+    def tables(self, record: Record, for_csv: bool = False) -> list[Table]:
+        if self.values:
+            return [_values_table(record, for_csv)]
+        if self.bounds:
+            return [_bounds_table(record, self.bounds, for_csv)]
+        statistics = _statistics_tables(record, self._measures(_OVER_SEEDS, for_csv), for_csv)
+        if self.summary and statistics:
+            return statistics
+        return [_runs_table(record, self._measures(list(_HEADINGS), for_csv), for_csv), *statistics]
+
+    def csv_table(self, record: Record) -> Table:
+        """A CSV file holds one table, so this is the first."""
+        return self.tables(record, for_csv=True)[0]
 
 
 def describe(run: Record) -> str:
-    return ", ".join(f"{key} = {text(raw(x))}" for key, x in leaves(run["settings"]).items()) or "the only run"
+    """The run's settings, to name it in a message."""
+    settings = [f"{key} = {text(value)}" for key, value in flat_settings(run).items()]
+    return ", ".join(settings) or "the only run"
