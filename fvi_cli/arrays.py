@@ -26,11 +26,14 @@ def product(axes: Sequence[Array]) -> Array:
     shape = [len(axis) for axis in axes]
     rows = np.empty((*shape, len(axes)))
     for column, axis in enumerate(axes):
-        rows[..., column] = np.reshape(axis, [-1 if j == column else 1 for j in range(len(axes))])
+        along_its_own_dimension = [1] * len(axes)
+        along_its_own_dimension[column] = -1
+        rows[..., column] = np.reshape(axis, along_its_own_dimension)
     return rows.reshape(int(np.prod(shape)), len(axes))
 
 
 def span(values: Array) -> float:
+    """The span seminorm."""
     return float(values.max() - values.min())
 
 
@@ -48,6 +51,12 @@ def subdivide(axis: Array, parts: int) -> Array:
     """The axis with each cell cut into equal parts."""
     inner = axis[:-1, None] + np.diff(axis)[:, None] * (np.arange(parts) / parts)
     return np.append(inner.ravel(), axis[-1])
+
+
+def nearest_cell_edges(axis: Array) -> Array:
+    """The edges of the cells in which each point of a rising axis is the nearest. The outer two are infinite."""
+    midpoints = (axis[:-1] + axis[1:]) / 2
+    return np.concatenate(([-np.inf], midpoints, [np.inf]))
 
 
 def respaced(axis: Array, count: int) -> Array:

@@ -7,20 +7,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_paused = [0.0]
+_paused_seconds = 0.0
 
 
 def now() -> float:
-    return time.perf_counter() - _paused[0]
+    """Seconds since an arbitrary start, without the pauses that have ended."""
+    return time.perf_counter() - _paused_seconds
 
 
 @contextmanager
 def paused() -> Iterator[None]:
+    """Leave the block's time off the clock. Pauses may nest, since `now` already leaves out the inner ones."""
+    global _paused_seconds
     started = now()
     try:
         yield
     finally:
-        _paused[0] += now() - started
+        _paused_seconds += now() - started
 
 
 def library(name: str) -> Any:

@@ -1,19 +1,26 @@
 """Sizes past which an input is refused before any work starts. docs/reference.md lists them."""
 
+# Files
 YAML_BYTES = 16 << 20
 CSV_BYTES = 1 << 30
-NESTING = 40
-YAML_VALUES = 2_000_000
-FORMULA_LENGTH = 20_000
-FORMULA_DEPTH = 60
+NESTING = 40  # levels of lists and mappings
+YAML_VALUES = 2_000_000  # once aliases are expanded, which can multiply a small file many times over
+
+# Formulas
+FORMULA_LENGTH = 20_000  # characters
+FORMULA_DEPTH = 60  # Each level takes the parser about ten of Python's 1,000 stack frames.
 FORMULA_OPERATIONS = 200_000
-DIMENSION = 1_000
-CONTINUOUS_ACTIONS = 6
-NODES = 50_000_000
-CHAIN_STATES = 5_000
-DRAWS = 10_000_000
-GAUSS_NODES = 1_000
-STAGES = 1_000_000
+
+# Models
+DIMENSION = 1_000  # coordinates of one vector
+CONTINUOUS_ACTIONS = 6  # The search's work grows about tenfold with each.
+NODES = 50_000_000  # nodes times finite states; also the combinations of finite actions
+CHAIN_STATES = 5_000  # of all exogenous chains together, whose transition matrix is dense
+
+# Methods and experiments
+DRAWS = 10_000_000  # in one integration rule
+GAUSS_NODES = 1_000  # for one shock
+STAGES = 1_000_000  # periods of backward induction that are computed one by one
 SWEEP_RUNS = 100_000
-SIMULATED_STEPS = 50_000_000
-STORED_WEIGHT_BYTES = 1 << 30
+SIMULATED_STEPS = 50_000_000  # paths times periods
+STORED_WEIGHT_BYTES = 1 << 30  # for the random operator's weights
