@@ -1,54 +1,78 @@
 """Symbolic derivatives of smooth trees."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Mapping
 
 from fvi_cli.formulas.operations import KINKED, SPECIAL, STEPPED
-from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, constant, walk
+from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, constant, fold, walk
+
+_NOT_SMOOTH = STEPPED | KINKED | frozenset(SPECIAL)
+
+
+def _passes_through(root: Node, names: frozenset[str], ops: Container[str]) -> bool:
+    """Whether the variables reach one of these operations, or the condition of a `where`.
+
+    The branches of a `where` do not count: while its condition is fixed, it is just one of them.
+    """
+    for node in walk([root]):
+        if node.op == "where":
+            if node.args[0].uses(names):
+                return True
+        elif node.op in ops and node.uses(names):
+            return True
+    return False
 
 
 def is_smooth(root: Node, names: Iterable[str]) -> bool:
     """Whether the variables pass through no step, kink or special function."""
-    names = frozenset(names)
-    return not any(
-        node.args[0].uses(names) if node.op == "where" else node.uses(names)
-        for node in walk([root])
-        if node.op in STEPPED or node.op in KINKED or node.op in SPECIAL
-    )
+    return not _passes_through(root, frozenset(names), _NOT_SMOOTH)
 
 
 def has_steps(root: Node, names: Iterable[str]) -> bool:
     """Whether the tree can jump as the variables move."""
-    names = frozenset(names)
-    return any(
-        node.args[0].uses(names) if node.op == "where" else node.op in STEPPED and node.uses(names)
-        for node in walk([root])
-    )
+    return _passes_through(root, frozenset(names), STEPPED)
 
 
 def _times(a: Node, b: Node) -> Node:
-    if ZERO in (a, b):
+    """a * b, simplified where a factor is 0 or 1. `apply` leaves those in, and derivatives are full of them."""
+    if a is ZERO or b is ZERO:
         return ZERO
-    return b if a is ONE else a if b is ONE else a * b
+    if a is ONE:
+        return b
+    if b is ONE:
+        return a
+    return a * b
 
 
-def _raise(base: Node, exponent: Node) -> Node:
-    return ONE if exponent is ZERO else base if exponent is ONE else base**exponent
+def _power(base: Node, exponent: Node) -> Node:
+    """base^exponent, simplified where the exponent is 0 or 1."""
+    if exponent is ZERO:
+        return ONE
+    if exponent is ONE:
+        return base
+    return base**exponent
 
 
 def partial(node: Node, i: int) -> Node:
     """The derivative of a smooth operation with respect to its argument `i`."""
-    a, b = node.args[0], node.args[-1]
+    a = node.args[0]
+    b = node.args[-1]
     match node.op, i:
         case ("add", _) | ("sub", 0) | ("nonnegative", _):
             return ONE
         case ("sub", 1) | ("neg", _):
             return constant(-1)
-        case "mul", _:
-            return node.args[1 - i]
-        case "div", _:
-            return -a * b**-2 if i else 1 / b
-        case "pow", _:
-            return node * apply("log", a) if i else _times(b, _raise(a, b - 1))
+        case "mul", 0:
+            return b
+        case "mul", 1:
+            return a
+        case "div", 0:
+            return 1 / b
+        case "div", 1:
+            return -a * b**-2
+        case "pow", 0:
+            return _times(b, _power(a, b - 1))
+        case "pow", 1:
+            return node * apply("log", a)
         case "exp", _:
             return node
         case "log", _:
@@ -59,20 +83,32 @@ def partial(node: Node, i: int) -> Node:
             return apply("cos", a)
         case "cos", _:
             return -apply("sin", a)
-        case "crra", _:
-            return node * (1 / (1 - b) - apply("log", a)) if i else _raise(a, -b)
+        case "crra", 0:
+            return _power(a, -b)
+        case "crra", 1:
+            return node * (1 / (1 - b) - apply("log", a))
     raise ValueError(f"{node.op} is not smooth")
 
 
 def derivative(root: Node, name: str) -> Node:
     """The derivative of a tree for which `is_smooth` holds."""
-    slope: dict[Node, Node] = {}
-    for node in walk([root], lambda node: name not in node.names):
-        if name not in node.names or node.op == "var":
-            slope[node] = ONE if node.name == name else ZERO
+    slopes: dict[Node, Node] = {}
+    for node in walk([root], stop=lambda node: name not in node.names):
+        if name not in node.names:
+            slopes[node] = ZERO
+        elif node.op == "var":
+            slopes[node] = ONE
         elif node.op == "where":
-            slope[node] = apply("where", node.args[0], slope[node.args[1]], slope[node.args[2]])
+            condition, if_true, if_false = node.args
+            slopes[node] = apply("where", condition, slopes[if_true], slopes[if_false])
         else:
-            terms = [_times(partial(node, i), slope[arg]) for i, arg in enumerate(node.args) if slope[arg] is not ZERO]
-            slope[node] = terms[0] + terms[1] if len(terms) == 2 else terms[0] if terms else ZERO
-    return slope[root]
+            slopes[node] = _chain_rule(node, slopes)
+    return slopes[root]
+
+
+def _chain_rule(node: Node, slopes: Mapping[Node, Node]) -> Node:
+    """The derivative of an operation, from the `slopes` of its arguments."""
+    terms = [_times(partial(node, i), slopes[arg]) for i, arg in enumerate(node.args) if slopes[arg] is not ZERO]
+    if not terms:
+        return ZERO
+    return fold("add", terms)

@@ -21,16 +21,19 @@ SPECIAL = {
     "gammaincc": 2,
     "gammaincinv": 2,
 }
+
+# The operations that jump, and those that switch from one formula to another
 STEPPED = frozenset({"lt", "le", "eq", "and", "or", "not", "floor", "ceil"})
 KINKED = frozenset({"abs", "min", "max", "where"})
 
 
 def _raised(x: Any) -> Any:
+    """The largest number that still ties with x."""
     return x * (1 + TIE * np.sign(x))
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if np.ndim(exponent) == 0:
+    if np.ndim(exponent) == 0:  # Two common powers have a faster way.
         if exponent == 2:
             return base * base
         if exponent == -1:
@@ -39,13 +42,19 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _crra(c: Any, gamma: Any) -> Any:
-    if np.ndim(gamma) == 0 and gamma == 1:
+    """Utility with constant relative risk aversion: c^(1 - gamma) / (1 - gamma), or log c where gamma is 1."""
+    has_one_gamma = np.ndim(gamma) == 0
+    if has_one_gamma and gamma == 1:
         return np.log(c)
-    powered = _power(c, 1 - gamma) / (1 - gamma)
-    return powered if np.ndim(gamma) == 0 else np.where(gamma == 1, np.log(c), powered)
+    utility = _power(c, 1 - gamma) / (1 - gamma)
+    if has_one_gamma:
+        return utility
+    return np.where(gamma == 1, np.log(c), utility)
 
 
 def _special(name: str) -> Callable[..., Any]:
+    """A function of scipy.special, which is imported at the first call."""
+
     def call(*args: Any) -> Any:
         return getattr(library("scipy.special"), name)(*args)
 
@@ -77,7 +86,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "cos": np.cos,
     "where": lambda condition, a, b: np.where(condition != 0, a, b),
     "crra": _crra,
-    # Wraps a term that is known to be at least 0, so that rounding cannot take it below.
+    # Wraps a term that is known to be at least 0, so that rounding cannot take it below. Adding 0 turns -0.0,
+    # whose reciprocal is minus infinity, into 0.0.
     "nonnegative": lambda a: np.maximum(a, 0.0) + 0.0,
     **{name: _special(name) for name in SPECIAL},
 }

@@ -1,4 +1,15 @@
-"""Text to tree, by recursive descent with Python's precedence. Vectors become tuples of scalar trees."""
+"""Text to tree, by recursive descent with Python's precedence. Vectors become tuples of scalar trees.
+
+Each rule of the grammar is a method of `_Parser`. From the loosest binding to the tightest:
+
+    disjunction   conjunction or conjunction ...
+    conjunction   comparison and comparison ...
+    comparison    not comparison  |  sum < sum <= sum ...
+    sum           term + term - term ...
+    term          factor * factor / factor ...
+    factor        -factor  |  atom[disjunction]... ^ factor
+    atom          number  |  name  |  "label"  |  function(disjunction, ...)  |  (disjunction)
+"""
 
 import math
 from collections.abc import Callable, Container, Mapping
@@ -11,6 +22,7 @@ from fvi_cli.formulas.tree import Node, apply, constant, fold
 Value = Node | tuple[Node, ...]
 
 _CONSTANTS = {"pi": constant(math.pi), "inf": constant(math.inf)}
+# The functions with a fixed number of arguments, and those that apply one operation over any number
 _ARITY = {**dict.fromkeys(("exp", "log", "sqrt", "abs", "floor", "ceil", "sin", "cos"), 1), "where": 3, "crra": 2}
 _REDUCTIONS = {"min": "min", "max": "max", "sum": "add", "mean": "add", "prod": "mul"}
 _COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
@@ -21,8 +33,13 @@ _COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "==": lambda a, b: apply("eq", a, b),
     "!=": lambda a, b: apply("not", apply("eq", a, b)),
 }
-_OTHER_NAMES = {"ln": "write log", "pow": "write a^b"} | dict.fromkeys(("if", "ifelse"), "write where(condition, a, b)")
-_BINARY = {"or": "or", "and": "and", "+": "add", "-": "sub", "*": "mul", "/": "div"}
+_ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
+_ADVICE_FOR_FUNCTIONS = {
+    "ln": "write log",
+    "pow": "write a^b",
+    "if": "write where(condition, a, b)",
+    "ifelse": "write where(condition, a, b)",
+}
 
 
 def parse(text: str, scope: Mapping[str, Value] | None = None) -> Value:
@@ -36,30 +53,58 @@ def parse(text: str, scope: Mapping[str, Value] | None = None) -> Value:
 def names_in(text: str, labels: Container[str] = ()) -> set[str]:
     """The names that a formula reads, so that definitions can be put in order before they are parsed."""
     found = tokens(tidy(text))
-    return {
-        token.text
-        for before, token, after in zip([found[-1], *found], found, found[1:])
-        if token.kind == "name" and after.text != "(" and not (before.text in ("==", "!=") and token.text in labels)
-    }
+    names = set()
+    for position, token in enumerate(found):
+        if token.kind != "name":
+            continue
+        # The end token follows the last name, and as found[-1] it also stands before the first.
+        is_function = found[position + 1].text == "("
+        is_label = found[position - 1].text in ("==", "!=") and token.text in labels
+        if not is_function and not is_label:
+            names.add(token.text)
+    return names
 
 
 def parts(value: Value) -> tuple[Node, ...]:
-    return value if isinstance(value, tuple) else (value,)
+    """The coordinates of a vector, or a scalar by itself."""
+    if isinstance(value, tuple):
+        return value
+    return (value,)
+
+
+def _coordinate(value: Value, i: int) -> Node:
+    """A scalar stands for each coordinate."""
+    if isinstance(value, tuple):
+        return value[i]
+    return value
 
 
 class _Parser:
     def __init__(self, text: str, scope: Mapping[str, Value]) -> None:
-        self.text, self.scope, self.tokens = text, scope, tokens(text)
-        self.position = self.depth = self.operations = 0
+        self.text = text
+        self.scope = scope
+        self.tokens = tokens(text)
+        self.position = 0
+        self.depth = 0
+        self.operations = 0
+
+    # Reading tokens
 
     @property
     def token(self) -> Token:
+        """The next token to be read."""
         return self.tokens[self.position]
 
+    @property
+    def previous(self) -> Token:
+        return self.tokens[self.position - 1]
+
     def fault(self, cause: str, fix: str, token: Token | None = None) -> InputError:
+        """An error that marks the token, or else the next one to be read."""
         return marked(self.text, (token or self.token).at, cause, fix)
 
     def take(self, *signs: str) -> Token | None:
+        """Pass the next token and return it, if it is one of these signs."""
         token = self.token
         if token.kind == "sign" and token.text in signs:
             self.position += 1
@@ -67,8 +112,9 @@ class _Parser:
         return None
 
     def expect(self, sign: str) -> None:
-        """Pass a closing bracket, or the end when `sign` is empty."""
-        token, before = self.token, self.tokens[self.position - 1]
+        """Pass a closing bracket, or the end when `sign` is empty. Anything else is refused with its likely cause."""
+        token = self.token
+        before = self.previous
         if self.take(sign) or (token.kind == "end" and not sign):
             return
         if token.text == "if":
@@ -83,7 +129,10 @@ class _Parser:
             raise self.fault(f"'{sign}' is missing", "close the bracket; inside { } or [ ], quote the whole formula")
         raise self.fault(f"unexpected '{token.text}'", "remove it, or check the brackets")
 
-    def each(self, build: Callable[..., Node], *values: Value) -> Value:
+    # Building trees
+
+    def elementwise(self, build: Callable[..., Node], *values: Value) -> Value:
+        """Build one tree from scalars, or one for each coordinate if any value is a vector."""
         sizes = {len(value) for value in values if isinstance(value, tuple)}
         self.operations += max(sizes, default=1)
         if len(sizes) > 1:
@@ -92,20 +141,42 @@ class _Parser:
             raise self.fault(f"the formula has over {limits.FORMULA_OPERATIONS:,} operations", "shorten it")
         if not sizes:
             return build(*values)
-        return tuple(build(*(v[i] if isinstance(v, tuple) else v for v in values)) for i in range(sizes.pop()))
+        coordinates = []
+        for i in range(sizes.pop()):
+            args = [_coordinate(value, i) for value in values]
+            coordinates.append(build(*args))
+        return tuple(coordinates)
 
     def operate(self, op: str, *values: Value) -> Value:
-        def build(*args: Node) -> Node:
-            found = apply(op, *args)
-            if op in ("pow", "exp") and math.isinf(found.value) and all(0 < abs(a.value) < math.inf for a in args):
-                raise self.fault(
-                    "overflow: this is too large for a number", "rescale it", self.tokens[self.position - 1]
-                )
-            return found
+        """The operation, elementwise. A power of constants that overflows is refused."""
 
-        return self.each(build, *values)
+        def build(*args: Node) -> Node:
+            result = apply(op, *args)
+            # With 0 or infinity among the arguments, as in 0^-1, an infinite result is no overflow.
+            if op in ("pow", "exp") and math.isinf(result.value) and all(0 < abs(a.value) < math.inf for a in args):
+                raise self.fault("overflow: this is too large for a number", "rescale it", self.previous)
+            return result
+
+        return self.elementwise(build, *values)
+
+    def reduce(self, name: str, args: list[Value]) -> Value:
+        """A function such as sum: over the coordinates of a single argument, or elementwise over several."""
+
+        def build(*terms: Node) -> Node:
+            total = fold(_REDUCTIONS[name], terms)
+            if name == "mean":
+                return total / len(terms)
+            return total
+
+        self.operations += sum(len(parts(arg)) for arg in args)
+        if len(args) == 1:
+            return self.elementwise(build, *parts(args[0]))
+        return self.elementwise(build, *args)
+
+    # The grammar
 
     def nested(self, rule: Callable[[], Value]) -> Value:
+        """Follow a rule one level deeper. All recursion passes here, so no formula can exhaust Python's stack."""
         self.depth += 1
         if self.depth > limits.FORMULA_DEPTH:
             raise self.fault(f"the formula nests over {limits.FORMULA_DEPTH} deep", "split it into definitions")
@@ -131,42 +202,58 @@ class _Parser:
         return value
 
     def comparison(self) -> Value:
+        """As in Python, a < b < c means a < b and b < c."""
         if self.take("not"):
             return self.operate("not", self.nested(self.comparison))
-        left, result = self.sum(), None
+        left = self.sum()
+        chain = None
         while sign := self.take(*_COMPARISONS):
-            right = self.own_label(left) or self.sum()
-            link = self.each(_COMPARISONS[sign.text], left, right)
-            left, result = right, link if result is None else self.operate("and", result, link)
-        return left if result is None else result
+            right = self.take_label_of(left)
+            if right is None:
+                right = self.sum()
+            link = self.elementwise(_COMPARISONS[sign.text], left, right)
+            if chain is None:
+                chain = link
+            else:
+                chain = self.operate("and", chain, link)
+            left = right
+        if chain is None:
+            return left
+        return chain
 
-    def own_label(self, left: Value) -> Value | None:
+    def take_label_of(self, left: Value) -> Value | None:
         """Next to a labelled variable, one of its labels is that label even if something else has the same name."""
-        label = self.scope.get(f'{left.name}=="{self.token.text}"') if isinstance(left, Node) else None
-        self.position += label is not None
+        if not isinstance(left, Node):
+            return None
+        label = self.scope.get(f'{left.name}=="{self.token.text}"')
+        if label is not None:
+            self.position += 1
         return label
 
     def sum(self) -> Value:
         value = self.term()
         while sign := self.take("+", "-"):
-            value = self.operate(_BINARY[sign.text], value, self.term())
+            value = self.operate(_ARITHMETIC[sign.text], value, self.term())
         return value
 
     def term(self) -> Value:
         value = self.factor()
         while sign := self.take("*", "/"):
-            value = self.operate(_BINARY[sign.text], value, self.factor())
+            value = self.operate(_ARITHMETIC[sign.text], value, self.factor())
         return value
 
     def factor(self) -> Value:
-        if sign := self.take("+", "-"):
-            value = self.nested(self.factor)
-            return self.operate("neg", value) if sign.text == "-" else value
+        if self.take("+"):
+            return self.nested(self.factor)
+        if self.take("-"):
+            return self.operate("neg", self.nested(self.factor))
         value = self.atom()
         while bracket := self.take("["):
             value = self.element(value, self.nested(self.disjunction), bracket)
             self.expect("]")
-        return self.operate("pow", value, self.nested(self.factor)) if self.take("^", "**") else value
+        if self.take("^", "**"):
+            return self.operate("pow", value, self.nested(self.factor))
+        return value
 
     def element(self, vector: Value, index: Value, token: Token) -> Node:
         if not isinstance(vector, tuple):
@@ -187,43 +274,51 @@ class _Parser:
         if token.kind == "number":
             return constant(float(token.text))
         if token.kind == "label":
-            return self.look_up(f'"{token.text[1:-1]}"', token)
-        return self.call(token) if self.take("(") else self.look_up(token.text, token)
+            unquoted = token.text[1:-1]
+            return self.look_up(f'"{unquoted}"', token)
+        if not self.take("("):
+            return self.look_up(token.text, token)
+        if token.text == "next":
+            return self.next_period(token)
+        return self.call(token)
 
     def look_up(self, name: str, token: Token) -> Value:
-        for known, key in ((self.scope, name), (self.scope, f'"{name}"'), (_CONSTANTS, name)):
-            if key in known:
-                return known[key]
-        names = [key.strip('"') for key in self.scope if "==" not in key]
-        raise self.fault(f"unknown name '{name}'", suggest(name, names) if names else "write a number", token)
+        """A name of the model comes first, then a label written without its quotes, then a constant such as pi."""
+        for key in (name, f'"{name}"'):
+            if key in self.scope:
+                return self.scope[key]
+        if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        known = [key.strip('"') for key in self.scope if "==" not in key]
+        fix = "write a number"
+        if known:
+            fix = suggest(name, known)
+        raise self.fault(f"unknown name '{name}'", fix, token)
+
+    def next_period(self, token: Token) -> Value:
+        """The rest of next(NAME), after its opening bracket."""
+        key = f"next({self.token.text})"
+        if key not in self.scope:
+            fix = "use next(NAME) under 'euler' only, with the name of a state, an action or a definition"
+            raise self.fault(f"{key} is not known here", fix, token)
+        self.position += 1
+        self.expect(")")
+        return self.scope[key]
 
     def call(self, token: Token) -> Value:
+        """The rest of a call of the function `token`, after its opening bracket."""
         name = token.text
-        if name == "next":
-            key = f"next({self.token.text})"
-            if key not in self.scope:
-                fix = "use next(NAME) under 'euler' only, with the name of a state, an action or a definition"
-                raise self.fault(f"{key} is not known here", fix, token)
-            self.position += 1
-            self.expect(")")
-            return self.scope[key]
         if name not in _ARITY and name not in _REDUCTIONS:
             if name in self.scope:
                 raise self.fault(f"'{name}' is not a function", f"for a product, write {name} * (...)", token)
-            fix = _OTHER_NAMES.get(name) or suggest(name, [*_ARITY, *_REDUCTIONS])
+            fix = _ADVICE_FOR_FUNCTIONS.get(name) or suggest(name, [*_ARITY, *_REDUCTIONS])
             raise self.fault(f"unknown function '{name}'", fix, token)
         args = [self.nested(self.disjunction)]
         while self.take(","):
             args.append(self.nested(self.disjunction))
         self.expect(")")
         if name in _REDUCTIONS:
-
-            def reduce(*terms: Node) -> Node:
-                total = fold(_REDUCTIONS[name], terms)
-                return total / len(terms) if name == "mean" else total
-
-            self.operations += sum(len(parts(arg)) for arg in args)
-            return self.each(reduce, *(parts(args[0]) if len(args) == 1 else args))
+            return self.reduce(name, args)
         if len(args) != _ARITY[name]:
             raise self.fault(f"{name} takes {_ARITY[name]} argument(s), not {len(args)}", "check the commas", token)
         return self.operate(name, *args)

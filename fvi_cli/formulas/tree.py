@@ -15,19 +15,30 @@ from fvi_cli.formulas.operations import OPERATIONS
 class Node:
     """A constant (`value`), a variable (`name`) or an operation on `args`. `names` are the variables below it.
 
+    Make one with `constant`, `variable` or `apply`, never directly, so that `is` tells whether two trees are equal.
+    The `value` of anything but a constant is NaN, so a test such as `node.value >= 0` holds for constants only.
     A computed constant keeps in `digits` what its double cannot hold, for further arithmetic on constants.
     """
 
     __slots__ = ("__weakref__", "args", "digits", "name", "names", "op", "value")
 
     def __init__(self, op: str, args: tuple[Node, ...] = (), value: float = float("nan"), name: str = "") -> None:
-        self.op, self.args, self.value, self.name = op, args, value, name
+        self.op = op
+        self.args = args
+        self.value = value
+        self.name = name
         self.digits: precise.Precise | None = None
-        self.names: frozenset[str] = frozenset([name] if name else [])
+        self.names: frozenset[str] = frozenset()
+        if name:
+            self.names = frozenset([name])
         for arg in args:
-            self.names = arg.names if self.names <= arg.names else self.names | arg.names
+            if self.names <= arg.names:
+                self.names = arg.names  # Sharing the set saves memory in a large tree.
+            else:
+                self.names = self.names | arg.names
 
     def uses(self, names: Iterable[str]) -> bool:
+        """Whether any of these variables appears in the tree."""
         return not self.names.isdisjoint(names)
 
     def __add__(self, other: Term) -> Node:
@@ -62,11 +73,13 @@ class Node:
 
 
 Term = Node | float
+
+# Every node in use, by its contents. The key of an operation holds the ids of its arguments, which it keeps alive.
 _NODES: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
 
 
 def constant(value: float) -> Node:
-    value = float(value) + 0.0
+    value = float(value) + 0.0  # This turns -0.0 into 0.0.
     return _NODES.setdefault(("const", value.hex()), Node("const", value=value))
 
 
@@ -74,14 +87,25 @@ def variable(name: str) -> Node:
     return _NODES.setdefault(("var", name), Node("var", name=name))
 
 
-ZERO, ONE, INFINITY = constant(0), constant(1), constant(float("inf"))
+ZERO = constant(0)
+ONE = constant(1)
+INFINITY = constant(math.inf)
+
+
+def _as_node(term: Term) -> Node:
+    if isinstance(term, Node):
+        return term
+    return constant(term)
 
 
 def apply(op: str, *terms: Term) -> Node:
     """The operation on the terms. Constants are folded, but nothing else, so parameters do not change the shape."""
-    args = tuple(term if isinstance(term, Node) else constant(term) for term in terms)
+    args = tuple(map(_as_node, terms))
     if op == "where" and args[0].op == "const":
-        return args[1] if args[0].value else args[2]
+        condition, if_true, if_false = args
+        if condition.value != 0:
+            return if_true
+        return if_false
     if all(arg.op == "const" for arg in args):
         return _folded(op, args)
     return _NODES.setdefault((op, *map(id, args)), Node(op, args))
@@ -105,7 +129,9 @@ def _folded(op: str, args: Sequence[Node]) -> Node:
 def fold(op: str, terms: Sequence[Node]) -> Node:
     """A binary operation over one term or more, as a balanced tree."""
     middle = len(terms) // 2
-    return apply(op, fold(op, terms[:middle]), fold(op, terms[middle:])) if middle else terms[0]
+    if middle == 0:
+        return terms[0]
+    return apply(op, fold(op, terms[:middle]), fold(op, terms[middle:]))
 
 
 def clip(node: Term, low: Term, high: Term) -> Node:
@@ -116,10 +142,11 @@ def walk(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: Fals
     """Each node once, arguments first. The walk lists the nodes where `stop` holds but does not enter them."""
     order: list[Node] = []
     seen: set[Node] = set()
+    # A node goes on the stack twice: first to be entered, and then, under its arguments, to be listed.
     stack = [(root, False) for root in reversed(list(roots))]
     while stack:
-        node, ready = stack.pop()
-        if ready:
+        node, was_entered = stack.pop()
+        if was_entered:
             order.append(node)
         elif node not in seen:
             seen.add(node)
@@ -130,10 +157,15 @@ def walk(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: Fals
 
 
 def replace(root: Node, changes: Mapping[Node, Node]) -> Node:
+    """The tree with each subtree in `changes` replaced. The replacements themselves are left as they are."""
     new = dict(changes)
-    for node in walk([root], changes.__contains__):
-        if node not in new:
-            new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
+    for node in walk([root], stop=changes.__contains__):
+        if node in new:
+            continue
+        if node.args:
+            new[node] = apply(node.op, *(new[arg] for arg in node.args))
+        else:
+            new[node] = node
     return new[root]
 
 
@@ -144,9 +176,9 @@ def largest_within(roots: Iterable[Node], names: Iterable[str]) -> list[Node]:
     def inside(node: Node) -> bool:
         return bool(node.names) and node.names <= allowed
 
-    return [node for node in walk(roots, inside) if inside(node)]
+    return [node for node in walk(roots, stop=inside) if inside(node)]
 
 
 def operands(root: Node, op: str) -> list[Node]:
     """The terms of a nest of one operation: a, b and c for min(a, min(b, c))."""
-    return [node for node in walk([root], lambda node: node.op != op) if node.op != op]
+    return [node for node in walk([root], stop=lambda node: node.op != op) if node.op != op]
