@@ -1,32 +1,45 @@
 """Finite Markov chains that stand for an AR(1) process x' = mean + rho (x - mean) + sd e."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from fvi_cli.arrays import Array
+from fvi_cli.arrays import Array, nearest_cell_edges
 from fvi_cli.clock import library
 
 
-def _even(nodes: int) -> Array:
+class Chain(NamedTuple):
+    """matrix[i, j] is the probability of moving from values[i] to values[j]."""
+
+    values: Array
+    matrix: Array
+
+
+def _even_points(count: int) -> Array:
     """From -1 to 1, exactly symmetric."""
-    return (2 * np.arange(nodes) - (nodes - 1)) / (nodes - 1)
+    return (2 * np.arange(count) - (count - 1)) / (count - 1)
 
 
-def rouwenhorst(rho: float, sd: float, mean: float, nodes: int) -> tuple[Array, Array]:
+def rouwenhorst(rho: float, sd: float, mean: float, nodes: int) -> Chain:
     """The chain that counts which of nodes - 1 two-state switches are on. It matches the variance and rho exactly."""
+    switches = nodes - 1
     stay = (1 + rho) / 2
-    powers = [np.ones(1)]  # powers[k]: how many of k switches that are on stay on
-    for _ in range(nodes - 1):
-        powers.append(np.convolve(powers[-1], [1 - stay, stay]))
-    matrix = np.array([np.convolve(powers[on], powers[nodes - 1 - on][::-1]) for on in range(nodes)])
-    reach = sd * math.sqrt((nodes - 1) / (1 - rho**2))
-    return mean + reach * _even(nodes), matrix
+    staying = [np.ones(1)]  # staying[k] is the binomial law of how many of k switches stay as they are.
+    for _ in range(switches):
+        staying.append(np.convolve(staying[-1], [1 - stay, stay]))
+    rows = []
+    for on in range(nodes):
+        stay_on = staying[on]
+        turn_on = staying[switches - on][::-1]
+        rows.append(np.convolve(stay_on, turn_on))  # the law of their sum
+    half_width = sd * math.sqrt(switches / (1 - rho**2))
+    return Chain(mean + half_width * _even_points(nodes), np.array(rows))
 
 
-def tauchen(rho: float, sd: float, mean: float, nodes: int, width: float) -> tuple[Array, Array]:
+def tauchen(rho: float, sd: float, mean: float, nodes: int, width: float) -> Chain:
     """Even nodes over `width` unconditional standard deviations each way, with each cell's normal probability."""
-    ndtr = library("scipy.special").ndtr
-    grid = _even(nodes) * width * sd / math.sqrt(1 - rho**2)
-    edges = np.concatenate(([-np.inf], (grid[:-1] + grid[1:]) / 2, [np.inf]))
-    return mean + grid, np.diff(ndtr((edges - rho * grid[:, None]) / sd), axis=1)
+    normal_cdf = library("scipy.special").ndtr
+    grid = _even_points(nodes) * width * sd / math.sqrt(1 - rho**2)
+    below_edges = normal_cdf((nearest_cell_edges(grid) - rho * grid[:, None]) / sd)
+    return Chain(mean + grid, np.diff(below_edges, axis=1))

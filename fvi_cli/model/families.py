@@ -1,7 +1,8 @@
 """Continuous families of distributions. Each is written once as formulas, so its parameters may depend on the state."""
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -9,17 +10,34 @@ from fvi_cli.arrays import Array
 from fvi_cli.clock import library
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, Term, apply, clip
 
+# These keep logarithms, quantiles and products with 0 finite at the ends of a support.
+TINY = 1e-300
+ALMOST_ONE = 1 - 2.0**-53  # the largest double below 1
+_HUGE = 1e300
+
+_MOST_NUMPY_HERMITE_NODES = 150  # NumPy's rule spares the import of scipy, but overflows when it is large.
+
 
 def _log(x: Term) -> Node:
     return apply("log", x)
 
 
+class StandardForm(NamedTuple):
+    """A `family` with constant parameters, and the formula that maps its draws to those of another."""
+
+    family: "Family"
+    transform: Callable[[Node], Node]
+
+
 class Family:
-    """A law before truncation."""
+    """A law before truncation. To add one, write a subclass and list it in FAMILIES.
+
+    In the methods, `start` is the lower end of the truncated law.
+    """
 
     name: ClassVar[str]
-    keys: ClassVar[tuple[str, ...]]
-    positive: ClassVar[tuple[str, ...]] = ()
+    keys: ClassVar[tuple[str, ...]]  # the parameters' names in a model's file, in the constructor's order
+    positive: ClassVar[tuple[str, ...]] = ()  # the parameters that must be above 0
     spread: ClassVar[str] = ""  # the parameter that may be 0, which leaves a single point
     support: tuple[Node, Node] = (ZERO, INFINITY)
 
@@ -49,17 +67,20 @@ class Family:
         """Gaussian nodes, and weights up to a factor, for constant parameters."""
         raise NotImplementedError
 
-    def standard(self) -> "tuple[Family, Any] | None":
-        """A family with constant parameters and the formula that maps its draws to this one's, if there is one."""
+    def standard(self) -> StandardForm | None:
+        """This family as a formula of one with constant parameters, if it can be written so."""
         return None
 
 
 class Uniform(Family):
-    name, keys = "uniform", ("min", "max")
+    name = "uniform"
+    keys: ClassVar[tuple[str, ...]] = ("min", "max")
 
     def __init__(self, low: Node, high: Node) -> None:
         super().__init__(low, high)
-        self.low, self.width, self.support = low, high - low, (low, high)
+        self.low = low
+        self.width = high - low
+        self.support = (low, high)
 
     def tail(self, x: Node, start: Node) -> Node:
         return clip((x - self.low) / self.width, 0, 1)
@@ -77,16 +98,22 @@ class Uniform(Family):
         nodes, weights = library("numpy.polynomial.legendre").leggauss(count)
         return self.low.value + self.width.value * (nodes + 1) / 2, weights
 
-    def standard(self) -> tuple[Family, Any]:
-        return Uniform(ZERO, ONE), lambda u: self.low + self.width * u
+    def standard(self) -> StandardForm | None:
+        return StandardForm(Uniform(ZERO, ONE), lambda u: self.low + self.width * u)
 
 
 class Beta(Uniform):
-    name, keys, positive = "beta", ("a", "b", "min", "max"), ("a", "b")  # type: ignore[assignment]
+    """On `low`..`high`. The uniform `tail` gives a point's share of the way across."""
+
+    name = "beta"
+    keys = ("a", "b", "min", "max")
+    positive = ("a", "b")
 
     def __init__(self, a: Node, b: Node, low: Node, high: Node) -> None:
         super().__init__(low, high)
-        self.a, self.b, self.parameters = a, b, (a, b, low, high)
+        self.a = a
+        self.b = b
+        self.parameters = (a, b, low, high)
 
     def tail(self, x: Node, start: Node) -> Node:
         return apply("betainc", self.a, self.b, super().tail(x, start))
@@ -95,34 +122,41 @@ class Beta(Uniform):
         return self.low + self.width * apply("betaincinv", self.a, self.b, p)
 
     def moment(self, x: Node, start: Node) -> Node:
+        # t times the density of Beta(a, b) is a / (a + b) times the density of Beta(a + 1, b).
         shifted = apply("betainc", self.a + 1, self.b, super().tail(x, start))
         return self.low * self.tail(x, start) + self.width * self.a / (self.a + self.b) * shifted
 
     def log_density(self, x: Node, centre: float) -> list[Node]:
-        t, a, b = clip((x - self.low) / self.width, 1e-300, 1 - 2.0**-53), self.a, self.b
-        scale = apply("gammaln", a + b) - apply("gammaln", a) - apply("gammaln", b) - _log(self.width)
-        return [(a - 1) * _log(t), (b - 1) * _log(1 - t), scale]
+        a = self.a
+        b = self.b
+        t = clip((x - self.low) / self.width, TINY, ALMOST_ONE)
+        normaliser = apply("gammaln", a + b) - apply("gammaln", a) - apply("gammaln", b) - _log(self.width)
+        return [(a - 1) * _log(t), (b - 1) * _log(1 - t), normaliser]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
         roots_jacobi = library("scipy.special").roots_jacobi
         nodes, weights = roots_jacobi(count, self.b.value - 1, self.a.value - 1)
         return self.low.value + self.width.value * (nodes + 1) / 2, weights
 
-    def standard(self) -> Any:
+    def standard(self) -> StandardForm | None:
         if self.a.names or self.b.names:
             return None
-        return Beta(self.a, self.b, ZERO, ONE), lambda u: self.low + self.width * u
+        return StandardForm(Beta(self.a, self.b, ZERO, ONE), lambda u: self.low + self.width * u)
 
 
 class Normal(Family):
-    name, keys, spread = "normal", ("mean", "sd"), "sd"
+    name = "normal"
+    keys = ("mean", "sd")
+    spread = "sd"
     support = (-INFINITY, INFINITY)
 
     def __init__(self, mean: Node, sd: Node) -> None:
         super().__init__(mean, sd)
-        self.mean, self.sd = mean, sd
+        self.mean = mean
+        self.sd = sd
 
     def _side(self, start: Node) -> Node:
+        """-1 to work with the upper tail, and else 1. Far above the mean, the distribution function rounds to 1."""
         return apply("where", apply("lt", self.mean, start), -1, 1)
 
     def tail(self, x: Node, start: Node) -> Node:
@@ -136,24 +170,28 @@ class Normal(Family):
         return self.mean * self.tail(x, start) - self._side(start) * self.sd * height
 
     def log_density(self, x: Node, centre: float) -> list[Node]:
-        precision, mean, x = self.sd**-2, self.mean - centre, x - centre
-        scale = -0.5 * precision * mean**2 - _log(self.sd * math.sqrt(2 * math.pi))
-        return [(-0.5 * precision) * x**2, (precision * mean) * x, scale]
+        # The square is multiplied out. Measuring from the centre keeps its terms small, so that little cancels.
+        precision = self.sd**-2
+        mean = self.mean - centre
+        x = x - centre
+        normaliser = -0.5 * precision * mean**2 - _log(self.sd * math.sqrt(2 * math.pi))
+        return [(-0.5 * precision) * x**2, (precision * mean) * x, normaliser]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
-        if count <= 150:
+        if count <= _MOST_NUMPY_HERMITE_NODES:
             nodes, weights = library("numpy.polynomial.hermite_e").hermegauss(count)
         else:
-            roots_hermitenorm = library("scipy.special").roots_hermitenorm
-            nodes, weights = roots_hermitenorm(count)
+            nodes, weights = library("scipy.special").roots_hermitenorm(count)
         return self.mean.value + self.sd.value * nodes, weights
 
-    def standard(self) -> tuple[Family, Any]:
-        return Normal(ZERO, ONE), lambda e: self.mean + self.sd * e
+    def standard(self) -> StandardForm:
+        return StandardForm(Normal(ZERO, ONE), lambda e: self.mean + self.sd * e)
 
 
 class Lognormal(Family):
-    name, keys, spread = "lognormal", ("mu", "sigma"), "sigma"
+    name = "lognormal"
+    keys = ("mu", "sigma")
+    spread = "sigma"
 
     def __init__(self, mu: Node, sigma: Node) -> None:
         super().__init__(mu, sigma)
@@ -170,23 +208,30 @@ class Lognormal(Family):
         return apply("exp", mu + sigma**2 / 2) * self.normal.tail(_log(x) - sigma**2, _log(start))
 
     def log_density(self, x: Node, centre: float) -> list[Node]:
-        logarithm = _log(apply("max", x, 1e-300))
-        return [*self.normal.log_density(logarithm, math.log(centre) if centre > 0 else 0.0), -logarithm]
+        logarithm = _log(apply("max", x, TINY))
+        log_centre = 0.0
+        if centre > 0:
+            log_centre = math.log(centre)
+        return [*self.normal.log_density(logarithm, log_centre), -logarithm]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
         nodes, weights = self.normal.gauss(count)
         return np.exp(nodes), weights
 
-    def standard(self) -> tuple[Family, Any]:
-        return Normal(ZERO, ONE), lambda e: apply("exp", self.normal.mean + self.normal.sd * e)
+    def standard(self) -> StandardForm:
+        return StandardForm(Normal(ZERO, ONE), lambda e: apply("exp", self.normal.mean + self.normal.sd * e))
 
 
 class Gamma(Family):
-    name, keys, positive, spread = "gamma", ("shape", "scale"), ("shape",), "scale"
+    name = "gamma"
+    keys: ClassVar[tuple[str, ...]] = ("shape", "scale")
+    positive = ("shape",)
+    spread = "scale"
 
     def __init__(self, shape: Node, scale: Node) -> None:
         super().__init__(shape, scale)
-        self.shape, self.scale = shape, scale
+        self.shape = shape
+        self.scale = scale
 
     def tail(self, x: Node, start: Node) -> Node:
         return apply("gammainc", self.shape, x / self.scale)
@@ -198,20 +243,27 @@ class Gamma(Family):
         return self.shape * self.scale * apply("gammainc", self.shape + 1, x / self.scale)
 
     def log_density(self, x: Node, centre: float) -> list[Node]:
-        scale = -apply("gammaln", self.shape) - self.shape * _log(self.scale)
-        return [(self.shape - 1) * _log(apply("max", x, 1e-300)), (-1 / self.scale) * x, scale]
+        normaliser = -apply("gammaln", self.shape) - self.shape * _log(self.scale)
+        return [(self.shape - 1) * _log(apply("max", x, TINY)), (-1 / self.scale) * x, normaliser]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
         roots_genlaguerre = library("scipy.special").roots_genlaguerre
         nodes, weights = roots_genlaguerre(count, self.shape.value - 1)
         return self.scale.value * nodes, weights
 
-    def standard(self) -> Any:
-        return None if self.shape.names else (Gamma(self.shape, ONE), lambda g: self.scale * g)
+    def standard(self) -> StandardForm | None:
+        if self.shape.names:
+            return None
+        return StandardForm(Gamma(self.shape, ONE), lambda g: self.scale * g)
 
 
 class Exponential(Gamma):
-    name, keys, positive, spread = "exponential", ("rate",), ("rate",), ""  # type: ignore[assignment]
+    """It works with its upper tail, which has a closed form."""
+
+    name = "exponential"
+    keys = ("rate",)
+    positive = ("rate",)
+    spread = ""
 
     def __init__(self, rate: Node) -> None:
         super().__init__(ONE, 1 / rate)
@@ -224,7 +276,9 @@ class Exponential(Gamma):
         return -self.scale * _log(p)
 
     def moment(self, x: Node, start: Node) -> Node:
-        return (apply("min", x, 1e300) + self.scale) * self.tail(x, start)
+        return (apply("min", x, _HUGE) + self.scale) * self.tail(x, start)
 
 
-FAMILIES: dict[str, type[Family]] = {f.name: f for f in (Uniform, Normal, Lognormal, Beta, Gamma, Exponential)}
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family for family in (Uniform, Normal, Lognormal, Beta, Gamma, Exponential)
+}

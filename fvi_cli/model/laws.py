@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,20 +13,49 @@ from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, clip, variable
-from fvi_cli.model.families import Family, Normal
+from fvi_cli.model.families import ALMOST_ONE, TINY, Family, Normal
 
 POISSON_TAIL = 1e-30  # outcomes less likely than this are left out
 _X = variable("x")
+
+# `rounding` is a bound to first order, for one value. Cells take differences and quotients of several such values.
+_CELL_ROUNDING_MARGIN = 8
+
+# This many times past the outcomes that are kept, an outcome's probability times the largest float is still below the
+# smallest. So a Poisson law's support may be taken to end there.
+_POISSON_SUPPORT_FACTOR = 20
+
+
+class Cells(NamedTuple):
+    """The probability and the conditional mean of each cell of a law's range."""
+
+    masses: Array
+    means: Array
+
+
+class CellErrors(NamedTuple):
+    """What rounding in `Cells` can add to the mean of a concave function, per unit of its span and of its slope."""
+
+    per_span: float
+    per_slope: float
 
 
 class Law:
     """A family cut to `low`..`high`, with its mass rescaled to 1. The methods that take arrays need constants."""
 
     def __init__(self, family: Family, low: Node | None = None, high: Node | None = None) -> None:
-        self.family, self.truncated = family, low is not None or high is not None
+        self.family = family
+        self.truncated = low is not None or high is not None
         start, end = family.support
-        self.low = start if low is None else low if start is -INFINITY else apply("max", low, start)
-        self.high = end if high is None else high
+        if low is None:
+            self.low = start
+        elif start is -INFINITY:
+            self.low = low
+        else:
+            self.low = apply("max", low, start)
+        self.high = end
+        if high is not None:
+            self.high = high
 
     def rewritten(self, rewrite: Callable[[Node], Node]) -> "Law":
         """The same law with each of its formulas passed through `rewrite`."""
@@ -36,27 +66,30 @@ class Law:
         return law
 
     @property
-    def _start(self) -> Node:
+    def _tail_at_low(self) -> Node:
         return self.family.tail(self.low, self.low)
 
     @property
     def mass(self) -> Node:
         """The probability that the truncation keeps; negative where the family works with its upper tail."""
-        return self.family.tail(self.high, self.low) - self._start
+        return self.family.tail(self.high, self.low) - self._tail_at_low
 
     def below(self, x: Node) -> Node:
-        """The distribution function."""
-        return (self.family.tail(clip(x, self.low, self.high), self.low) - self._start) / self.mass
+        """The distribution function, as a formula."""
+        return (self.family.tail(clip(x, self.low, self.high), self.low) - self._tail_at_low) / self.mass
 
     def at(self, u: Node) -> Node:
-        """The quantile function."""
-        p = clip(self._start + clip(u, 1e-300, 1) * self.mass, 1e-300, 1 - 2.0**-53)
+        """The quantile function, as a formula."""
+        p = clip(self._tail_at_low + clip(u, TINY, 1) * self.mass, TINY, ALMOST_ONE)
         return clip(self.family.invert(p, self.low), self.low, self.high)
 
     def log_density(self, x: Node, centre: float) -> list[Node]:
         """Terms that sum to the logarithm of the density between `low` and `high`."""
-        rescaling = [-apply("log", apply("abs", self.mass))] if self.truncated else []
-        return self.family.log_density(x, centre) + rescaling
+        terms = self.family.log_density(x, centre)
+        if self.truncated:
+            rescaling = -apply("log", apply("abs", self.mass))
+            return [*terms, rescaling]
+        return terms
 
     @property
     def range(self) -> Interval:
@@ -68,18 +101,29 @@ class Law:
     def quantile(self, u: Array) -> Array:
         return evaluate(self.at(_X), {"x": u})
 
-    def cells(self, edges: Array) -> tuple[Array, Array]:
-        """The probability and the conditional mean of each cell between the edges."""
-        masses = np.maximum(np.diff(self.cdf(edges)), 0.0)
-        moments = np.diff(evaluate(self.family.moment(_X, self.low) / self.mass, {"x": edges}))
-        means = np.divide(moments, masses, out=edges[:-1].copy(), where=masses > 0)
-        return masses, np.clip(means, edges[:-1], edges[1:])
+    def _partial_mean(self, x: Node) -> Node:
+        """The integral of t over the law up to x, give or take a constant."""
+        return self.family.moment(x, self.low) / self.mass
 
-    def cell_errors(self, edges: Array) -> tuple[float, float]:
-        """The rounding in `cells`, as what it can add to a concave function's mean per unit of span and of slope."""
-        formulas = self.below(_X), self.family.moment(_X, self.low) / self.mass
-        mass, moment = (8 * float(np.nanmax(rounding(formula, {"x": edges}))) for formula in formulas)
-        return 2 * mass, 2 * (moment + self.range.size * mass)
+    def cells(self, edges: Array) -> Cells:
+        """The cells between the edges. One with no mass has its lower edge as its mean."""
+        masses = np.maximum(np.diff(self.cdf(edges)), 0.0)
+        moments = np.diff(evaluate(self._partial_mean(_X), {"x": edges}))
+        means = np.divide(moments, masses, out=edges[:-1].copy(), where=masses > 0)
+        # Where the mass is tiny, rounding can put the quotient outside its cell.
+        return Cells(masses, np.clip(means, edges[:-1], edges[1:]))
+
+    def cell_errors(self, edges: Array) -> CellErrors:
+        """The effect of the rounding in `cells`."""
+
+        def largest_error(formula: Node) -> float:
+            return _CELL_ROUNDING_MARGIN * float(np.nanmax(rounding(formula, {"x": edges})))
+
+        mass_error = largest_error(self.below(_X))
+        moment_error = largest_error(self._partial_mean(_X))
+        # Summing by parts weighs these errors by the function's total variation. If it is concave, it rises once and
+        # falls once, so that is at most twice its span. Likewise its slope varies by at most twice its largest size.
+        return CellErrors(per_span=2 * mass_error, per_slope=2 * (moment_error + self.range.size * mass_error))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +136,13 @@ class Outcomes:
 
     @property
     def range(self) -> Interval:
-        return self.support or Interval(float(self.values[0]), float(self.values[-1]))
+        if self.support is not None:
+            return self.support
+        return Interval(float(self.values[0]), float(self.values[-1]))
 
     def cdf(self, x: Array) -> Array:
-        return np.append(0.0, np.cumsum(self.probabilities))[np.searchsorted(self.values, x, side="right")]
+        cumulative = np.append(0.0, np.cumsum(self.probabilities))
+        return cumulative[np.searchsorted(self.values, x, side="right")]
 
     def quantile(self, u: Array) -> Array:
         index = np.searchsorted(np.cumsum(self.probabilities), u, side="right")
@@ -106,7 +153,8 @@ def outcomes(values: Array, probabilities: Array) -> Outcomes:
     """Outcomes in order, equal ones merged and impossible ones dropped."""
     distinct, which = np.unique(values, return_inverse=True)
     merged = np.bincount(which, probabilities)
-    return Outcomes(distinct[merged > 0], merged[merged > 0] / merged.sum())
+    possible = merged > 0
+    return Outcomes(distinct[possible], merged[possible] / merged.sum())
 
 
 def poisson_reach(mean: float) -> float:
@@ -115,16 +163,26 @@ def poisson_reach(mean: float) -> float:
 
 
 def poisson(mean: float, low: float, high: float) -> Outcomes:
+    """A Poisson law cut to low..high, without the outcomes below POISSON_TAIL times as likely as the likeliest."""
     if mean == 0:
         return Outcomes(np.zeros(1), np.ones(1))
-    centre, reach = min(max(mean, low), high), poisson_reach(mean)
-    values = np.arange(math.ceil(max(low, 0, centre - reach)), math.floor(min(high, centre + reach)) + 1.0)
-    logs = np.append(0.0, np.cumsum(np.log(mean / values[1:])))
-    weights = np.exp(logs - logs.max())
-    found = outcomes(values, np.where(weights > POISSON_TAIL, weights, 0.0))
-    # Past twenty times the reach, an outcome's probability times the largest float is still below the smallest.
-    support = Interval(float(math.ceil(max(low, 0))), float(math.floor(min(high, 20 * (centre + reach)))))
-    return found if found.range == support else replace(found, support=support)
+    centre = min(max(mean, low), high)
+    reach = poisson_reach(mean)
+    first = math.ceil(max(low, 0, centre - reach))
+    last = math.floor(min(high, centre + reach))
+    values = np.arange(first, last + 1.0)
+
+    # P(k) / P(k - 1) is mean / k. Multiplying these ratios in logarithms avoids the overflow of mean^k and k!.
+    log_weights = np.append(0.0, np.cumsum(np.log(mean / values[1:])))
+    weights = np.exp(log_weights - log_weights.max())
+    likely = outcomes(values, np.where(weights > POISSON_TAIL, weights, 0.0))
+
+    least = math.ceil(max(low, 0))
+    greatest = math.floor(min(high, _POISSON_SUPPORT_FACTOR * (centre + reach)))
+    support = Interval(float(least), float(greatest))
+    if likely.range == support:
+        return likely
+    return replace(likely, support=support)
 
 
 def standard_normal() -> Law:

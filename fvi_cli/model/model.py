@@ -22,36 +22,53 @@ from fvi_cli.model.requirements import ProbabilitySum, Requirement
 from fvi_cli.model.table import Table
 from fvi_cli.model.variables import Continuous, Control, Finite, Variable, base_name
 
+_SHOWN_COORDINATES = 4  # of a vector in a message, which must fit on a line
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """Every formula is a tree over the scalar states, actions and shocks, with the parameters folded in."""
+
     name: str
     recursion: Recursion
-    sign: int = 1
+    sign: int = 1  # -1 if the model's file minimises
     parameters: Mapping[str, Any] = field(default_factory=dict)
-    chains: tuple[Finite, ...] = ()
-    finite: tuple[Finite, ...] = ()
+
+    # States
+    chains: tuple[Finite, ...] = ()  # exogenous: each moves by its own matrix
+    finite: tuple[Finite, ...] = ()  # These and the continuous ones move by `transition`.
     continuous: tuple[Continuous, ...] = ()
+
+    # Actions
     choices: tuple[Finite, ...] = ()
     controls: tuple[Control, ...] = ()
+
     declared: tuple[str, ...] = ()  # states and actions in the order of the model's file
+
+    # One period
     shocks: Mapping[str, Law | Outcomes] = field(default_factory=dict)  # independent
-    weight: Node = ONE  # tilts the shocks' law, up to a factor: probabilities that depend on state and action
+    weight: Node = ONE  # reweights the shocks' law, up to a factor: probabilities that depend on state and action
     feasible: Node = ONE
     allowed: Node = ONE  # `feasible` as it is evaluated, with ties decided as exact arithmetic would
     reward: Node = ZERO
     transition: Mapping[str, Node] = field(default_factory=dict)
     densities: Mapping[str, Law] = field(default_factory=dict)  # the next states given as continuous distributions
+
+    # What could not be settled when the model was built
     requirements: tuple[Requirement, ...] = ()  # those that were not derived to hold everywhere
     probability_sums: tuple[ProbabilitySum, ...] = ()
     misjudged_tie: str | None = None  # a place where rounding decides a condition wrongly, which rules out a proof
-    terminal: Node | Array = ZERO
+
+    terminal: Node | Array = ZERO  # a formula, or a value for each finite state
+
+    # What the model's file offers for reports and checks
     definitions: Mapping[str, Node] = field(default_factory=dict)
     euler: Mapping[str, Node] = field(default_factory=dict)
     exact_value: Node | None = None
     exact_policy: Mapping[str, Node] = field(default_factory=dict)
     assume_concave: bool = False
-    table: Table | None = None
+
+    table: Table | None = None  # for a model that was given as a table and not as formulas
 
     @property
     def states(self) -> tuple[Finite | Continuous, ...]:
@@ -111,12 +128,16 @@ class Model:
     @cached_property
     def region(self) -> Region:
         """The feasible states, actions and shocks."""
-        box = {v.name: v.range for v in (*self.states, *self.choices)} | {n: s.range for n, s in self.shocks.items()}
+        box = {own.name: own.range for own in (*self.states, *self.choices)}
+        box |= {name: law.range for name, law in self.shocks.items()}
         facts: list[Node] = []
         for control in self.controls:
-            region, action = Region(box, facts), variable(control.name)
-            box[control.name] = Interval(region.range(control.low).low, region.range(control.high).high)
-            facts += inequalities(apply("le", control.low, action)) + inequalities(apply("le", action, control.high))
+            # A control's limits may use the controls before it, so the region grows by one at a time.
+            so_far = Region(box, facts)
+            box[control.name] = Interval(so_far.range(control.low).low, so_far.range(control.high).high)
+            action = variable(control.name)
+            facts += inequalities(apply("le", control.low, action))
+            facts += inequalities(apply("le", action, control.high))
         return Region(box, facts + inequalities(self.feasible))
 
     def in_period(self, period: int) -> "Model":
@@ -125,10 +146,13 @@ class Model:
 
     def values(self, states: Array, actions: Array | None = None) -> dict[str, Array]:
         """The columns by name, for formulas."""
-        named = {v.name: states[..., j] for j, v in enumerate(self.states)}
-        return named if actions is None else named | {v.name: actions[..., j] for j, v in enumerate(self.actions)}
+        columns = {state.name: states[..., j] for j, state in enumerate(self.states)}
+        if actions is not None:
+            columns |= {action.name: actions[..., j] for j, action in enumerate(self.actions)}
+        return columns
 
     def at(self, formula: Node, states: Array, actions: Array | None = None) -> Array:
+        """A formula that uses no shock, at each row. The result is read-only."""
         return column(formula, self.values(states, actions), len(states))
 
     def terminal_at(self, states: Array) -> Array:
@@ -138,15 +162,19 @@ class Model:
 
     def grid(self, nodes: Array) -> Array:
         """Every finite state with every one of the continuous nodes, in the order of `finite_index`."""
-        slabs = product([state.values for state in self.discrete])
-        rows = np.empty((len(slabs), len(nodes), len(self.states)))
-        rows[..., : slabs.shape[1]], rows[..., slabs.shape[1] :] = slabs[:, None], nodes
+        finite_states = product([state.values for state in self.discrete])
+        finite_columns = len(self.discrete)
+        rows = np.empty((len(finite_states), len(nodes), len(self.states)))
+        rows[..., :finite_columns] = finite_states[:, None]
+        rows[..., finite_columns:] = nodes
         return rows.reshape(-1, len(self.states))
 
     def finite_index(self, states: Array, among: Sequence[Finite] | None = None) -> Array:
         """Which combination of the finite states each row has; or of the variables `among`, in its first columns."""
+        if among is None:
+            among = self.discrete
         index = np.zeros(len(states), np.intp)
-        for j, state in enumerate(self.discrete if among is None else among):
+        for j, state in enumerate(among):
             index = index * len(state) + state.nearest(states[:, j])
         return index
 
@@ -158,38 +186,45 @@ class Model:
         """The actions, with each continuous one moved inside its limits."""
         actions = actions.copy()
         for j, control in enumerate(self.controls, len(self.choices)):
-            low, high = (self.at(limit, states, actions) for limit in (control.low, control.high))
+            low = self.at(control.low, states, actions)
+            high = self.at(control.high, states, actions)
             actions[:, j] = np.minimum(np.maximum(actions[:, j], low), high)
         return actions
 
     def sample_states(self, count: int, rng: np.random.Generator) -> Array:
         """Uniform states, with a quarter of them on faces and corners of the range."""
-        u = rng.random((count, len(self.states)))
-        u[: count // 8] = u[: count // 8].round()
-        faces = np.arange(count // 8, count // 4)
-        columns = rng.integers(len(self.states), size=len(faces))
-        u[faces, columns] = u[faces, columns].round()
-        return np.column_stack([_from_unit(state, u[:, j]) for j, state in enumerate(self.states)])
+        shares = rng.random((count, len(self.states)))
+        # Rounding all of a row's shares to 0 or 1 puts it on a corner, and rounding one puts it on a face.
+        corner_rows = slice(count // 8)
+        shares[corner_rows] = shares[corner_rows].round()
+        face_rows = np.arange(count // 8, count // 4)
+        columns = rng.integers(len(self.states), size=len(face_rows))
+        shares[face_rows, columns] = shares[face_rows, columns].round()
+        return np.column_stack([_at_shares(state, shares[:, j]) for j, state in enumerate(self.states)])
 
     def actions_at(self, states: Array, u: Array) -> Array:
         """The actions at the shares `u` of their ranges."""
         actions = np.zeros_like(u)
         for j, action in enumerate(self.actions):
             if isinstance(action, Finite):
-                actions[:, j] = _from_unit(action, u[:, j])
+                actions[:, j] = _at_shares(action, u[:, j])
             else:
-                low, high = (self.at(limit, states, actions) for limit in (action.low, action.high))
+                low = self.at(action.low, states, actions)
+                high = self.at(action.high, states, actions)
                 with np.errstate(invalid="ignore"):
                     actions[:, j] = np.minimum(low + u[:, j] * (high - low), high)
         return actions
 
     def named(self, variables: Iterable[Variable], row: Array) -> dict[str, Any]:
         """A row of states or actions as users write it: labels as labels, vectors as lists, in the file's order."""
-        shown = {v.name: v.show(value) for v, value in zip(variables, row)}
+        shown = {own.name: own.show(value) for own, value in zip(variables, row)}
         return regroup({name: shown[name] for name in self.declared if name in shown})
 
     def describe(self, state: Array, action: Array | None = None) -> str:
-        named = self.named(self.states, state) | ({} if action is None else self.named(self.actions, action))
+        """A state, and perhaps an action, as text for a message."""
+        named = self.named(self.states, state)
+        if action is not None:
+            named |= self.named(self.actions, action)
         return ", ".join(f"{name} = {_brief(value)}" for name, value in named.items())
 
 
@@ -206,11 +241,18 @@ def regroup(scalars: Mapping[str, Any]) -> dict[str, Any]:
 
 def _brief(value: Any) -> str:
     if isinstance(value, list):
-        return "[" + ", ".join(map(_brief, value[:4])) + (", ...]" if len(value) > 4 else "]")
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+        shown = [_brief(coordinate) for coordinate in value[:_SHOWN_COORDINATES]]
+        if len(value) > _SHOWN_COORDINATES:
+            shown.append("...")
+        return "[" + ", ".join(shown) + "]"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return str(value)
 
 
-def _from_unit(v: Finite | Continuous, u: Array) -> Array:
-    if isinstance(v, Finite):
-        return v.values[np.minimum((u * len(v)).astype(np.intp), len(v) - 1)]
-    return np.minimum(v.low + u * (v.high - v.low), v.high)
+def _at_shares(own: Finite | Continuous, shares: Array) -> Array:
+    """A variable's values at shares, from 0 to 1, of the way through its list or its range."""
+    if isinstance(own, Finite):
+        index = (shares * len(own)).astype(np.intp)
+        return own.values[np.minimum(index, len(own) - 1)]
+    return np.minimum(own.low + shares * (own.high - own.low), own.high)

@@ -3,24 +3,37 @@
 import math
 from collections.abc import Iterable
 from functools import lru_cache
+from typing import NamedTuple
 
-from fvi_cli.formulas.curvature import AFFINE, Curvature, curvature, direction
+from fvi_cli.formulas.curvature import Curvature, curvature, direction
 from fvi_cli.formulas.ranges import Region
 from fvi_cli.formulas.tree import Node, operands, walk
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Continuous
 
 
-@lru_cache(maxsize=8)
-def overshoot(model: Model, state: Continuous) -> tuple[float, float]:
-    """How far the next state can be below and above its range, at most."""
+class Overshoot(NamedTuple):
+    """How far a next state can be below and above its range, at most."""
+
+    below: float
+    above: float
+
+
+@lru_cache(maxsize=8)  # Several bounds ask about the same few states, and `close_range` is slow.
+def overshoot(model: Model, state: Continuous) -> Overshoot:
     move = model.transition[state.name]
-    reach, names = model.region.range(move), [v.name for v in (*model.continuous, *model.controls)]
-    leaves = max(state.low - reach.low, reach.high - state.high) > state.rounding
-    uses = sum(arg.name in names for node in walk([move]) for arg in node.args)
-    if leaves and math.isfinite(reach.size) and uses > len(move.names.intersection(names)):
+    names = [variable.name for variable in (*model.continuous, *model.controls)]
+    reach = model.region.range(move)
+    may_leave = max(state.low - reach.low, reach.high - state.high) > state.rounding
+    if may_leave and math.isfinite(reach.size) and _repeats_a_variable(move, names):
         reach = model.region.close_range(move, names)
-    return max(state.low - reach.low, 0.0), max(reach.high - state.high, 0.0)
+    return Overshoot(below=max(state.low - reach.low, 0.0), above=max(reach.high - state.high, 0.0))
+
+
+def _repeats_a_variable(formula: Node, names: list[str]) -> bool:
+    """Whether one of the variables appears more than once, which makes interval arithmetic overstate the range."""
+    appearances = sum(arg.name in names for node in walk([formula]) for arg in node.args)
+    return appearances > len(formula.names.intersection(names))
 
 
 def leaving_states(model: Model) -> list[Continuous]:
@@ -33,19 +46,37 @@ def required_slopes(model: Model, state: Continuous, shape: Curvature) -> set[in
 
     `shape` is the transition's. An empty set asks nothing; a set with both directions cannot be met.
     """
-    below, above = (distance > state.rounding for distance in overshoot(model, state))
-    rising = above or (shape != AFFINE and not shape.convex)
-    falling = below or (shape != AFFINE and not shape.concave)
-    return {slope for slope, needed in ((1, rising), (-1, falling)) if needed}
+    beyond = overshoot(model, state)
+    slopes = set()
+    # v of a concave term is concave if v rises, and v of a convex term if v falls. Moving the next state into range
+    # takes a minimum with the upper end, which is concave, and a maximum with the lower end, which is convex.
+    if beyond.above > state.rounding or not shape.convex:
+        slopes.add(1)
+    if beyond.below > state.rounding or not shape.concave:
+        slopes.add(-1)
+    return slopes
 
 
 def constraint_margins(model: Model, names: Iterable[str]) -> list[Node] | None:
     """`feasible` as terms that must be at least 0, where it involves `names`; None if it is not of that form."""
     names = frozenset(names)
-    links = [link for link in operands(model.feasible, "and") if link.uses(names)]
-    if any(link.op not in ("lt", "le") for link in links):
-        return None
-    return [link.args[1] - link.args[0] for link in links]
+    margins = []
+    for condition in operands(model.feasible, "and"):
+        if not condition.uses(names):
+            continue
+        if condition.op not in ("lt", "le"):
+            return None
+        smaller, larger = condition.args
+        margins.append(larger - smaller)
+    return margins
+
+
+def _outward_limits(model: Model) -> list[Node]:
+    """The limits of the continuous actions, signed so that each leaves more room as it rises."""
+    limits = []
+    for control in model.controls:
+        limits += [-control.low, control.high]
+    return limits
 
 
 def box_of(model: Model) -> Region:
@@ -55,14 +86,14 @@ def box_of(model: Model) -> Region:
 
 def reward_is_concave(model: Model, names: Iterable[str]) -> bool:
     """Whether the feasible set is derived convex in `names`, and the reward concave on it."""
-    names, box = frozenset(names), box_of(model)
+    names = frozenset(names)
     margins = constraint_margins(model, names)
-    limits = [term for control in model.controls for term in (-control.low, control.high)]
-    return (
-        margins is not None
-        and all(curvature(term, names, box).concave for term in margins + limits)
-        and curvature(model.reward, names, model.region).concave
-    )
+    if margins is None:
+        return False
+    box = box_of(model)
+    if not all(curvature(term, names, box).concave for term in margins + _outward_limits(model)):
+        return False
+    return curvature(model.reward, names, model.region).concave
 
 
 def value_is_monotone(model: Model, slope: int) -> bool:
@@ -70,18 +101,24 @@ def value_is_monotone(model: Model, slope: int) -> bool:
 
     In that direction the feasible set must grow and the reward must not fall, and next states must follow the state.
     """
-    box, later = box_of(model), [model.transition[state.name] for state in model.continuous]
-    for name in (state.name for state in model.continuous):
-        margins = constraint_margins(model, [name])
-        if margins is None or any(
-            f.uses([name]) for f in (model.weight, *(model.transition[s.name] for s in model.finite))
-        ):
-            return False
-        widening = margins + [term for control in model.controls for term in (-control.low, control.high)]
-        wanted = [(term, box, slope) for term in widening] + [(model.reward, model.region, slope)]
-        if any(
-            direction(f, name, region) not in (0, sign)
-            for f, region, sign in wanted + [(f, model.region, 1) for f in later]
-        ):
-            return False
-    return True
+    box = box_of(model)
+    return all(_is_monotone_in(model, state.name, slope, box) for state in model.continuous)
+
+
+def _is_monotone_in(model: Model, name: str, slope: int, box: Region) -> bool:
+    def all_move(formulas: list[Node], sign: int, region: Region) -> bool:
+        return all(direction(formula, name, region) in (0, sign) for formula in formulas)
+
+    margins = constraint_margins(model, [name])
+    if margins is None:
+        return False
+    # Nothing orders the values at different finite states or draws, so the state may have no say in those.
+    finite_moves = [model.transition[state.name] for state in model.finite]
+    if any(formula.uses([name]) for formula in (model.weight, *finite_moves)):
+        return False
+    continuous_moves = [model.transition[state.name] for state in model.continuous]
+    return (
+        all_move(margins + _outward_limits(model), slope, box)
+        and all_move([model.reward], slope, model.region)
+        and all_move(continuous_moves, 1, model.region)
+    )

@@ -60,5 +60,7 @@ def starts(owners: Array, count: int) -> Array:
 def take_rows(indptr: Array, rows: Array) -> tuple[Array, Array]:
     """The row pointers of the chosen rows of a sparse matrix, and the positions of their entries."""
     lengths = indptr[rows + 1] - indptr[rows]
-    new = np.concatenate(([0], np.cumsum(lengths)))
-    return new, np.arange(new[-1]) + np.repeat(indptr[rows] - new[:-1], lengths)
+    new_indptr = np.concatenate(([0], np.cumsum(lengths)))
+    # All entries of a row move by the same distance: from the row's old start to its new one.
+    shifts = indptr[rows] - new_indptr[:-1]
+    return new_indptr, np.arange(new_indptr[-1]) + np.repeat(shifts, lengths)

@@ -12,6 +12,17 @@ from fvi_cli.formulas.tree import Node
 
 Label = str | int | float
 
+_EDGE_TOLERANCE = 1e-12  # of a range's size: what a few thousand roundings can add up to
+_UNEVENNESS = 1e-3  # Values within this share of a step from an even grid can be found by arithmetic.
+
+# A number matches a finite value if it is within both a share of the values' size and a share of their closest gap.
+_COMPUTED_SHARE_OF_SIZE = 1e-9
+_COMPUTED_SHARE_OF_GAP = 1e-3
+_TYPED_SHARE_OF_SIZE = 1e-5
+_TYPED_SHARE_OF_GAP = 0.01
+
+_LARGEST_EXACT_INTEGER = 2**53
+
 
 def base_name(name: str) -> str:
     """The name as it was declared: x for the coordinate x[2]."""
@@ -39,7 +50,7 @@ class Continuous(Variable):
     @property
     def rounding(self) -> float:
         """How far outside the range a point may be and still count as on its edge."""
-        return 1e-12 * max(abs(self.low), abs(self.high))
+        return _EDGE_TOLERANCE * max(abs(self.low), abs(self.high))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +78,7 @@ class Finite(Variable):
 
     @cached_property
     def order(self) -> Array:
+        """The indices of the values, from the least to the greatest."""
         return np.argsort(self.values, kind="stable")
 
     @cached_property
@@ -75,38 +87,54 @@ class Finite(Variable):
         if len(self) < 2:
             return 0.0
         step = (self.values[-1] - self.values[0]) / (len(self) - 1)
-        off = np.abs(self.values - self.values[0] - step * np.arange(len(self))).max()
-        return float(step) if step > 0 and off < 1e-3 * step else 0.0
+        deviation = np.abs(self.values - self.values[0] - step * np.arange(len(self))).max()
+        if step > 0 and deviation < _UNEVENNESS * step:
+            return float(step)
+        return 0.0
+
+    @cached_property
+    def _closest_gap(self) -> float:
+        if len(self) < 2:
+            return np.inf
+        return float(np.diff(self.values[self.order]).min())
 
     @cached_property
     def rounding(self) -> float:
         """How far from one of the values a number may be and still match it."""
-        gaps = np.diff(self.values[self.order])
-        closest = float(gaps.min()) if len(gaps) else np.inf
-        return max(min(1e-9 * (self.range.size or 1.0), 1e-3 * closest), 4 * EPS * self.range.size)
-
-    def meant(self, x: Array) -> Array:
-        """Like `locate`, for numbers that a user typed: the six digits that reports print are enough."""
-        index, gaps = self.nearest(x), np.diff(self.values[self.order])
-        near = max(self.rounding, min(1e-5 * self.range.size, 0.01 * gaps.min(initial=np.inf)))
-        return np.where(np.abs(self.values[index] - x) <= near, index, -1)
+        size = self.range.size
+        scale = size or 1.0  # The only value may be 0.
+        tolerance = min(_COMPUTED_SHARE_OF_SIZE * scale, _COMPUTED_SHARE_OF_GAP * self._closest_gap)
+        return max(tolerance, 4 * EPS * size)  # However close the values are, a few roundings must pass.
 
     def nearest(self, x: Array) -> Array:
+        """The index of the value that is nearest to each number."""
         if self.step:
+            # Unlike `clip`, fmax and fmin turn a NaN into a valid position.
             position = np.fmin(np.fmax((x - self.values[0]) / self.step, 0), len(self) - 1)
             return (position + 0.5).astype(np.intp)
         rising = self.values[self.order]
-        return self.order[np.searchsorted((rising[:-1] + rising[1:]) / 2, x)]
+        midpoints = (rising[:-1] + rising[1:]) / 2
+        return self.order[np.searchsorted(midpoints, x)]
 
     def locate(self, x: Array) -> Array:
         """The index of each number among the values; -1 where it matches none."""
+        return self._match(x, self.rounding)
+
+    def meant(self, x: Array) -> Array:
+        """Like `locate`, for numbers that a user typed: the six digits that reports print are enough."""
+        tolerance = min(_TYPED_SHARE_OF_SIZE * self.range.size, _TYPED_SHARE_OF_GAP * self._closest_gap)
+        return self._match(x, max(self.rounding, tolerance))
+
+    def _match(self, x: Array, tolerance: float) -> Array:
         index = self.nearest(x)
-        return np.where(np.abs(self.values[index] - x) <= self.rounding, index, -1)
+        return np.where(np.abs(self.values[index] - x) <= tolerance, index, -1)
 
     def show(self, value: float) -> Label:
         if self.labels is not None:
             return self.labels[int(self.nearest(np.asarray(value)))]
-        return int(value) if float(value).is_integer() and abs(value) < 2**53 else float(value)
+        if float(value).is_integer() and abs(value) < _LARGEST_EXACT_INTEGER:
+            return int(value)
+        return float(value)
 
 
 def is_empty(low: Any, high: Any) -> Any:
@@ -114,4 +142,5 @@ def is_empty(low: Any, high: Any) -> Any:
 
     It takes numbers or arrays, and the compiled engine copies it.
     """
-    return low - high > 1e-12 * abs(low)
+    rounding_share = 1e-12
+    return low - high > rounding_share * abs(low)
