@@ -5,6 +5,7 @@ The range is cut into cells. For a concave function, each cell's mass at its con
 """
 
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,26 +13,45 @@ from fvi_cli.arrays import Array
 from fvi_cli.integration.rule import Rule, single, tensor
 from fvi_cli.model.laws import Law, Outcomes
 
+_DENSITY_BINS = 1024  # The cells need only be roughly right: any edges give valid bounds.
+_EVEN_SHARE = 0.1  # of the mean weight, added to every bin so that no cell is very wide where the density is tiny
+
+
+class Brackets(NamedTuple):
+    """Rules whose means are below and above the true one."""
+
+    lower: Rule
+    upper: Rule
+
 
 def cell_edges(law: Law, cells: int) -> Array:
     """Cells whose width goes like the density to the power -1/3, which makes the two rules closest."""
-    bins = np.linspace(*law.range, 1025)
-    weights = np.cbrt(np.maximum(np.diff(law.cdf(bins)), 0.0))
-    total = np.append(0.0, np.cumsum(weights + 0.1 * weights.mean()))
-    return np.interp(np.linspace(0, total[-1], cells + 1), total, bins)
+    bins = np.linspace(law.range.low, law.range.high, _DENSITY_BINS + 1)
+    masses = np.maximum(np.diff(law.cdf(bins)), 0.0)
+    weights = np.cbrt(masses)
+    cumulative = np.append(0.0, np.cumsum(weights + _EVEN_SHARE * weights.mean()))
+    # Each cell gets an equal part of the weight.
+    return np.interp(np.linspace(0, cumulative[-1], cells + 1), cumulative, bins)
 
 
-def brackets(shocks: Mapping[str, Law | Outcomes], cells: int, convex: Collection[str] = ()) -> tuple[Rule, Rule]:
-    """The lower and the upper rule. The function is concave in every continuous shock but those in `convex`."""
-    pairs = []
-    for name, law in shocks.items():
-        if isinstance(law, Outcomes):
-            pairs.append((single(name, law.values, law.probabilities),) * 2)
-            continue
-        edges = cell_edges(law, cells)
-        masses, means = law.cells(edges)
-        upper_end = masses * (means - edges[:-1]) / np.diff(edges)
-        ends = single(name, edges, np.append(masses - upper_end, 0.0) + np.append(0.0, upper_end))
-        centres = single(name, means, masses)
-        pairs.append((centres, ends) if name in convex else (ends, centres))
-    return tensor(pair[0] for pair in pairs), tensor(pair[1] for pair in pairs)
+def brackets(shocks: Mapping[str, Law | Outcomes], cells: int, convex: Collection[str] = ()) -> Brackets:
+    """The rules for a function that is concave in every continuous shock but those in `convex`."""
+    each = [_for_one_shock(name, law, cells, is_convex=name in convex) for name, law in shocks.items()]
+    return Brackets(lower=tensor(own.lower for own in each), upper=tensor(own.upper for own in each))
+
+
+def _for_one_shock(name: str, law: Law | Outcomes, cells: int, is_convex: bool) -> Brackets:
+    if isinstance(law, Outcomes):
+        exact = single(name, law.values, law.probabilities)
+        return Brackets(lower=exact, upper=exact)
+    edges = cell_edges(law, cells)
+    masses, means = law.cells(edges)
+    at_means = single(name, means, masses)
+
+    to_upper_edge = masses * (means - edges[:-1]) / np.diff(edges)
+    to_lower_edge = masses - to_upper_edge
+    # An inner edge gets mass from the cells on both its sides.
+    at_edges = single(name, edges, np.append(to_lower_edge, 0.0) + np.append(0.0, to_upper_edge))
+    if is_convex:
+        return Brackets(lower=at_means, upper=at_edges)
+    return Brackets(lower=at_edges, upper=at_means)

@@ -4,12 +4,12 @@ The transition is solved for its one shock. That turns the model into one whose 
 by a formula for its probability, which both engines evaluate like any other.
 """
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import replace as changed
 
 import numpy as np
 
-from fvi_cli.arrays import Array
+from fvi_cli.arrays import Array, nearest_cell_edges
 from fvi_cli.errors import InputError
 from fvi_cli.formulas.derivative import derivative, is_smooth
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, constant, fold, replace, variable
@@ -18,7 +18,10 @@ from fvi_cli.integration.rule import Rule, tensor
 from fvi_cli.model.laws import Law
 from fvi_cli.model.model import Model
 
-_REWARD_NODES = 32
+_REWARD_NODES = 32  # Gaussian nodes for the mean reward: ample if it is smooth, and each adds a copy of its formula
+
+# Added to a numerator, this keeps 0 / 0 away where a slope vanishes and the next state sits on a cell's edge.
+_NUDGE = 1e-300
 
 
 def _refuse(cause: str) -> InputError:
@@ -28,53 +31,111 @@ def _refuse(cause: str) -> InputError:
 def _solve_for(model: Model, formula: Node, shock: str, level: Node) -> Node:
     """The shock at which a monotone formula crosses `level`, undoing one operation at a time."""
     while formula.op != "var":
-        if is_smooth(formula, [shock]) and not (slope := derivative(formula, shock)).uses([shock]):
-            # The tiny term keeps 0 / 0 away where the slope vanishes and the next state sits on an edge.
-            return (level - replace(formula, {variable(shock): ZERO}) + 1e-300) / slope
-        inside = [i for i, arg in enumerate(formula.args) if shock in arg.names]
-        at = inside[0]
-        other, inner, positive = formula.args[at - 1], formula.args[at], apply("max", level, 0)
-        signed = model.region.range(inner).low >= 0
-        undone = {
-            "add": level - other,
-            "sub": other - level if at else level + other,
-            "neg": -level,
-            "mul": (level + 1e-300) / other,
-            "div": level * other if not at else None,
-            "exp": apply("log", positive),
-            "log": apply("exp", level),
-            "sqrt": positive**2,
-            "nonnegative": level,
-            "pow": apply("log", positive) / apply("log", other) if at else positive ** (1 / other) if signed else None,
-            "max": apply("where", apply("lt", level, other), -INFINITY, level),
-            "min": apply("where", apply("le", other, level), INFINITY, level),
-        }.get(formula.op)
-        if undone is None or len(inside) > 1:
+        if is_smooth(formula, [shock]):
+            slope = derivative(formula, shock)
+            if not slope.uses([shock]):  # What is left is affine, so the shock may appear in it more than once.
+                intercept = replace(formula, {variable(shock): ZERO})
+                return (level - intercept + _NUDGE) / slope
+        positions = [i for i, arg in enumerate(formula.args) if shock in arg.names]
+        inner = formula.args[positions[0]]
+        inner_level = _undo(formula, positions[0], level, is_nonnegative=model.region.range(inner).low >= 0)
+        if inner_level is None or len(positions) > 1:
             raise _refuse(f"needs a transition that can be solved for the shock '{shock}'")
-        formula, level = inner, undone
+        formula = inner
+        level = inner_level
     return level
 
 
-def cell_probabilities(model: Model, axes: Sequence[Array]) -> tuple[Model, Rule]:
-    """The model restated over the cells around a grid's nodes, and the rule that lists them."""
+def _undo(node: Node, position: int, level: Node, is_nonnegative: bool) -> Node | None:
+    """The value of the argument at `position` at which the operation crosses `level`; None if there is no rule.
+
+    `is_nonnegative` is said of that argument. A level that is never crossed gives an end of the argument's domain.
+    """
+    first = node.args[0]
+    last = node.args[-1]
+    other = node.args[position - 1]
+    positive_level = apply("max", level, 0)
+    match node.op, position:
+        case "add", _:
+            return level - other
+        case "sub", 0:
+            return level + last
+        case "sub", 1:
+            return first - level
+        case "neg", _:
+            return -level
+        case "mul", _:
+            return (level + _NUDGE) / other
+        case "div", 0:
+            return level * last
+        case "exp", _:
+            return apply("log", positive_level)
+        case "log", _:
+            return apply("exp", level)
+        case "sqrt", _:
+            return positive_level**2
+        case "nonnegative", _:
+            return level
+        case "pow", 0 if is_nonnegative:
+            return positive_level ** (1 / last)
+        case "pow", 1:
+            return apply("log", positive_level) / apply("log", first)
+        case "max", _:
+            return apply("where", apply("lt", level, other), -INFINITY, level)
+        case "min", _:
+            return apply("where", apply("le", other, level), INFINITY, level)
+    return None
+
+
+def _only_shock(model: Model) -> tuple[str, Law]:
+    """The name and the law of the model's one shock. Raises `InputError` if the method does not suit the model."""
     shock, law = next(iter(model.shocks.items()), ("", None))
     if len(model.shocks) != 1 or not isinstance(law, Law) or model.weight is not ONE:
         raise _refuse("needs exactly one continuous shock")
     if any(shock in model.transition[state.name].names for state in model.finite):
         raise _refuse("needs a shock that moves continuous states only")
-    transition, rules, starts, ends = dict(model.transition), [], [ZERO], [ONE]
+    return shock, law
+
+
+def _mean_reward(reward: Node, shock: str, law: Law) -> Node:
+    """The reward with the shock integrated out, since the draws will be cells and no longer values of the shock."""
+    if shock not in reward.names:
+        return reward
+    points, weights = gauss(law, _REWARD_NODES)
+    terms = []
+    for point, weight in zip(points, weights):
+        terms.append(float(weight) * replace(reward, {variable(shock): constant(point)}))
+    return fold("add", terms)
+
+
+def cell_probabilities(model: Model, axes: Sequence[Array]) -> tuple[Model, Rule]:
+    """The model restated over the cells around a grid's nodes, and the rule that lists them."""
+    shock, law = _only_shock(model)
+    transition = dict(model.transition)
+    rules = []
+    # Along each axis, the next state is in a given cell while the shock's quantile is between a start and an end.
+    starts = [ZERO]
+    ends = [ONE]
     for state, axis in zip(model.continuous, axes):
-        if shock in transition[state.name].names:
-            node, low, high = (f"{part} of {state.name}" for part in ("node", "lower edge", "upper edge"))
-            edges = np.concatenate(([-np.inf], (axis[:-1] + axis[1:]) / 2, [np.inf]))
-            rules.append(Rule({node: axis, low: edges[:-1], high: edges[1:]}, np.full(len(axis), 1 / len(axis))))
-            crossings = [law.below(_solve_for(model, transition[state.name], shock, variable(e))) for e in (low, high)]
-            starts.append(apply("min", *crossings))
-            ends.append(apply("max", *crossings))
-            transition[state.name] = variable(node)
-    reward = model.reward
-    if shock in reward.names:
-        terms = [float(w) * replace(reward, {variable(shock): constant(x)}) for x, w in zip(*gauss(law, _REWARD_NODES))]
-        reward = fold("add", terms)
-    weight = apply("max", fold("min", ends) - fold("max", starts), 0)
-    return changed(model, transition=transition, reward=reward, weight=weight), tensor(rules)
+        move = model.transition[state.name]
+        if shock not in move.names:
+            continue
+        # A draw has three variables for this axis. The spaces keep their names apart from any of the model's.
+        node = f"node of {state.name}"
+        lower_edge = f"lower edge of {state.name}"
+        upper_edge = f"upper edge of {state.name}"
+        edges = nearest_cell_edges(axis)
+        equal_weights = np.full(len(axis), 1 / len(axis))
+        rules.append(Rule({node: axis, lower_edge: edges[:-1], upper_edge: edges[1:]}, equal_weights))
+        transition[state.name] = variable(node)
+
+        at_lower_edge = law.below(_solve_for(model, move, shock, variable(lower_edge)))
+        at_upper_edge = law.below(_solve_for(model, move, shock, variable(upper_edge)))
+        # The next state may rise or fall with the shock, so either edge may come first.
+        starts.append(apply("min", at_lower_edge, at_upper_edge))
+        ends.append(apply("max", at_lower_edge, at_upper_edge))
+
+    # A cell's probability is the length of the overlap of those intervals.
+    probability = apply("max", fold("min", ends) - fold("max", starts), 0)
+    reward = _mean_reward(model.reward, shock, law)
+    return dataclasses.replace(model, transition=transition, reward=reward, weight=probability), tensor(rules)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fvi_cli import limits
 from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.formulas.operations import KINKED
-from fvi_cli.formulas.tree import walk
+from fvi_cli.formulas.tree import Node, walk
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.sampling import sample
@@ -14,6 +14,13 @@ from fvi_cli.model.laws import POISSON_TAIL, Law, Outcomes
 from fvi_cli.model.model import Model
 
 SAMPLED = ("monte_carlo", "sobol", "halton")
+
+_MOST_SUMMED_OUTCOMES = limits.DRAWS // 10  # well under the limit, since each is visited at every state and action
+
+# The outcomes that were left out have less probability than this in all: each is below POISSON_TAIL, and they fall
+# off at least geometrically.
+_LEFT_OUT_PROBABILITY = 1e5 * POISSON_TAIL
+_LARGEST_TAIL_REWARD = 1e14  # With more, the allowance for those outcomes would no longer be negligible.
 
 
 @dataclass(frozen=True)
@@ -32,13 +39,25 @@ class Integration:
     def size(self, model: Model) -> int:
         """The most draws that the rule can have."""
         if self.method in SAMPLED:
-            return self.nodes if model.shocks else 1
-        return math.prod(len(s.values) if isinstance(s, Outcomes) else self.nodes for s in model.shocks.values())
+            if not model.shocks:
+                return 1
+            return self.nodes
+        size = 1
+        for law in model.shocks.values():
+            if isinstance(law, Outcomes):
+                size *= len(law.values)
+            else:
+                size *= self.nodes
+        return size
 
     def uses_nodes(self, model: Model) -> bool:
-        return self.method in SAMPLED or (self.method == "quadrature" and bool(continuous_shocks(model)))
+        """Whether `nodes` has any say in the rule."""
+        if self.method in SAMPLED:
+            return True
+        return self.method == "quadrature" and bool(continuous_shocks(model))
 
     def is_exact(self, model: Model) -> bool:
+        """Whether the rule is the shocks' law itself."""
         return sums_exactly(model) and (self.method not in SAMPLED or not model.shocks)
 
 
@@ -46,15 +65,20 @@ def continuous_shocks(model: Model) -> list[str]:
     return [name for name, law in model.shocks.items() if isinstance(law, Law)]
 
 
+def _integrand_formulas(model: Model) -> list[Node]:
+    return [model.reward, *model.transition.values()]
+
+
 def is_stepped(model: Model) -> bool:
     """Whether the reward or a next state jumps as a continuous shock moves, which calls for many nodes."""
-    return any(has_steps(f, continuous_shocks(model)) for f in (model.reward, *model.transition.values()))
+    shocks = continuous_shocks(model)
+    return any(has_steps(formula, shocks) for formula in _integrand_formulas(model))
 
 
 def has_kinked_formula(model: Model) -> bool:
     """Whether the reward or a next state has a kink as a continuous shock moves."""
     shocks = continuous_shocks(model)
-    return any(node.op in KINKED and node.uses(shocks) for node in walk([model.reward, *model.transition.values()]))
+    return any(node.op in KINKED and node.uses(shocks) for node in walk(_integrand_formulas(model)))
 
 
 def is_kinked(model: Model) -> bool:
@@ -64,19 +88,30 @@ def is_kinked(model: Model) -> bool:
 
 def tail_allowance(model: Model) -> float:
     """How much the outcomes that were left out as too unlikely can add to the mean reward; infinity if too much."""
-    cut = [name for name, law in model.shocks.items() if isinstance(law, Outcomes) and law.support]
+    cut = [name for name, law in model.shocks.items() if isinstance(law, Outcomes) and law.support is not None]
     if not model.reward.uses(cut):
         return 0.0
-    sums = ("add", "sub", "neg")
-    terms = [node for node in walk([model.reward], lambda node: node.op not in sums) if node.op not in sums]
-    terms = [term for term in terms if term.uses(cut)]
+    # The other terms of the reward are the same at every outcome, so they may be unbounded.
+    terms = [term for term in _summands(model.reward) if term.uses(cut)]
     if not all(model.region.is_defined(term) for term in terms):
         return math.inf
     size = sum(model.region.range(term).size for term in terms)
-    return 1e5 * POISSON_TAIL * size if size < 1e14 else math.inf
+    if size < _LARGEST_TAIL_REWARD:
+        return _LEFT_OUT_PROBABILITY * size
+    return math.inf
+
+
+def _summands(root: Node) -> list[Node]:
+    """The distinct terms of a sum, without their signs."""
+
+    def is_term(node: Node) -> bool:
+        return node.op not in ("add", "sub", "neg")
+
+    return [node for node in walk([root], stop=is_term) if is_term(node)]
 
 
 def sums_exactly(model: Model) -> bool:
     """Whether the shocks can be summed outcome by outcome."""
-    listed = not continuous_shocks(model) and Integration().size(model) <= limits.DRAWS // 10
-    return listed and math.isfinite(tail_allowance(model))
+    if continuous_shocks(model) or Integration().size(model) > _MOST_SUMMED_OUTCOMES:
+        return False
+    return math.isfinite(tail_allowance(model))

@@ -13,6 +13,8 @@ from fvi_cli.model.laws import Law, Outcomes
 
 Seed = int | Sequence[int]
 
+_MARGIN = 2.0**-40  # from the cube's faces, where the quantile of an unbounded law is infinite
+
 
 def unit_points(method: str, count: int, dimension: int, seed: Seed) -> Array:
     """Points strictly inside the unit cube."""
@@ -21,11 +23,13 @@ def unit_points(method: str, count: int, dimension: int, seed: Seed) -> Array:
         points = rng.random((count, dimension))
     else:
         sequence = getattr(library("scipy.stats.qmc"), method.capitalize())
-        keyword = "rng" if "rng" in inspect.signature(sequence).parameters else "seed"  # renamed in SciPy 1.15
+        keyword = "rng"
+        if keyword not in inspect.signature(sequence).parameters:
+            keyword = "seed"  # its name before SciPy 1.15
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")  # Any count is allowed, as documented.
             points = sequence(dimension, **{keyword: rng}).random(count)
-    return np.clip(points, 2.0**-40, 1 - 2.0**-40)
+    return np.clip(points, _MARGIN, 1 - _MARGIN)
 
 
 def sample(shocks: Mapping[str, Law | Outcomes], method: str, count: int, seed: Seed) -> Rule:
@@ -34,6 +38,8 @@ def sample(shocks: Mapping[str, Law | Outcomes], method: str, count: int, seed: 
         return Rule()
     u = unit_points(method, count, len(shocks), seed)
     draws = np.column_stack([law.quantile(u[:, j]) for j, law in enumerate(shocks.values())])
-    draws = draws[np.lexsort(draws.T[::-1])]
-    first = np.flatnonzero(np.append(True, (draws[1:] != draws[:-1]).any(axis=1)))
-    return Rule({name: draws[first, j] for j, name in enumerate(shocks)}, np.diff(first, append=count) / count)
+    draws = draws[np.lexsort(draws.T[::-1])]  # `lexsort` takes its main key last.
+    differs_from_previous = (draws[1:] != draws[:-1]).any(axis=1)
+    distinct = np.flatnonzero(np.append(True, differs_from_previous))
+    repeats = np.diff(distinct, append=count)
+    return Rule({name: draws[distinct, j] for j, name in enumerate(shocks)}, repeats / count)
