@@ -11,10 +11,19 @@ import numpy as np
 from fvi_cli.approximation.axis import Axis
 from fvi_cli.arrays import Array, blocks, product, subdivide
 
-Stencil = tuple[Array, Array]
+Stencil = tuple[Array, Array]  # node indices and their weights, with a row for each point
 
 _DEFAULT_NODES = {1: 500, 2: 3600}  # in all, by the dimension
 _DEFAULT_NODES_IN_MANY_DIMENSIONS = 10_000
+_ECONOMY = 4  # the factor by which each reason to economise cuts those numbers
+_FEWEST_DEFAULT_NODES = 3  # along an axis: with two, nothing could bend
+
+_BLOCK_WEIGHTS = 1 << 17  # stencil entries held at once, which bounds the memory of a call
+
+# The default `pieces` cuts each cell between nodes into parts. More give a tighter bound and a slower proof.
+_PIECES_IN_ALL = 400_000
+_FEWEST_PIECES_PER_CELL = 2
+_MOST_PIECES_PER_CELL = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +35,16 @@ class Nodes:
 
     @cached_property
     def points(self) -> Array:
-        return product(self.axes) if self.scattered is None else self.scattered
+        """One row for each node. On a grid, the last axis changes fastest."""
+        if self.scattered is not None:
+            return self.scattered
+        return product(self.axes)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.axes)) if self.scattered is None else (len(self.scattered),)
+        if self.scattered is not None:
+            return (len(self.scattered),)
+        return tuple(map(len, self.axes))
 
     @property
     def count(self) -> int:
@@ -38,16 +52,28 @@ class Nodes:
 
     @property
     def dimension(self) -> int:
-        return len(self.axes) if self.scattered is None else self.scattered.shape[1]
+        if self.scattered is not None:
+            return self.scattered.shape[1]
+        return len(self.axes)
 
     @cached_property
     def low(self) -> Array:
-        return np.array([axis[0] for axis in self.axes]) if self.scattered is None else self.scattered.min(axis=0)
+        """The lowest corner of the range."""
+        if self.scattered is not None:
+            return self.scattered.min(axis=0)
+        return np.array([axis[0] for axis in self.axes])
 
     @cached_property
     def extent(self) -> Array:
-        high = np.array([axis[-1] for axis in self.axes]) if self.scattered is None else self.scattered.max(axis=0)
-        return high - self.low
+        """The length of the range along each axis."""
+        if self.scattered is not None:
+            return self.scattered.max(axis=0) - self.low
+        return np.array([axis[-1] for axis in self.axes]) - self.low
+
+
+def combined_indices(index: Array, axis_index: Array, axis_size: int) -> Array:
+    """For each point, the grid's indices of every pair of a node in `index` and a node on one more axis."""
+    return (index[:, :, None] * axis_size + axis_index[:, None]).reshape(len(index), -1)
 
 
 class Approximator:
@@ -58,6 +84,7 @@ class Approximator:
     For the compiled engine it gives `scalar`: plain functions for numba, of which the last is
     `(x, reals, ints, index, weight) -> count`. That one fills in the stencil of the point x[:dimension], may use
     the rest of x as scratch, and finds the result of `packed` in `reals` and `ints`. Without it, the array engine runs.
+    `scalar.py` says what such functions may use.
     """
 
     name: ClassVar[str]
@@ -87,15 +114,19 @@ class Approximator:
     compiles_well = True
     lookup_seconds = 0.0  # for one point in the array engine, beyond the cost of its stencil's width
 
+    def __init__(self, nodes: Nodes) -> None:
+        self.nodes = nodes
+        self.axes = [Axis(axis) for axis in nodes.axes]
+
     @classmethod
     def default_count(cls, dimension: int, economical: bool) -> int:
         """Nodes along each axis. `economical` asks for fewer, as where each is dear or they will be refined."""
         total: float = _DEFAULT_NODES.get(dimension, _DEFAULT_NODES_IN_MANY_DIMENSIONS)
         if economical:
-            total /= 4
+            total /= _ECONOMY
         if cls.is_dear and dimension > 1:
-            total /= 4
-        return max(3, round(total ** (1 / dimension)))
+            total /= _ECONOMY
+        return max(_FEWEST_DEFAULT_NODES, round(total ** (1 / dimension)))
 
     @classmethod
     def complete_options(cls, nodes: Nodes, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -119,11 +150,8 @@ class Approximator:
     @property
     def has_pieces(self) -> bool:
         """Whether `pieces` holds, which a proof needs. The default one holds for an averager that keeps order."""
-        return type(self).pieces is not Approximator.pieces or (self.nonexpansive and self.keeps_order)
-
-    def __init__(self, nodes: Nodes) -> None:
-        self.nodes = nodes
-        self.axes = [Axis(axis) for axis in nodes.axes]
+        has_its_own = type(self).pieces is not Approximator.pieces
+        return has_its_own or (self.nonexpansive and self.keeps_order)
 
     def axis_stencil(self, axis: int, x: Array) -> Stencil:
         """Indices along one axis and their weights, each of shape (len(x), k)."""
@@ -133,33 +161,42 @@ class Approximator:
         """Node indices and weights, each of shape (points, width), for points in range given by their columns."""
         index, weight = self.axis_stencil(0, columns[0])
         for axis, x in enumerate(columns[1:], 1):
-            own, share = self.axis_stencil(axis, x)
-            index = (index[:, :, None] * self.nodes.shape[axis] + own[:, None]).reshape(len(x), -1)
-            weight = (weight[:, :, None] * share[:, None]).reshape(len(x), -1)
+            axis_index, axis_weight = self.axis_stencil(axis, x)
+            index = combined_indices(index, axis_index, self.nodes.shape[axis])
+            weight = (weight[:, :, None] * axis_weight[:, None]).reshape(len(x), -1)
         return index, weight
 
     def interpolate(self, values: Array, columns: Sequence[Array], offset: Any = 0) -> Array:
         """L at points whose columns broadcast together; each point reads its nodes from values[offset:]."""
-        *flat, start = (a.ravel() for a in np.broadcast_arrays(*columns, offset))
-        index, weight = self.stencil(flat)
-        result = np.einsum("ij,ij->i", values[index + start[:, None]], weight)
-        return result.reshape(np.broadcast_shapes(*map(np.shape, columns), np.shape(offset)))
+        *full_columns, offsets = np.broadcast_arrays(*columns, offset)
+        index, weight = self.stencil([column.ravel() for column in full_columns])
+        node_values = values[index + offsets.ravel()[:, None]]
+        return np.einsum("ij,ij->i", node_values, weight).reshape(offsets.shape)
 
     def __call__(self, values: Array, points: Array, offset: Any = 0) -> Array:
         """L at the rows of `points`, in blocks."""
-        result, offset = np.empty(len(points)), np.broadcast_to(offset, len(points))
-        for rows in blocks(len(points), self.width, 1 << 17):
-            result[rows] = self.interpolate(values, list(points[rows].T), offset[rows])
+        result = np.empty(len(points))
+        offsets = np.broadcast_to(offset, len(points))
+        for rows in blocks(len(points), self.width, _BLOCK_WEIGHTS):
+            result[rows] = self.interpolate(values, list(points[rows].T), offsets[rows])
         return result
 
     def packed(self) -> tuple[Array, Array]:
+        """`reals` and `ints`: all that the scalar stencil needs to know, as two flat arrays."""
         return self.pack([axis.points for axis in self.axes])
 
     def pack(self, parts: Sequence[Array], real: float = 0.0, whole: int = 0) -> tuple[Array, Array]:
-        """reals = [real, *parts]; ints = [dimension, whole, then each part's node count and start in reals]."""
-        starts = 1 + np.cumsum([0, *map(len, parts)])
-        places = [number for count, start in zip(self.nodes.shape, starts) for number in (count, start)]
-        return np.concatenate([[real], *parts]), np.array([self.nodes.dimension, whole, *places], np.int64)
+        """The usual layout for a grid, with one part for each axis, and room for one option of each type.
+
+        reals = [real, *parts[0], *parts[1], ...]
+        ints = [dimension, whole, then for each axis: its number of nodes, and where its part starts in reals]
+        """
+        ints = [self.nodes.dimension, whole]
+        start = 1
+        for count, part in zip(self.nodes.shape, parts):
+            ints += [count, start]
+            start += len(part)
+        return np.concatenate([[real], *parts]), np.array(ints, np.int64)
 
     def pieces(self, values: Array) -> tuple[Array, Array]:
         """In one dimension: cell edges, and for each cell a bound on the distance from L to its chord there.
@@ -167,9 +204,11 @@ class Approximator:
         This default suits any averager that keeps order. It splits the values into a rising and a falling part,
         whose images are monotone, so that L varies over a cell by no more than they do.
         """
-        axis = np.sort(self.nodes.points[:, 0])
-        edges = subdivide(axis, max(2, min(64, 400_000 // len(axis))))
-        order = np.argsort(self.nodes.points[:, 0])
-        variation = np.empty(len(axis))
+        x = self.nodes.points[:, 0]
+        order = np.argsort(x)
+        parts = max(_FEWEST_PIECES_PER_CELL, min(_MOST_PIECES_PER_CELL, _PIECES_IN_ALL // len(x)))
+        edges = subdivide(x[order], parts)
+        # The running total of the values' absolute changes is the rising part minus the falling part.
+        variation = np.empty(len(x))
         variation[order] = np.append(0.0, np.cumsum(np.abs(np.diff(values[order]))))
         return edges, np.abs(np.diff(self(variation, edges[:, None])))

@@ -9,20 +9,51 @@ from fvi_cli.approximation.base import Approximator, Nodes, Stencil
 from fvi_cli.approximation.scalar import extend
 from fvi_cli.arrays import Array, subdivide
 
+# This stands for a distance of 0. The node's weight then dwarfs all others, so a point on a node gets its value.
+_TINY_DISTANCE = 1e-200
+
+_DEFAULT_NODES = {1: 20, 2: 10}  # along each axis, by the dimension
+_DEFAULT_NODES_IN_MANY_DIMENSIONS = 5
+
+# `pieces` cuts each cell between nodes into parts. Its bound falls like the square of their width.
+_PIECES_IN_ALL = 40_000
+_FEWEST_PIECES_PER_CELL = 8
+_FIT_MARGIN = 1.001  # for the rounding in the fitted coefficients
+
 
 def polynomial_stencil(x: Array, reals: Array, ints: Array, index: Array, weight: Array) -> int:
-    d, count = ints[0], 1
-    index[0], weight[0] = 0, 1.0
-    for axis in range(d):
-        size, start, total = ints[2 + 2 * axis], ints[3 + 2 * axis], 0.0
+    """`Chebyshev.axis_stencil` along each axis, for one point. The layout is that of `Approximator.pack`."""
+    tiny_distance = 1e-200  # as _TINY_DISTANCE
+    dimension = ints[0]
+    scratch = dimension  # One axis's weights are built in x[scratch:].
+    count = 1
+    index[0] = 0
+    weight[0] = 1.0
+    for axis in range(dimension):
+        size = ints[2 + 2 * axis]
+        start = ints[3 + 2 * axis]
+        total = 0.0
         for j in range(size):
-            apart = x[axis] - reals[start + j]
-            x[d + j] = (0.5 if j == 0 or j == size - 1 else 1.0) * (1 - 2 * (j % 2)) / (apart if apart else 1e-200)
-            total += x[d + j]
+            coefficient = 1.0 - 2 * (j % 2)
+            if j == 0 or j == size - 1:
+                coefficient *= 0.5
+            distance = x[axis] - reals[start + j]
+            if distance == 0:
+                distance = tiny_distance
+            x[scratch + j] = coefficient / distance
+            total += x[scratch + j]
         for j in range(size):
-            x[d + j] /= total
-        count = extend(count, size, 0, size, x, d, index, weight)
+            x[scratch + j] /= total
+        count = extend(count, size, first=0, width=size, x=x, at=scratch, index=index, weight=weight)
     return count
+
+
+def _extreme_points(axis: Array) -> Array:
+    """As many of Chebyshev's extreme points as the axis has points, over the same range."""
+    angles = np.linspace(0, np.pi / 2, len(axis))
+    points = axis[0] + (axis[-1] - axis[0]) * np.sin(angles) ** 2
+    points[-1] = axis[-1]  # Rounding may have missed it.
+    return points
 
 
 class Chebyshev(Approximator):
@@ -37,7 +68,7 @@ class Chebyshev(Approximator):
 
     @classmethod
     def default_count(cls, dimension: int, economical: bool) -> int:
-        return {1: 20, 2: 10}.get(dimension, 5)
+        return _DEFAULT_NODES.get(dimension, _DEFAULT_NODES_IN_MANY_DIMENSIONS)
 
     @classmethod
     def growth(cls, reduction: float, dimension: int) -> float:
@@ -45,22 +76,24 @@ class Chebyshev(Approximator):
         return 1.5
 
     def __init__(self, nodes: Nodes) -> None:
-        axes = [
-            axis[0] + (axis[-1] - axis[0]) * np.sin(np.linspace(0, np.pi / 2, len(axis))) ** 2 for axis in nodes.axes
-        ]
-        super().__init__(Nodes(tuple(np.append(own[:-1], axis[-1]) for own, axis in zip(axes, nodes.axes))))
+        super().__init__(Nodes(tuple(_extreme_points(axis) for axis in nodes.axes)))
         self.width = nodes.count
 
     def axis_stencil(self, axis: int, x: Array) -> Stencil:
+        """Node j weighs (-1)^j / (x - node j), halved at the two ends, and rescaled so that the weights sum to 1."""
         points = self.axes[axis].points
-        signs = (-1.0) ** np.arange(len(points))
-        signs[[0, -1]] /= 2
-        apart = x[:, None] - points
-        weight = signs / np.where(apart == 0, 1e-200, apart)
-        return np.broadcast_to(np.arange(len(points)), weight.shape), weight / weight.sum(axis=1, keepdims=True)
+        coefficients = (-1.0) ** np.arange(len(points))
+        coefficients[[0, -1]] /= 2
+        distance = x[:, None] - points
+        weight = coefficients / np.where(distance == 0, _TINY_DISTANCE, distance)
+        index = np.broadcast_to(np.arange(len(points)), weight.shape)
+        return index, weight / weight.sum(axis=1, keepdims=True)
 
     def pieces(self, values: Array) -> tuple[Array, Array]:
+        """Over a width h, a function is within max |f''| h^2 / 8 of its chord."""
         axis = self.nodes.axes[0]
-        bend = np.abs(np.polynomial.Chebyshev.fit(axis, values, len(axis) - 1).deriv(2).coef).sum()
-        edges = subdivide(axis, max(8, 40_000 // len(axis)))
-        return edges, 1.001 * bend * np.diff(edges) ** 2 / 8
+        polynomial = np.polynomial.Chebyshev.fit(axis, values, len(axis) - 1)
+        # No Chebyshev polynomial exceeds 1 in size, so the sizes of the coefficients sum to a bound.
+        second_derivative = np.abs(polynomial.deriv(2).coef).sum()
+        edges = subdivide(axis, max(_FEWEST_PIECES_PER_CELL, _PIECES_IN_ALL // len(axis)))
+        return edges, _FIT_MARGIN * second_derivative * np.diff(edges) ** 2 / 8

@@ -1,12 +1,20 @@
 """Multilinear interpolation on a grid. Its error falls like 1 / nodes^2."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fvi_cli.approximation.base import Approximator, Nodes, Stencil
 from fvi_cli.arrays import Array
+
+
+class _Step(NamedTuple):
+    """Along one axis: the distance between neighbours in the values, and the weights of a cell's two ends."""
+
+    stride: int
+    lower_weight: Array
+    upper_weight: Array
 
 
 class Linear(Approximator):
@@ -17,32 +25,42 @@ class Linear(Approximator):
 
     name = "linear"
     order = 2
-    keeps_concavity = keeps_order = multilinear = True
+    keeps_concavity = True
+    keeps_order = True
+    multilinear = True
 
     def __init__(self, nodes: Nodes) -> None:
         super().__init__(nodes)
         self.width = 2**nodes.dimension
 
     def axis_stencil(self, axis: int, x: Array) -> Stencil:
-        cell, t = self.axes[axis].locate(x)
-        return np.column_stack((cell, cell + 1)), np.column_stack((1 - t, t))
+        cell, share = self.axes[axis].locate(x)
+        return np.column_stack((cell, cell + 1)), np.column_stack((1 - share, share))
 
     def interpolate(self, values: Array, columns: Sequence[Array], offset: Any = 0) -> Array:
-        corner, stride = offset, 1
-        steps: list[tuple[int, Array, Array]] = []
+        """One axis at a time, with no stencil built. Each column is located before it is broadcast."""
+        corner = offset  # the index of the lowest corner of each point's cell
+        stride = 1
+        steps: list[_Step] = []
         for axis, x in zip(reversed(self.axes), reversed(columns)):
-            cell, t = axis.locate(x)
-            corner = corner + (cell * stride if steps else cell)
-            steps.append((stride, t, 1 - t))
+            cell, share = axis.locate(x)
+            if stride == 1:  # This spares a pass over the array.
+                corner = corner + cell
+            else:
+                corner = corner + cell * stride
+            steps.append(_Step(stride, lower_weight=1 - share, upper_weight=share))
             stride *= axis.cells + 1
 
         def blend(depth: int, shift: int) -> Array:
+            """The interpolation along steps[depth:], on the face of the cell that starts at corner + shift."""
             if depth == len(steps):
                 return values[shift:].take(corner)
-            stride, t, rest = steps[depth]
-            return blend(depth + 1, shift) * rest + blend(depth + 1, shift + stride) * t
+            stride, lower_weight, upper_weight = steps[depth]
+            # Left unnamed, the temporaries are reused by NumPy.
+            return blend(depth + 1, shift) * lower_weight + blend(depth + 1, shift + stride) * upper_weight
 
-        return blend(0, 0)
+        return blend(depth=0, shift=0)
 
     def pieces(self, values: Array) -> tuple[Array, Array]:
+        """Between nodes, L is its own chord."""
         return self.nodes.axes[0], np.zeros(len(values) - 1)

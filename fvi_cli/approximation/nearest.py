@@ -14,39 +14,70 @@ from fvi_cli.arrays import Array
 from fvi_cli.clock import library
 from fvi_cli.errors import InputError
 
+# Both engines must break ties between nodes the same way, whatever their rounding.
+_HALFWAY = 0.5 - 1e-9  # On a grid, a point in the middle of a cell goes to the upper node.
+_ORIGIN_SHIFT = 1e-11  # Otherwise points are moved by about this share of the range, far more than rounding.
+
 
 def closest_stencil(x: Array, reals: Array, ints: Array, index: Array, weight: Array) -> int:
-    index[0], weight[0] = 0, 1.0
-    for axis in range(ints[0]):
-        count, start = ints[2 + 2 * axis], ints[3 + 2 * axis]
-        cell = find_cell(reals, start, count, x[axis])
-        t = (x[axis] - reals[start + cell]) / (reals[start + cell + 1] - reals[start + cell])
-        index[0] = index[0] * count + cell + (1 if t > 0.5 - 1e-9 else 0)
+    """The one nearest node of a grid, found axis by axis. The layout is that of `Approximator.pack`."""
+    halfway = 0.5 - 1e-9  # as _HALFWAY
+    dimension = ints[0]
+    index[0] = 0
+    weight[0] = 1.0
+    for axis in range(dimension):
+        size = ints[2 + 2 * axis]
+        start = ints[3 + 2 * axis]
+        cell = find_cell(reals, start, size, x[axis])
+        left = reals[start + cell]
+        right = reals[start + cell + 1]
+        nearest = cell
+        if (x[axis] - left) / (right - left) > halfway:
+            nearest = cell + 1
+        index[0] = index[0] * size + nearest
     return 1
 
 
 def sweep_stencil(x: Array, reals: Array, ints: Array, index: Array, weight: Array) -> int:
-    d, k, count = ints[0], ints[1], ints[2]
-    for j in range(d):
-        x[j] = (x[j] - reals[j]) / reals[d + j]
-    for j in range(k):
+    """The nearest nodes, from a list that is sorted by the first coordinate and scaled to the unit cube.
+
+    reals = [origin, extent, all first coordinates, all second coordinates, ...]
+    ints = [dimension, neighbors, count, the index of each node in the list]
+    """
+    dimension = ints[0]
+    neighbors = ints[1]
+    count = ints[2]
+    nodes_at = 2 * dimension
+    for axis in range(dimension):
+        x[axis] = (x[axis] - reals[axis]) / reals[dimension + axis]
+
+    # During the search, `index` holds the nearest nodes so far, and `weight` their squared distances in rising order.
+    furthest = neighbors - 1
+    for j in range(neighbors):
         weight[j] = 1e300
-    middle = find_cell(reals, 2 * d, count, x[0])
-    for step in (-1, 1):  # Nodes are in order of their first coordinate: go each way until that alone is too far.
-        node = middle + (1 if step > 0 else 0)
-        while 0 <= node < count and (reals[2 * d + node] - x[0]) ** 2 < weight[k - 1]:
-            distance, at = 0.0, k - 1
-            for j in range(d):
-                distance += (reals[2 * d + j * count + node] - x[j]) ** 2
-            if distance < weight[at]:
-                while at > 0 and weight[at - 1] > distance:
-                    index[at], weight[at] = index[at - 1], weight[at - 1]
-                    at -= 1
-                index[at], weight[at] = ints[3 + node], distance
+    cell = find_cell(reals, nodes_at, count, x[0])
+    for step in (-1, 1):
+        node = cell
+        if step > 0:
+            node = cell + 1
+        # Go each way until the first coordinate alone is too far.
+        while 0 <= node < count and (reals[nodes_at + node] - x[0]) ** 2 < weight[furthest]:
+            distance = 0.0
+            for axis in range(dimension):
+                distance += (reals[nodes_at + axis * count + node] - x[axis]) ** 2
+            if distance < weight[furthest]:
+                place = furthest
+                while place > 0 and weight[place - 1] > distance:
+                    index[place] = index[place - 1]
+                    weight[place] = weight[place - 1]
+                    place -= 1
+                index[place] = ints[3 + node]
+                weight[place] = distance
             node += step
-    for j in range(k):
-        weight[j] = 1.0 / k
-    return k
+
+    for j in range(neighbors):
+        weight[j] = 1.0 / neighbors
+    return neighbors
 
 
 class Nearest(Approximator):
@@ -67,37 +98,52 @@ class Nearest(Approximator):
     def __init__(self, nodes: Nodes, neighbors: int = 1) -> None:
         super().__init__(nodes)
         self.width = min(neighbors, nodes.count)
-        self._by_axis = self.width == 1 and nodes.scattered is None
-        self.keeps_order = self.compiles_well = self._by_axis or nodes.dimension == 1
-        self.lookup_seconds = 0.0 if self.keeps_order else timings.TREE_LOOKUP
-        self.scalar = (find_cell, closest_stencil if self._by_axis else sweep_stencil)
-        self._unit = (nodes.points - nodes.low) / nodes.extent if not self._by_axis else np.empty(0)
-        # Points are measured from a slightly shifted origin, so that both engines break ties the same way.
-        self._origin = nodes.low - nodes.extent * 1e-11 * np.sqrt(np.arange(2, nodes.dimension + 2))
+        self._by_axis = self.width == 1 and nodes.scattered is None  # A grid's nearest node is so along each axis.
+        needs_tree = not self._by_axis and nodes.dimension != 1
+        self.keeps_order = not needs_tree
+        self.compiles_well = not needs_tree  # The compiled sweep is no match for a tree.
+        if needs_tree:
+            self.lookup_seconds = timings.TREE_LOOKUP
+        if self._by_axis:
+            self.scalar = (find_cell, closest_stencil)
+        else:
+            self.scalar = (find_cell, sweep_stencil)
+        # Each axis has its own shift, so that the shifts do not cancel along a diagonal.
+        self._origin = nodes.low - nodes.extent * _ORIGIN_SHIFT * np.sqrt(np.arange(2, nodes.dimension + 2))
+
+    @cached_property
+    def _unit_nodes(self) -> Array:
+        """The nodes, scaled to the unit cube."""
+        return (self.nodes.points - self.nodes.low) / self.nodes.extent
 
     @cached_property
     def _tree(self) -> Any:
-        KDTree = library("scipy.spatial").KDTree
-        return KDTree(self._unit)
+        return library("scipy.spatial").KDTree(self._unit_nodes)
 
     def axis_stencil(self, axis: int, x: Array) -> Stencil:
-        cell, t = self.axes[axis].locate(x)
-        return (cell + (t > 0.5 - 1e-9))[:, None], np.ones((len(x), 1))
+        cell, share = self.axes[axis].locate(x)
+        nearest = cell + (share > _HALFWAY)
+        return nearest[:, None], np.ones((len(x), 1))
 
     def stencil(self, columns: Sequence[Array]) -> Stencil:
         if self._by_axis:
             return super().stencil(columns)
-        points, k = (np.column_stack(columns) - self._origin) / self.nodes.extent, self.width
+        points = (np.column_stack(columns) - self._origin) / self.nodes.extent
+        k = self.width
         if self.nodes.dimension == 1:
-            axis = self._unit[:, 0]
-            index = np.searchsorted((axis[:-k] + axis[k:]) / 2, points[:, 0])[:, None] + np.arange(k)
+            # The k nearest nodes are consecutive. Node i gives way to node i + k at the midpoint of the two.
+            axis = self._unit_nodes[:, 0]
+            first = np.searchsorted((axis[:-k] + axis[k:]) / 2, points[:, 0])
+            index = first[:, None] + np.arange(k)
         else:
-            index = self._tree.query(points, k)[1].reshape(-1, k)
+            _, found = self._tree.query(points, k)
+            index = found.reshape(-1, k)
         return index, np.full(index.shape, 1 / k)
 
     def packed(self) -> tuple[Array, Array]:
         if self._by_axis:
             return super().packed()
-        order = np.argsort(self._unit[:, 0], kind="stable")
-        ints = np.concatenate(([self.nodes.dimension, self.width, len(order)], order)).astype(np.int64)
-        return np.concatenate((self._origin, self.nodes.extent, self._unit[order].T.ravel())), ints
+        order = np.argsort(self._unit_nodes[:, 0], kind="stable")
+        reals = np.concatenate((self._origin, self.nodes.extent, self._unit_nodes[order].T.ravel()))
+        ints = np.concatenate(([self.nodes.dimension, self.width, len(order)], order))
+        return reals, ints.astype(np.int64)

@@ -3,6 +3,7 @@
 The values at the knot averages are the B-spline coefficients, so the operator keeps monotonicity and concavity.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -14,24 +15,42 @@ from fvi_cli.approximation.scalar import extend, find_cell
 from fvi_cli.arrays import Array, respaced, subdivide
 from fvi_cli.errors import InputError
 
+_PIECES_PER_CELL = 8  # `pieces` cuts the cells between knots. Its bound falls like the square of this.
+
 
 def spline_stencil(x: Array, reals: Array, ints: Array, index: Array, weight: Array) -> int:
-    d, count = ints[0], 1
-    index[0], weight[0] = 0, 1.0
-    for axis in range(d):
-        size, start = ints[2 + 2 * axis], ints[3 + 2 * axis]
+    """`Schoenberg.axis_stencil` along each axis, for one point. The layout is `Approximator.pack` of the knots."""
+    dimension = ints[0]
+    basis = dimension  # One axis's B-splines are built in x[basis:].
+    count = 1
+    index[0] = 0
+    weight[0] = 1.0
+    for axis in range(dimension):
+        size = ints[2 + 2 * axis]
         degree = min(ints[1], size - 1)
-        cell = find_cell(reals, start + degree, size - degree + 1, x[axis])
-        at, x[d] = start + degree + cell, 1.0
+        breaks_at = ints[3 + 2 * axis] + degree  # past the repeats of the first knot
+        cell = find_cell(reals, breaks_at, size - degree + 1, x[axis])
+        knot = breaks_at + cell  # the last at or below the point
+        x[basis] = 1.0
         for order in range(1, degree + 1):
             carried = 0.0
             for j in range(order):
-                left, right = reals[at + j + 1 - order], reals[at + j + 1]
-                share = x[d + j] / (right - left)
-                x[d + j], carried = carried + (right - x[axis]) * share, (x[axis] - left) * share
-            x[d + order] = carried
-        count = extend(count, size, cell, degree + 1, x, d, index, weight)
+                left = reals[knot + j + 1 - order]
+                right = reals[knot + j + 1]
+                share = x[basis + j] / (right - left)
+                x[basis + j] = carried + (right - x[axis]) * share
+                carried = (x[axis] - left) * share
+            x[basis + order] = carried
+        count = extend(count, size, first=cell, width=degree + 1, x=x, at=basis, index=index, weight=weight)
     return count
+
+
+def _knot_averages(knots: Array, degree: int, axis: Array) -> Array:
+    """Greville's abscissae: for each B-spline, the mean of its inner knots. The two ends are exactly the axis's."""
+    inner = np.empty(0)
+    if len(axis) > 2:
+        inner = np.convolve(knots[2:-2], np.ones(degree) / degree, mode="valid")
+    return np.concatenate((axis[:1], inner, axis[-1:]))
 
 
 class Schoenberg(Approximator):
@@ -39,7 +58,8 @@ class Schoenberg(Approximator):
 
     name = "schoenberg"
     options: ClassVar = {"degree": 3}
-    keeps_concavity = keeps_order = True
+    keeps_concavity = True
+    keeps_order = True
     order = 2
     is_dear = True
     scalar = (find_cell, extend, spline_stencil)
@@ -53,41 +73,58 @@ class Schoenberg(Approximator):
         return options
 
     def __init__(self, nodes: Nodes, degree: int = 3) -> None:
-        self.degree, self.degrees = degree, [min(degree, count - 1) for count in nodes.shape]
-        self.width = int(np.prod([p + 1 for p in self.degrees]))
-        self.breaks, self.knots, averages = [], [], []
-        for axis, p in zip(nodes.axes, self.degrees):
-            breaks = respaced(axis, len(axis) - p + 1)
-            knots = np.pad(breaks, p, mode="edge")
-            inner = np.convolve(knots[2:-2], np.ones(p) / p, mode="valid") if len(axis) > 2 else np.empty(0)
+        self.degree = degree
+        self.degrees = [min(degree, count - 1) for count in nodes.shape]  # A short axis gets a lower one.
+        self.width = math.prod(own + 1 for own in self.degrees)
+        self.breaks: list[Axis] = []  # the distinct knots
+        self.knots: list[Array] = []  # with the first and the last repeated, so that the spline meets its end values
+        averages = []
+        for axis, axis_degree in zip(nodes.axes, self.degrees):
+            breaks = respaced(axis, len(axis) - axis_degree + 1)
+            knots = np.pad(breaks, axis_degree, mode="edge")
             self.breaks.append(Axis(breaks))
             self.knots.append(knots)
-            averages.append(np.concatenate((axis[:1], inner, axis[-1:])))
+            averages.append(_knot_averages(knots, axis_degree, axis))
         super().__init__(Nodes(tuple(averages)))
 
     def axis_stencil(self, axis: int, x: Array) -> Stencil:
-        # De Boor's recurrence, written out: scipy's design matrix costs several times as much per point.
-        knots, degree, cell = self.knots[axis], self.degrees[axis], self.breaks[axis].locate(x)[0]
-        near = [knots[j:].take(cell) for j in range(2 * degree + 1)]
+        """The degree + 1 B-splines that are not 0 in each point's cell.
+
+        This is de Boor's recurrence, written out: scipy's design matrix costs several times as much per point.
+        """
+        degree = self.degrees[axis]
+        cell, _ = self.breaks[axis].locate(x)
+        # The knots around each point. knots[degree] is the lower edge of its cell.
+        knots = [self.knots[axis][j:].take(cell) for j in range(2 * degree + 1)]
         basis = [np.ones_like(x)]
         for order in range(1, degree + 1):
+            # Each B-spline is split between two of the next degree, by where x lies in its support left..right.
             carried = np.zeros_like(x)
             for j in range(order):
-                left, right = near[degree + j + 1 - order], near[degree + j + 1]
+                left = knots[degree + j + 1 - order]
+                right = knots[degree + j + 1]
                 share = basis[j] / (right - left)
-                basis[j], carried = carried + (right - x) * share, (x - left) * share
+                basis[j] = carried + (right - x) * share
+                carried = (x - left) * share
             basis.append(carried)
-        return cell[:, None] + np.arange(degree + 1), np.maximum(np.column_stack(basis), 0.0)
+        index = cell[:, None] + np.arange(degree + 1)
+        # Rounding can put a point just outside its cell, which would make a weight negative.
+        return index, np.maximum(np.column_stack(basis), 0.0)
 
     def packed(self) -> tuple[Array, Array]:
         return self.pack(self.knots, whole=self.degree)
 
     def pieces(self, values: Array) -> tuple[Array, Array]:
-        knots, p, breaks, parts = self.knots[0], self.degrees[0], self.breaks[0].points, 8
-        if p == 1:
+        """Over a width h, a function is within max |f''| h^2 / 8 of its chord."""
+        knots = self.knots[0]
+        degree = self.degrees[0]
+        breaks = self.breaks[0].points
+        if degree == 1:
             return breaks, np.zeros(len(breaks) - 1)
-        slopes = p * np.diff(values) / (knots[p + 1 : -1] - knots[1 : -p - 1])
-        bends = np.abs((p - 1) * np.diff(slopes) / (knots[p + 1 : -2] - knots[2 : -p - 1]))
-        largest = np.lib.stride_tricks.sliding_window_view(bends, p - 1).max(axis=1)
-        edges = subdivide(breaks, parts)
-        return edges, np.repeat(largest, parts) * np.diff(edges) ** 2 / 8
+        # A spline's derivative is a spline of one degree less, whose coefficients are divided differences.
+        first = degree * np.diff(values) / (knots[degree + 1 : -1] - knots[1 : -degree - 1])
+        second = (degree - 1) * np.diff(first) / (knots[degree + 1 : -2] - knots[2 : -degree - 1])
+        # In each cell, the second derivative is a weighted mean of degree - 1 neighbouring coefficients.
+        largest = np.lib.stride_tricks.sliding_window_view(np.abs(second), degree - 1).max(axis=1)
+        edges = subdivide(breaks, _PIECES_PER_CELL)
+        return edges, np.repeat(largest, _PIECES_PER_CELL) * np.diff(edges) ** 2 / 8
