@@ -8,10 +8,11 @@ from fvi_cli.config.reading.fields import canonical
 def builtin_models() -> dict[str, Path]:
     package = Path(__file__).parent.parent
     folder = package / "builtin-models"  # where the wheel puts the repository's models/
-    return {
-        path.stem: path for path in sorted((folder if folder.is_dir() else package.parent / "models").glob("*.yaml"))
-    }
+    if not folder.is_dir():
+        folder = package.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
 def builtin(name: str) -> Path | None:
+    """The file of the built-in model with this name, however it is spelt."""
     return builtin_models().get(canonical(name))

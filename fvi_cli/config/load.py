@@ -1,4 +1,8 @@
-"""From a config, and any dotted overrides, to a `Problem` that is ready to solve."""
+"""From a config, and any dotted overrides, to a `Problem` that is ready to solve.
+
+`load` takes three steps: `open_config` reads a document, `resolve` applies the overrides and puts the model inline,
+and `build_problem` validates the result.
+"""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,12 +19,14 @@ from fvi_cli.config.model.build import build_model
 from fvi_cli.config.model.checks import check_model
 from fvi_cli.config.model.schema import ModelSchema
 from fvi_cli.config.model.scope import Scope
-from fvi_cli.config.model.tables.build import table_path
+from fvi_cli.config.plan.bound_options import bound_options
 from fvi_cli.config.plan.build import build_plan
 from fvi_cli.config.plan.report_states import default_states, read_state
 from fvi_cli.config.plan.schema import Config
-from fvi_cli.config.reading.document import Document, as_text, parse_yaml, read_yaml
-from fvi_cli.config.reading.fields import validate
+from fvi_cli.config.reading.document import Document, Place, as_text
+from fvi_cli.config.reading.text import file_error, path_from
+from fvi_cli.config.reading.validation import validate
+from fvi_cli.config.reading.yaml_file import parse_yaml, read_yaml
 from fvi_cli.error_bounds.certificates.concave.claims import check_claims
 from fvi_cli.error_bounds.records import Options
 from fvi_cli.errors import Fault, InputError, suggest
@@ -29,7 +35,11 @@ from fvi_cli.model.model import Model
 from fvi_cli.solvers.plan import Plan
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
-Override = tuple[str, Any, tuple[str, int]]  # a dotted key, its value as text, and where it was set
+Override = tuple[str, Any, Place]  # a dotted key, its value as text, and where it was set
+
+LIST_KEYS = ("report.at",)  # keys whose one value is a list, and not several values to sweep over
+_MARKS_OF_A_MODEL = frozenset({"discount", "states", "table"})  # keys that tell a model's file from a config
+_LONGEST_SETTING_SHOWN = 80  # characters, which fill a terminal's line
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,10 +49,10 @@ class Problem:
     config: dict[str, Any]
     model: Model
     plan: Plan
-    states: Array
-    options: Options
+    states: Array  # at which results are shown
+    options: Options  # of the papers' bounds
     warnings: tuple[str, ...]
-    data_file: Path | None
+    data_file: Path | None  # the model's table, if that is in a file
     document: Document
 
     @contextmanager
@@ -54,6 +64,38 @@ class Problem:
             raise self.document.locate(error.faults) from None
 
 
+def load(source: Source, overrides: Sequence[Override] = ()) -> Problem:
+    """The problem of a config's own settings, without its sweep."""
+    document = resolve(open_config(source), overrides)
+    problem = build_problem(document)
+    if document.data.get("sweep"):
+        note = "this is one run of the config's own settings; 'fvi sweep' runs its sweep"
+        return replace(problem, warnings=(*problem.warnings, note))
+    return problem
+
+
+def parse_setting(text: str, several: bool = False) -> Override:
+    """One `--set key=value`. With `several`, the value may be a list, written with or without brackets."""
+    option = f"--set {text}"[:_LONGEST_SETTING_SHOWN]
+    key, equals, value = text.partition("=")
+    key = key.strip()
+    value = value.strip()
+    if not equals or not key:
+        raise file_error(option, "this is not key=value", "write, say, --set parameters.beta=0.9")
+    if several and key not in LIST_KEYS and _lacks_brackets(value):
+        data = parse_yaml(f"[{value}]", option).data
+        if len(data) == 1:  # The commas were inside one value, as in {a: 1, b: 2}.
+            data = data[0]
+    else:
+        data = parse_yaml(value, option).data
+    return key, data, (option, 0)
+
+
+def _lacks_brackets(value: str) -> bool:
+    """Whether this looks like the list 1,2,3. The comma in min(1, x) makes no list."""
+    return "," in value and "(" not in value and not value.startswith("[")
+
+
 def open_config(source: Source) -> Document:
     """A config file or mapping. A model by itself, or a built-in's name, stands for a config with all its defaults."""
     if isinstance(source, Mapping):
@@ -62,122 +104,131 @@ def open_config(source: Source) -> Document:
         document = Document({"model": str(source)})
     elif Path(source).suffix.lower() in (".csv", ".npz"):
         fix = f"name it in a model: {{discount: 0.9, table: {{file: {Path(source).name}}}}}"
-        raise InputError(faults=[Fault("this is a table, not a config", fix, file=str(source))])
+        raise file_error(str(source), "this is a table, not a config", fix)
     else:
         document = read_yaml(Path(source))
-    if "model" not in document.data and document.data.keys() & {"discount", "states", "table"}:
-        return _with_model(Document({}, document.file, document.folder), document)
+    is_model = "model" not in document.data and not _MARKS_OF_A_MODEL.isdisjoint(document.data)
+    if is_model:
+        return _with_model(config=Document({}, document.file, document.folder), model=document)
     return document
-
-
-def parse_setting(text: str, several: bool = False) -> Override:
-    """One `--set key=value`. With `several`, the value is a list, written with or without brackets."""
-    key, equals, value = (part.strip() for part in text.partition("="))
-    place = f"--set {text}"[:80]
-    if not equals or not key:
-        raise InputError(faults=[Fault("this is not key=value", "write, say, --set parameters.beta=0.9", file=place)])
-    wrap = several and "," in value and "(" not in value and not value.startswith("[") and key != "report.at"
-    data = parse_yaml(f"[{value}]" if wrap else value, place).data
-    return key, data[0] if wrap and len(data) == 1 else data, (place, 0)
-
-
-def _with_model(config: Document, model: Document) -> Document:
-    data = {"name": Path(model.file).stem} | model.data if model.file else model.data
-    places = config.places | {f"model.{key}".rstrip("."): place for key, place in model.places.items()}
-    return Document(config.data | {"model": data}, config.file, model.folder, places, config.faults + model.faults)
 
 
 def resolve(document: Document, overrides: Sequence[Override] = ()) -> Document:
     """The config with its overrides applied and its model inline. `folder` becomes the model's."""
-    for override in overrides:
-        if not override[0].startswith("model."):
-            document = document.changed(*override)
+    # An override may name another model, so those inside the model wait until it has been read.
+    for key, value, place in overrides:
+        if not key.startswith("model."):
+            document = document.changed(key, value, place)
     name = document.data.get("model")
     if isinstance(name, str):
-        path = table_path(document.folder, name)
-        path = path if os.path.isfile(path) else builtin(name) or path
-        if not os.path.exists(path):
-            fix = suggest(name, builtin_models()) + " A path is relative to this file." * ("." in name)
-            raise document.locate(
-                [Fault(f"'{name}' is neither a built-in model nor a file", fix, "model"), *document.faults]
-            )
-        document = _with_model(document, read_yaml(path))
-    for override in overrides:
-        if override[0].startswith("model."):
-            document = document.changed(*override)
+        document = _with_model(document, read_yaml(_find_model(document, name)))
+    for key, value, place in overrides:
+        if key.startswith("model."):
+            document = document.changed(key, value, place)
     return document
 
 
-def _filled(data: Any) -> Any:
-    """The mapping without the keys that were left empty."""
-    return {key: value for key, value in data.items() if value is not None} if isinstance(data, dict) else data
+def _find_model(config: Document, name: str) -> Path:
+    """A file of this name beside the config, or else the built-in's file."""
+    path = path_from(config.folder, name)
+    if not os.path.isfile(path):
+        path = builtin(name) or path
+    if os.path.exists(path):
+        return path
+    fix = suggest(name, builtin_models())
+    if "." in name:
+        fix += " A path is relative to this file."
+    fault = Fault(f"'{name}' is neither a built-in model nor a file", fix, "model")
+    raise config.locate([fault, *config.faults])
 
 
-def _options(config: Config, model: Model, plan: Plan, scope: Scope) -> Options:
-    given, horizon = config.bounds.given(), plan.horizon
-    staged = [key for key in ("stages", "lag", "auxiliary_stages", "lookback") if key in given]
-    if staged and not (horizon and model.is_finite):
-        scope.warnings.append(f"bounds.{staged[0]} has no effect: it needs a finite model with a horizon")
-    if "constants" in given and plan.approximation.method != "self":
-        scope.warnings.append("bounds.constants has no effect: they are for the approximator 'self'")
-    lag = given.get("lag", 1)
-    stages = given.get("stages", min(max(5, lag), (horizon or 6) - 1))
-    for key, broken, fix in (
-        ("stages", horizon and stages >= horizon, "use fewer stages than the horizon has periods"),
-        ("lag", lag > max(stages, 1), "use a lag of at most bounds.stages"),
-        ("auxiliary_stages", given.get("auxiliary_stages", lag) < lag, "use at least bounds.lag"),
-        ("lookback", given.get("lookback", 0) > max(stages - lag, 0), "use at most bounds.stages - bounds.lag"),
-    ):
-        if broken:
-            scope.faults.append(Fault(f"{given.get(key)} is out of range", fix, f"bounds.{key}"))
-    given |= {"stages": stages, "constants": config.bounds.constants.given() if config.bounds.constants else {}}
-    return Options(**given)
+def _with_model(config: Document, model: Document) -> Document:
+    """One document of the two, in which each key keeps its own file and line."""
+    model_data = model.data
+    if model.file:
+        model_data = {"name": Path(model.file).stem} | model_data
+    model_places = {f"model.{key}".rstrip("."): place for key, place in model.places.items()}
+    return Document(
+        config.data | {"model": model_data},
+        file=config.file,
+        folder=model.folder,
+        places=config.places | model_places,
+        faults=config.faults + model.faults,
+    )
 
 
 def build_problem(document: Document) -> Problem:
     """From a resolved document. Every fault that can be found is raised together."""
-    scope, data = Scope(), _filled(document.data)
+    scope = Scope()
     scope.faults += document.faults
+    data = _without_empty_keys(document.data)
     config = validate(Config, data, scope.faults)
-    schema = validate(ModelSchema, _filled(data["model"]), scope.faults, "model") if "model" in data else None
+    if "model" not in data:
+        raise document.locate(scope.faults)
+    model_data = _without_empty_keys(data["model"])
+    schema = validate(ModelSchema, model_data, scope.faults, prefix="model")
     if config is None or schema is None:
         raise document.locate(scope.faults)
-    misshapen = [fault for fault in scope.faults if fault.key.startswith("model") and "unknown key" not in fault.cause]
-    before = len(scope.faults)
-    model = build_model(schema, config.parameters, document.folder, scope)
-    if misshapen:  # What was dropped would be reported again as missing.
-        dropped = {f"unknown name '{fault.key.rpartition('.')[2]}'" for fault in misshapen}
-        scope.faults[before:] = [
-            fault for fault in scope.faults[before:] if fault.excerpt and fault.cause not in dropped
-        ]
+
+    model = _build_despite_faults(schema, config, document.folder, scope)
     if any(fault.key.startswith(("model", "parameters")) for fault in scope.faults):
         raise document.locate(scope.faults)
-    plan, shown = build_plan(model, config, scope)
-    rows = [read_state(model, point, scope, f"report.at.{i}") for i, point in enumerate(config.report.at or [])]
-    options = _options(config, model, plan, scope)
+
+    plan, filled_sections = build_plan(model, config, scope)
+    states = [read_state(model, point, scope, f"report.at.{i}") for i, point in enumerate(config.report.at or [])]
+    options = bound_options(config.bounds, model, plan, scope)
+    _try_formulas(model, plan, scope)
+    if scope.faults:
+        raise document.locate(scope.faults)
+    return Problem(
+        config=_resolved_config(config, model_data, filled_sections),
+        model=model,
+        plan=plan,
+        states=np.array(states) if states else default_states(model),
+        options=options,
+        warnings=tuple(scope.warnings),
+        data_file=_data_file(schema, document.folder),
+        document=document,
+    )
+
+
+def _without_empty_keys(data: Any) -> Any:
+    if not isinstance(data, dict):
+        return data
+    return {key: value for key, value in data.items() if value is not None}
+
+
+def _build_despite_faults(schema: ModelSchema, config: Config, folder: Path, scope: Scope) -> Model:
+    """Build the model from what validation left of it, without reporting again what validation dropped."""
+    dropped = [fault for fault in scope.faults if fault.key.startswith("model") and "unknown key" not in fault.cause]
+    first_new_fault = len(scope.faults)
+    model = build_model(schema, config.parameters, folder, scope)
+    if dropped:
+        # Only faults of spelling, which have an excerpt, can be trusted now, and not those about a dropped name.
+        dropped_names = [fault.key.split(".")[-1] for fault in dropped]
+        echoes = {f"unknown name '{name}'" for name in dropped_names}
+        new_faults = scope.faults[first_new_fault:]
+        scope.faults[first_new_fault:] = [fault for fault in new_faults if fault.excerpt and fault.cause not in echoes]
+    return model
+
+
+def _try_formulas(model: Model, plan: Plan, scope: Scope) -> None:
+    """Note the faults that would otherwise show only during the solve or the proof."""
     with scope.at("model"):
         scope.warnings += check_model(model, plan.horizon).values()
         check_claims(model, plan.horizon)
         if plan.integration.method == "cells":
             cell_probabilities(model, plan.approximation.nodes.axes)
-    if scope.faults:
-        raise document.locate(scope.faults)
-    resolved = config.model_dump(exclude_defaults=True, exclude={"model", "sweep", "approximator", "integration"})
-    resolved = (
-        {"model": _filled(data["model"])}
-        | {k: v for k, v in resolved.items() if v != {}}
-        | shown
-        | {"seed": config.seed}
-    )
-    file = schema.table and schema.table.file
-    data_file = table_path(document.folder, file) if file else None
-    states = np.array(rows) if rows else default_states(model)
-    return Problem(resolved, model, plan, states, options, tuple(scope.warnings), data_file, document)
 
 
-def load(source: Source, overrides: Sequence[Override] = ()) -> Problem:
-    problem = build_problem(document := resolve(open_config(source), overrides))
-    if document.data.get("sweep"):
-        note = "this is one run of the config's own settings; 'fvi sweep' runs its sweep"
-        return replace(problem, warnings=(*problem.warnings, note))
-    return problem
+def _resolved_config(config: Config, model_data: Any, filled_sections: dict[str, Any]) -> dict[str, Any]:
+    """What a saved run records: enough to repeat it, with the approximator and integration as the plan filled them."""
+    settings = config.model_dump(exclude_defaults=True, exclude={"model", "sweep", "approximator", "integration"})
+    settings = {key: value for key, value in settings.items() if value != {}}
+    return {"model": model_data} | settings | filled_sections | {"seed": config.seed}
+
+
+def _data_file(schema: ModelSchema, folder: Path) -> Path | None:
+    if schema.table and schema.table.file:
+        return path_from(folder, schema.table.file)
+    return None

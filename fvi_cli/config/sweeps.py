@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 from pydantic_core import PydanticCustomError
 
 from fvi_cli import limits
-from fvi_cli.config.load import Override, Problem, build_problem, resolve
-from fvi_cli.config.reading.document import Document, as_text
+from fvi_cli.config.load import LIST_KEYS, Override, Problem, build_problem, resolve
+from fvi_cli.config.reading.document import Document, Place, as_text
 from fvi_cli.config.reading.fields import to_count
 from fvi_cli.config.reading.text import plain_number
 from fvi_cli.errors import Fault, InputError
 
-_LISTS = ("report.at",)  # keys whose one value is a list
+_LARGEST_EXACT_WHOLE = 2**53  # in a double
+_LONGEST_RANGE = 10**15  # far past the limit on runs, and short enough for len() to work
+_LONGEST_RUN_SHOWN = 120  # characters of a run's settings, in a message
 
 
 def typed(value: Any) -> Any:
@@ -23,8 +25,14 @@ def typed(value: Any) -> Any:
         return {key: typed(item) for key, item in value.items()}
     if isinstance(value, list):
         return [typed(item) for item in value]
-    number = plain_number(value) if isinstance(value, str) else None
-    return value if number is None else int(number) if number.is_integer() and abs(number) < 2**53 else number
+    if not isinstance(value, str):
+        return value
+    number = plain_number(value)
+    if number is None:
+        return value
+    if number.is_integer() and abs(number) < _LARGEST_EXACT_WHOLE:
+        return int(number)
+    return number
 
 
 def _is_range(value: Any) -> bool:
@@ -34,24 +42,26 @@ def _is_range(value: Any) -> bool:
 
 def is_axis(key: str, value: Any) -> bool:
     """Whether a `--set` gives several values to sweep over."""
-    return _is_range(value) or (isinstance(value, list) and key not in _LISTS)
+    return _is_range(value) or (isinstance(value, list) and key not in LIST_KEYS)
 
 
 def _values(key: str, given: Any) -> Sequence[Any]:
+    """The values of one axis, from a list or a range."""
     where = f"sweep.{key}"
     if _is_range(given):
         try:
-            start, count = to_count(given.get("start", "0")), to_count(given["count"])
+            start = to_count(given.get("start", "0"))
+            count = to_count(given["count"])
         except PydanticCustomError as error:
             raise InputError(error.message(), "write whole numbers", where) from None
-        given = range(start, start + min(count, 10**15))
+        given = range(start, start + min(count, _LONGEST_RANGE))
     if not isinstance(given, list | range) or not given:
         raise InputError("a sweep needs a list of values here", "write [a, b, ...], or {count: 20} for 0 to 19", where)
     return given
 
 
 def _flattened(section: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Dotted keys may also be written nested."""
+    """Each dotted key of a sweep with its values. The keys may also be written nested."""
     for key, given in section.items():
         is_range = _is_range(given) and isinstance(given["count"], str)  # A list there is an axis of counts.
         if isinstance(given, dict) and given and not is_range:
@@ -64,7 +74,7 @@ class Axis(NamedTuple):
     """The values that one dotted key takes, and the file and line where they were given."""
 
     values: Sequence[Any]
-    place: tuple[str, int]
+    place: Place
 
 
 class Sweep:
@@ -88,7 +98,8 @@ class Sweep:
             fix = "write, say, {parameters.beta: [0.9, 0.95]}"
             raise InputError("this must map dotted keys to lists", fix, "sweep")
         for key, given in _flattened(section):
-            self.axes[key] = Axis(_values(key, given), self.document.places.get(f"sweep.{key}", ("", 0)))
+            place = self.document.places.get(f"sweep.{key}", ("", 0))
+            self.axes[key] = Axis(_values(key, given), place)
 
     def _read_overrides(self, overrides: Sequence[Override]) -> None:
         for key, value, place in overrides:
@@ -105,12 +116,12 @@ class Sweep:
 
     def runs(self) -> Iterator[tuple[dict[str, Any], Problem]]:
         """Each run's settings and problem, the last axis changing fastest. All runs' faults are raised at the end."""
-        faults: dict[Fault, Fault] = {}
+        faults: dict[Fault, Fault] = {}  # Each fault is reported once, with the first run that has it.
         for chosen in product(*(axis.values for axis in self.axes.values())):
-            own = [(key, as_text(value), axis.place) for (key, axis), value in zip(self.axes.items(), chosen)]
+            own = [(key, as_text(value), self.axes[key].place) for key, value in zip(self.axes, chosen)]
             settings = {key: typed(value) for key, value, _ in own}
             # A whole section goes in before any key inside it.
-            overrides = sorted(self.fixed + own, key=lambda override: override[0].count("."))
+            overrides = sorted(self.fixed + own, key=_depth)
             try:
                 yield settings, build_problem(resolve(self.document, overrides))
             except InputError as error:
@@ -122,8 +133,13 @@ class Sweep:
             raise InputError(faults=faults.values())
 
 
+def _depth(override: Override) -> int:
+    key, _, _ = override
+    return key.count(".")
+
+
 def _naming_the_run(fault: Fault, settings: dict[str, Any]) -> Fault:
     if not settings:
         return fault
     run = ", ".join(f"{key} = {value}" for key, value in settings.items())
-    return fault._replace(cause=f"{fault.cause} (in the run with {run[:120]})")
+    return fault._replace(cause=f"{fault.cause} (in the run with {run[:_LONGEST_RUN_SHOWN]})")

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from fvi_cli.config.load import Override, Problem, build_problem, resolve
-from fvi_cli.config.model.tables.build import read_arrays
 from fvi_cli.config.reading.document import Document, as_text
+from fvi_cli.config.reading.npz_file import read_arrays
 from fvi_cli.config.reading.text import file_error
 from fvi_cli.experiments.run_arrays import to_arrays, to_details, to_solution, to_tables
 from fvi_cli.experiments.run_record import RECORD, file_digest, read_run_record

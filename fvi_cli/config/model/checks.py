@@ -17,8 +17,11 @@ from fvi_cli.model.model import Model
 from fvi_cli.model.variables import is_empty
 from fvi_cli.solvers import failures
 
-_SAMPLE = 512
+_SAMPLE = 512  # pairs; enough to meet a fault that covers a hundredth of them
 _MOST_LISTED = 100_000  # states or pairs; trying this many takes some milliseconds
+# Samples keep these shares away from the ends, where a sound formula such as log(c) may be undefined.
+_SHOCK_QUANTILES = (0.01, 0.99)
+_ACTION_SHARES = (0.001, 0.999)
 
 
 class _Trials(NamedTuple):
@@ -41,7 +44,7 @@ class _Trials(NamedTuple):
 
 
 def _with_draws(model: Model, states: Array, actions: Array, rng: np.random.Generator) -> _Trials:
-    draws = {name: law.quantile(rng.uniform(0.01, 0.99, len(states))) for name, law in model.shocks.items()}
+    draws = {name: law.quantile(rng.uniform(*_SHOCK_QUANTILES, len(states))) for name, law in model.shocks.items()}
     return _Trials(model, states, actions, draws)
 
 
@@ -52,7 +55,8 @@ def _trials(model: Model) -> _Trials:
         states, actions = np.split(pairs, [len(model.states)], axis=1)
     else:
         states = model.sample_states(_SAMPLE, rng)
-        actions = model.actions_at(states, rng.uniform(0.001, 0.999, (_SAMPLE, len(model.actions))))
+        shares = rng.uniform(*_ACTION_SHARES, (_SAMPLE, len(model.actions)))
+        actions = model.actions_at(states, shares)
     return _with_draws(model, states, actions, rng)
 
 
@@ -73,23 +77,35 @@ def _within_limits(trials: _Trials) -> Array:
     return inside
 
 
+def _terminal_states(model: Model) -> Array:
+    """The states at which the terminal value is tried."""
+    if not model.continuous and model.finite_state_count <= _MOST_LISTED:
+        return model.grid(np.empty((1, 0)))
+    return model.sample_states(_SAMPLE, np.random.default_rng(1))
+
+
+def _has_undefined_next_state(trials: _Trials) -> Array:
+    model = trials.model
+    undefined = np.zeros(len(trials.states), bool)
+    for state in model.finite:
+        undefined |= state.locate(trials.at(model.transition[state.name])) < 0
+    for coordinate in model.continuous:
+        undefined |= np.isnan(trials.at(model.transition[coordinate.name]))
+    return undefined
+
+
 def check_model(model: Model, horizon: int | None) -> dict[str, str]:
     """Raises the first fault that it finds. Returns warnings, by the dotted key that each is about."""
-    if horizon and not model.continuous and model.finite_state_count <= _MOST_LISTED:
-        failures.check_terminal(model, model.grid(np.empty((1, 0))))
-    elif horizon:
-        failures.check_terminal(model, model.sample_states(_SAMPLE, np.random.default_rng(1)))
+    if horizon:
+        failures.check_terminal(model, _terminal_states(model))
     if model.table is not None:
         return {}
     trials = _trials(model)
     payoff = trials.at(model.payoff)
     used = _within_limits(trials) & (payoff != -np.inf)
-    undefined = np.isnan(payoff)
-    for state in model.finite:
-        undefined = undefined | (state.locate(trials.at(model.transition[state.name])) < 0)
-    for coordinate in model.continuous:
-        undefined = undefined | np.isnan(trials.at(model.transition[coordinate.name]))
-    trials.refuse(used & undefined & (trials.at(model.weight) != 0))
+    undefined = np.isnan(payoff) | _has_undefined_next_state(trials)
+    possible = trials.at(model.weight) != 0
+    trials.refuse(used & undefined & possible)
     return rescaled_probabilities(model, trials.states[used], trials.actions[used])
 
 

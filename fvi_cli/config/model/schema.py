@@ -1,10 +1,14 @@
-"""The keys of a model. Which of them go together is checked where the model is built."""
+"""The keys of a model. Which of them go together is checked where the model is built, with `expect_keys`.
+
+The classes' docstrings and the fields' descriptions are shown to users, in the JSON Schema.
+"""
 
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from fvi_cli.config.reading.fields import Formula, Formulas, Section, Word
+from fvi_cli.errors import Fault, InputError
 from fvi_cli.model.families import FAMILIES
 
 Family = Annotated[str, Word(*FAMILIES, "poisson", "discrete", gaussian="normal")]
@@ -86,7 +90,14 @@ class Exact(Section):
 
 
 def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+    """One word stands for a list of one."""
+    if isinstance(value, str):
+        return [value]
+    return value
+
+
+# Formulas or a `Distribution`. The builder tells which, since a union's errors would list the faults of both.
+Transition = Annotated[Any, WithJsonSchema({"type": ["string", "number", "array", "object"]})]
 
 
 class ModelSchema(Section):
@@ -103,9 +114,25 @@ class ModelSchema(Section):
     shocks: dict[str, Distribution] = {}
     definitions: dict[str, Formulas] = {}
     reward: Formula | None = None
-    transition: dict[str, Annotated[Any, WithJsonSchema({"type": ["string", "number", "array", "object"]})]] = {}
+    transition: dict[str, Transition] = {}
     terminal: Formulas = None
     euler: dict[str, Formula] = {}
     exact: Exact | None = None
     assume: Annotated[list[Claim], BeforeValidator(_listed)] = []
     table: TableSection | None = None
+
+
+def expect_keys(section: Section, what: str, key: str, needed: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
+    """Refuse a section, at the dotted `key`, whose keys do not suit `what` it describes, such as "a finite range"."""
+    given = section.given()
+    takes = f"it takes {', '.join(needed + optional)}"
+    faults = []
+    for name in needed:
+        if name not in given:
+            faults.append(Fault(f"{what} needs '{name}'", f"add it; {takes}", key))
+    for name in given:
+        # A distribution's name is always allowed, and not worth listing.
+        if name not in (*needed, *optional, "distribution"):
+            faults.append(Fault(f"{what} does not take '{name}'", f"remove it; {takes}", f"{key}.{name}"))
+    if faults:
+        raise InputError(faults=faults)

@@ -1,143 +1,212 @@
 """The names that a model's formulas may use, and the faults and warnings found while reading them."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 import numpy as np
 
 from fvi_cli import limits
 from fvi_cli.arrays import Array
 from fvi_cli.config.reading.text import plain_number
-from fvi_cli.errors import Fault, InputError
+from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.formulas.parse import Value, names_in, parse, parts
 from fvi_cli.formulas.tokens import is_name
-from fvi_cli.formulas.tree import Node, constant, variable
+from fvi_cli.formulas.tree import ONE, Node, constant, variable
 from fvi_cli.model.variables import base_name
 
-FIRST_LABEL_CODE = 7_000_003  # far from any number that a formula would compare a label with by mistake
+Text = str | list[str]  # a formula as it is written, or a list of them that makes a vector
+
+_FIRST_LABEL_CODE = 7_000_003  # far from any number that a formula would compare a label with by mistake
+_COUNT_ROUNDING = 1e-9  # how far from a whole number a computed count may be
+_LONGEST_CIRCLE_SHOWN = 12  # names, which fill about a line
 
 
 def coordinates(name: str, size: int | None) -> list[str]:
-    return [name] if size is None else [f"{name}[{j}]" for j in range(size)]
+    """The names of a variable's scalars. Here and throughout, a size of None means a scalar and not a vector."""
+    if size is None:
+        return [name]
+    return [f"{name}[{j}]" for j in range(size)]
+
+
+def size_of(value: Value) -> int | None:
+    if isinstance(value, Node):
+        return None
+    return len(value)
+
+
+def as_value(scalars: list[Node], size: int | None) -> Value:
+    """The scalar or the vector with these coordinates."""
+    if size is None:
+        return scalars[0]
+    return tuple(scalars)
 
 
 class Scope:
+    """Its methods raise `InputError`. Inside `with scope.at(key)`, that is noted and the reading goes on."""
+
     def __init__(self) -> None:
         self.names: dict[str, Value] = {}
+        # The section that each name is from: parameters, states, actions, shocks or definitions
         self.kinds: dict[str, str] = {}
-        self.labels: dict[str, int] = {}
+        self.label_codes: dict[str, int] = {}
         self.faults: list[Fault] = []
         self.warnings: list[str] = []
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
-        """Note any fault under this key, and carry on after the block."""
+        """Note any fault under this key, unless it has its own, and carry on after the block."""
         try:
             yield
         except InputError as error:
             self.faults += [fault._replace(key=fault.key or key) for fault in error.faults]
 
+    # Adding names
+
     def claim(self, name: str, kind: str) -> None:
+        """Reserve a name for one section."""
         if not is_name(name):
             raise InputError(f"'{name}' cannot be a name", "use letters, digits and _, and not 'and', 'or' or 'not'")
-        if self.kinds.setdefault(name, kind) != kind:
-            raise InputError(f"'{name}' is also the name of one of the {self.kinds[name]}", "rename one of the two")
+        owner = self.kinds.setdefault(name, kind)
+        if owner != kind:
+            raise InputError(f"'{name}' is also the name of one of the {owner}", "rename one of the two")
 
-    def declare(self, name: str, size: int | None) -> list[str]:
-        scalars = coordinates(name, size)
-        self.names[name] = variable(name) if size is None else tuple(map(variable, scalars))
-        return scalars
+    def declare(self, name: str, size: int | None) -> None:
+        """Let formulas use this variable."""
+        scalars = [variable(scalar) for scalar in coordinates(name, size)]
+        self.names[name] = as_value(scalars, size)
 
-    def value(self, text: str | list[str], extra: Mapping[str, Value] | None = None) -> Value:
+    def declare_label(self, owner: str, label: str, code: float) -> None:
+        """Let formulas use a label of the variable `owner`, under the two names that `parse` looks for."""
+        self.names[f'"{label}"'] = constant(code)
+        self.names[f'{owner}=="{label}"'] = constant(code)
+
+    def listed(self, texts: list[str], owner: str) -> tuple[Array, tuple[str, ...] | None]:
+        """A variable's values and labels. If not all texts are numbers, they are declared as labels, with codes."""
+        if not texts:
+            raise InputError("the list of values is empty", "list at least one")
+        with suppress(InputError):
+            return np.array([self.number(text) for text in texts]), None
+        for label in texts:
+            code = self.label_codes.setdefault(label, _FIRST_LABEL_CODE + len(self.label_codes))
+            self.declare_label(owner, label, code)
+        return np.array([self.label_codes[label] for label in texts], float), tuple(texts)
+
+    def define(self, formulas: Mapping[str, Text], kind: str, key_of: Callable[[str], str]) -> None:
+        """Parse named formulas that may use each other in any order. Faults are noted at each name's dotted key."""
+        uses: dict[str, list[str]] = {name: [] for name in formulas}
+        for name, text in formulas.items():
+            self.names.setdefault(name, ONE)  # a stand-in, so that one fault does not cause others
+            with self.at(key_of(name)):
+                self.claim(name, kind)
+                uses[name] = sorted(self._names_in(text) & formulas.keys())
+        try:
+            order = list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            circle = error.args[1][::-1]  # reversed, so that each name uses the next
+            cause = f"circular {kind}: {' -> '.join(circle[:_LONGEST_CIRCLE_SHOWN])}"
+            self.faults.append(Fault(cause, "write one of them without the others", key_of(circle[0])))
+            return
+        for name in order:
+            with self.at(key_of(name)):
+                self._define_one(name, formulas[name], kind)
+
+    def _names_in(self, text: Text) -> set[str]:
+        if isinstance(text, str):
+            return names_in(text, self.label_codes)
+        return {name for item in text for name in self._names_in(item)}
+
+    def _define_one(self, name: str, text: Text, kind: str) -> None:
+        value = self.value(text)
+        if len(parts(value)) > limits.DIMENSION:
+            raise InputError(f"this has over {limits.DIMENSION:,} coordinates", "shorten it")
+        if kind == "parameters":
+            for part in parts(value):
+                self.fixed(part, finite=False)
+        if self.kinds.get(name) == kind:  # Otherwise the claim failed, and the name keeps its meaning.
+            self.names[name] = value
+
+    # From text to formulas
+
+    def value(self, text: Text, extra: Mapping[str, Value] | None = None) -> Value:
+        """A scalar or a vector. `extra` holds names that only this formula may use."""
         if isinstance(text, list):
             return tuple(part for item in text for part in parts(self.value(item, extra)))
         number = plain_number(text)
-        return constant(number) if number is not None else parse(text, {**self.names, **extra} if extra else self.names)
+        if number is not None:
+            return constant(number)
+        if extra:
+            return parse(text, {**self.names, **extra})
+        return parse(text, self.names)
 
-    def scalar(self, text: str | list[str], extra: Mapping[str, Value] | None = None) -> Node:
-        value = parts(self.value(text, extra))
-        if len(value) != 1:
-            raise InputError(f"this is a vector of size {len(value)}", "reduce it with sum or mean, or index it")
-        return value[0]
+    def scalar(self, text: Text) -> Node:
+        nodes = parts(self.value(text))
+        if len(nodes) != 1:
+            raise InputError(f"this is a vector of size {len(nodes)}", "reduce it with sum or mean, or index it")
+        return nodes[0]
 
-    def vector(self, text: str | list[str], size: int | None) -> tuple[Node, ...]:
+    def vector(self, text: Text, size: int | None) -> tuple[Node, ...]:
         """One formula for each coordinate. A scalar serves them all."""
-        value, wanted = parts(self.value(text)), size or 1
-        if len(value) not in (1, wanted):
-            raise InputError(f"this has {len(value)} coordinates, not {wanted}", "match the 'dimension'")
-        return value * (wanted // len(value))
+        return _broadcast(self.value(text), size or 1, fix="match the 'dimension'")
 
-    def forbid(self, node: Node, kinds: Iterable[str], fix: str) -> Node:
+    def for_action(self, name: str, value: Value) -> dict[str, Node]:
+        """One formula for each coordinate of an action, by that coordinate's name."""
+        if self.kinds.get(name) != "actions":
+            actions = [other for other, kind in self.kinds.items() if kind == "actions"]
+            raise InputError(f"'{name}' is not an action", suggest(name, actions))
+        scalars = [scalar.name for scalar in parts(self.names[name])]
+        nodes = _broadcast(value, len(scalars), fix="match the action's dimension")
+        return dict(zip(scalars, nodes))
+
+    def forbid(self, node: Node, kinds: Collection[str], fix: str) -> Node:
+        """The same formula, if it depends on no name of these kinds."""
         for name in sorted(node.names):
             base = base_name(name)
-            if self.kinds.get(base, "") in kinds:
+            if self.kinds.get(base) in kinds:
                 raise InputError(f"this depends on '{base}', which is one of the {self.kinds[base]}", fix)
         return node
 
+    # From text to numbers
+
     def fixed(self, node: Node, finite: bool = True) -> float:
+        """The value of a formula that may use parameters only."""
         self.forbid(node, ("states", "actions", "shocks"), "only parameters can be used here")
         if math.isnan(node.value) or (finite and math.isinf(node.value)):
             raise InputError(f"this comes to {node.value}, not a finite number", "check the formula and its parameters")
         return node.value
 
-    def number(self, text: str | list[str], finite: bool = True) -> float:
-        number = plain_number(text) if isinstance(text, str) else None
-        return self.fixed(self.scalar(text), finite) if number is None else number
+    def number(self, text: Text, finite: bool = True) -> float:
+        if isinstance(text, str):
+            number = plain_number(text)  # A large table is read much faster without a tree for each numeral.
+            if number is not None:
+                return number
+        return self.fixed(self.scalar(text), finite)
 
     def count(self, text: str, what: str, most: int) -> int:
+        """A whole number from 1 to `most`. `what` names it in messages."""
         number = self.number(text)
-        if not (number >= 1 and abs(number - round(number)) < 1e-9):
+        if number < 1 or abs(number - round(number)) >= _COUNT_ROUNDING:
             raise InputError(f"{what} is {number:g}", "use a whole number, at least 1")
         if number > most:
             raise InputError(f"{what} is {number:.6g}; the limit is {most:,}", f"lower {what}")
         return round(number)
 
-    def size(self, dimension: str | None, *texts: Any) -> int | None:
+    def size(self, dimension: str | None, *texts: Text) -> int | None:
         """The dimension as given, or as the first vector among the texts has it; None for a scalar."""
         if dimension is not None:
             return self.count(dimension, "dimension", limits.DIMENSION)
-        vectors = (value for text in texts if text is not None and isinstance(value := self.value(text), tuple))
-        return next(map(len, vectors), None)
-
-    def listed(self, texts: list[str], owner: str) -> tuple[Array, tuple[str, ...] | None]:
-        """A list of values: numbers if all of them are, and otherwise labels with their codes."""
-        if not texts:
-            raise InputError("the list of values is empty", "list at least one")
-        try:
-            return np.array([self.number(text) for text in texts]), None
-        except InputError:
-            pass
         for text in texts:
-            code = constant(self.labels.setdefault(text, FIRST_LABEL_CODE + len(self.labels)))
-            self.names[f'"{text}"'] = self.names[f'{owner}=="{text}"'] = code
-        return np.array([self.labels[text] for text in texts], float), tuple(texts)
+            size = size_of(self.value(text))
+            if size is not None:
+                return size
+        return None
 
-    def define(self, formulas: Mapping[str, Any], kind: str, key_of: Any) -> None:
-        """Parse named formulas that may use each other in any order."""
-        needs: dict[str, set[str]] = {}
-        for name, text in formulas.items():
-            needs[name] = set()
-            self.names.setdefault(name, constant(1))  # so that one fault does not cause others
-            with self.at(key_of(name)):
-                self.claim(name, kind)
-                items = text if isinstance(text, list) else [text]
-                needs[name] = {used for item in items for used in names_in(item, self.labels) if used in formulas}
-        try:
-            order = list(TopologicalSorter({name: sorted(used) for name, used in needs.items()}).static_order())
-        except CycleError as error:
-            circle = error.args[1][::-1]
-            cause = f"circular {kind}: {' -> '.join(circle[:12])}"
-            self.faults.append(Fault(cause, "write one of them without the others", key_of(circle[0])))
-            return
-        for name in order:
-            with self.at(key_of(name)):
-                value = self.value(formulas[name])
-                if len(parts(value)) > limits.DIMENSION:
-                    raise InputError(f"this has over {limits.DIMENSION:,} coordinates", "shorten it")
-                for part in parts(value) if kind == "parameters" else ():
-                    self.fixed(part, finite=False)
-                if self.kinds.get(name) == kind:
-                    self.names[name] = value
+
+def _broadcast(value: Value, size: int, fix: str) -> tuple[Node, ...]:
+    nodes = parts(value)
+    if len(nodes) == 1:
+        return nodes * size
+    if len(nodes) != size:
+        raise InputError(f"this has {len(nodes)} coordinates, not {size}", fix)
+    return nodes

@@ -1,7 +1,7 @@
-"""The states at which results are shown."""
+"""The states at which results are shown: by default, from a config's `report.at`, or from a caller's arrays."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,85 +11,159 @@ from fvi_cli.errors import InputError, suggest
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Continuous, Finite, base_name
 
-_FEW, _SPREAD = 12, 5
+# These keep the default table to a glance.
+_FEW_VALUES = 12  # can all be listed
+_POINTS_ALONG_STATE = 5
+_MOST_DEFAULT_ROWS = 15
+
+_OUTERMOST_SHARES = (0.1, 0.9)  # of a continuous range; its very ends are seldom typical
+_EDGE_SLACK = 1e3  # times a state's rounding: an end of the range that is typed with ten digits still counts
+
+
+class _Coordinate(NamedTuple):
+    """A scalar state, which is number `position` of the `size` that are `declared` under one name."""
+
+    state: Finite | Continuous
+    declared: str
+    position: int
+    size: int
 
 
 def default_states(model: Model) -> Array:
     """All of a few finite states; or a spread along one state, at each value of a short one and mid-way in the rest."""
-    if not model.continuous and model.finite_state_count <= _FEW:
+    if not model.continuous and model.finite_state_count <= _FEW_VALUES:
         return model.grid(np.empty((1, 0)))
-    varied = (model.continuous or model.finite or model.chains)[0]
-    count = _SPREAD if isinstance(varied, Continuous) else min(_SPREAD, len(varied))
+    varied = (*model.continuous, *model.finite, *model.chains)[0]
+    count = _POINTS_ALONG_STATE
+    if isinstance(varied, Finite):
+        count = min(count, len(varied))
     columns = []
     for state in model.states:
-        moves = base_name(state.name) == base_name(varied.name)
-        if isinstance(state, Finite):
-            columns.append(state.values[spread(len(state), count) if moves else [len(state) // 2] * count])
-        else:
-            shares = np.linspace(0.1, 0.9, count) if moves else np.full(count, 0.5)
-            decimals = 2 - int(np.floor(np.log10(state.high - state.low)))
-            columns.append((state.low + shares * (state.high - state.low)).round(decimals) + 0.0)
+        varies = base_name(state.name) == base_name(varied.name)
+        columns.append(_default_column(state, count, varies))
     rows = np.column_stack(columns)
-    for j, state in enumerate(model.finite, len(model.chains)):
-        if state is not varied and len(state) * len(rows) <= 3 * _SPREAD:
-            rows = np.tile(rows, (len(state), 1))
-            rows[:, j] = np.repeat(state.values, len(rows) // len(state))
+
+    for column, finite in enumerate(model.finite, start=len(model.chains)):
+        if finite is not varied and len(finite) * len(rows) <= _MOST_DEFAULT_ROWS:
+            rows_per_value = len(rows)
+            rows = np.tile(rows, (len(finite), 1))
+            rows[:, column] = np.repeat(finite.values, rows_per_value)
     return rows
 
 
-def _coordinate(state: Finite | Continuous, text: Any, scope: Scope, size: int, index: int) -> float:
+def _default_column(state: Finite | Continuous, count: int, varies: bool) -> Array:
+    """`count` values that are spread along the state if it varies, and otherwise all in its middle."""
+    if isinstance(state, Finite):
+        if varies:
+            return state.values[spread(len(state), count)]
+        return np.full(count, state.values[len(state) // 2])
+    if varies:
+        shares = np.linspace(*_OUTERMOST_SHARES, count)
+    else:
+        shares = np.full(count, 0.5)
+    width = state.high - state.low
+    decimals = 2 - int(np.floor(np.log10(width)))  # three significant digits of the width
+    values = state.low + shares * width
+    return values.round(decimals) + 0.0  # Adding 0 turns -0 into 0.
+
+
+def read_state(model: Model, point: Mapping[str, Any], scope: Scope, key: str) -> list[float]:
+    """One entry of `report.at`, as a row. Faults go to the scope, and leave the row short."""
+    row = []
+    with scope.at(key):
+        _check_names(point, _declared_names(model), key)
+        for coordinate in _coordinates(model):
+            with scope.at(f"{key}.{coordinate.declared}"):
+                row.append(_read_coordinate(coordinate, point[coordinate.declared], scope))
+    return row
+
+
+def _check_names(point: Mapping[str, Any], names: list[str], key: str) -> None:
+    for name in point.keys() - set(names):
+        raise InputError(f"'{name}' is not a state", suggest(name, names), f"{key}.{name}")
+    missing = [name for name in names if name not in point]
+    if missing:
+        raise InputError(f"no value is given for {', '.join(missing)}", "give one for every state")
+
+
+def _read_coordinate(coordinate: _Coordinate, text: Any, scope: Scope) -> float:
+    state = coordinate.state
     if isinstance(state, Finite) and state.labels:
         if text not in state.labels:
             raise InputError(f"'{text}' is not a value of {state.name}", suggest(str(text), state.labels))
         return float(state.values[state.labels.index(text)])
-    x = scope.fixed(scope.vector(text, size)[index])
+
+    x = scope.fixed(scope.vector(text, coordinate.size)[coordinate.position])
     if isinstance(state, Finite):
         nearest = float(state.values[state.nearest(np.asarray(x))])
         if state.meant(np.asarray(x)) < 0:
             raise InputError(f"{x:.12g} is not a value of {state.name}", f"the nearest is {nearest:.15g}")
         return nearest
-    if not state.low - 1e3 * state.rounding <= x <= state.high + 1e3 * state.rounding:
+    if not _is_in_range(state, np.asarray(x)):
         raise InputError(f"{x:.10g} is outside the range of {state.name}", f"use {state.low:.10g} to {state.high:.10g}")
     return min(max(x, state.low), state.high)
 
 
-def read_state(model: Model, point: Mapping[str, Any], scope: Scope, key: str) -> list[float]:
-    """One state, as a row. Faults go to the scope."""
-    bases, row = [base_name(state.name) for state in model.states], []
-    with scope.at(key):
-        for name in point.keys() - set(bases):
-            raise InputError(f"'{name}' is not a state", suggest(name, bases), f"{key}.{name}")
-        if missing := [name for name in dict.fromkeys(bases) if name not in point]:
-            raise InputError(f"no value is given for {', '.join(missing)}", "give one for every state")
-        for j, (state, base) in enumerate(zip(model.states, bases)):
-            with scope.at(f"{key}.{base}"):
-                row.append(_coordinate(state, point[base], scope, bases.count(base), j - bases.index(base)))
-    return row
-
-
 def state_rows(model: Model, named: Mapping[str, Any]) -> tuple[Array, tuple[int, ...]]:
     """States given by name as arrays that broadcast, a vector's coordinates last: their rows and their shape."""
-    bases, columns = [base_name(state.name) for state in model.states], []
-    if named.keys() != set(bases):
-        raise InputError(f"the states are {', '.join(dict.fromkeys(bases))}", "give a value for each, and no other")
-    for j, (state, base) in enumerate(zip(model.states, bases)):
-        given = np.asarray(named[base])
-        given = (
-            given
-            if state.name == base
-            else np.broadcast_to(given, (*given.shape[:-1], bases.count(base)))[..., j - bases.index(base)]
-        )
-        if isinstance(state, Continuous):
-            x, slack = given.astype(float), 1e3 * state.rounding
-            bad, x = ~((x >= state.low - slack) & (x <= state.high + slack)), np.clip(x, state.low, state.high)
-        else:
-            codes = dict(zip(state.labels or (), state.values))
-            x = np.vectorize(lambda label: codes.get(str(label), np.nan), "d")(given) if codes else given.astype(float)  # noqa: B023
-            bad, x = state.meant(x) < 0, state.values[state.nearest(x)]
-        if bad.any():
-            few = isinstance(state, Finite) and len(state) <= _FEW and [str(state.show(v)) for v in state.values]
-            fix = f"use one of {', '.join(few)}" if few else "use a value from {:.10g} to {:.10g}".format(*state.range)
-            raise InputError(f"{given[bad].flat[0]} is not in the range of {state.name}", fix)
-        columns.append(x)
+    names = _declared_names(model)
+    if named.keys() != set(names):
+        raise InputError(f"the states are {', '.join(names)}", "give a value for each, and no other")
+    columns = []
+    for coordinate in _coordinates(model):
+        given = np.asarray(named[coordinate.declared])
+        is_vector = coordinate.state.name != coordinate.declared
+        if is_vector:
+            vectors = np.broadcast_to(given, (*given.shape[:-1], coordinate.size))
+            given = vectors[..., coordinate.position]
+        columns.append(_values_meant(coordinate.state, given))
     rows = np.stack(np.broadcast_arrays(*columns), axis=-1)
     return rows.reshape(-1, len(columns)), rows.shape[:-1]
+
+
+def _values_meant(state: Finite | Continuous, given: Array) -> Array:
+    """The state's own values, for numbers or labels that stand for them. Refuses any others."""
+    if isinstance(state, Continuous):
+        x = given.astype(float)
+        invalid = ~_is_in_range(state, x)
+        values = np.clip(x, state.low, state.high)
+    else:
+        x = _as_codes(state, given)
+        invalid = state.meant(x) < 0
+        values = state.values[state.nearest(x)]
+    if invalid.any():
+        raise InputError(f"{given[invalid].flat[0]} is not in the range of {state.name}", _what_to_use(state))
+    return values
+
+
+def _as_codes(state: Finite, given: Array) -> Array:
+    """Labels as their codes, with NaN for an unknown one. Numbers stand for themselves."""
+    if not state.labels:
+        return given.astype(float)
+    codes = dict(zip(state.labels, state.values))
+    code_of = np.vectorize(lambda label: codes.get(str(label), np.nan), otypes=[float])
+    return code_of(given)
+
+
+def _what_to_use(state: Finite | Continuous) -> str:
+    if isinstance(state, Finite) and len(state) <= _FEW_VALUES:
+        return "use one of " + ", ".join(str(state.show(value)) for value in state.values)
+    return f"use a value from {state.range.low:.10g} to {state.range.high:.10g}"
+
+
+def _is_in_range(state: Continuous, x: Array) -> Array:
+    slack = _EDGE_SLACK * state.rounding
+    return (x >= state.low - slack) & (x <= state.high + slack)
+
+
+def _declared_names(model: Model) -> list[str]:
+    """The states' names, a vector's only once."""
+    return list(dict.fromkeys(base_name(state.name) for state in model.states))
+
+
+def _coordinates(model: Model) -> list[_Coordinate]:
+    names = [base_name(state.name) for state in model.states]
+    return [
+        _Coordinate(state, declared=name, position=column - names.index(name), size=names.count(name))
+        for column, (state, name) in enumerate(zip(model.states, names))
+    ]

@@ -1,1 +1,1 @@
-"""Bytes to documents that remember their lines, and documents to validated sections."""
+"""Bytes to documents (YAML, CSV cells, arrays) that remember their lines, and documents to validated sections."""

@@ -9,16 +9,20 @@ from pathlib import Path
 from fvi_cli.errors import Fault, InputError
 from fvi_cli.formulas.tokens import NUMBER, tidy
 
-_MARKS = (
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f-\x9f]")
-_SIGNED = re.compile(rf"[+-]?{NUMBER}")
-_SPACES = re.compile("[\u00a0\u202f\u2007\u2009]")
+_SAMPLED_BYTES = 400  # enough to recognise UTF-16 that has no mark
+_STRAY_ZEROS = 5  # UTF-16 text has fewer zero bytes than this on its other side
+_DOS_END_OF_FILE = "\x1a"
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f-\x9f]")
+_SIGNED_NUMBER = re.compile(rf"[+-]?{NUMBER}")
+_UNUSUAL_SPACE = re.compile("[\u00a0\u202f\u2007\u2009]")
 
 
 def file_error(path: Path | str, cause: str, fix: str, line: int = 0) -> InputError:
@@ -28,46 +32,79 @@ def file_error(path: Path | str, cause: str, fix: str, line: int = 0) -> InputEr
 def unreadable(path: Path | str, error: Exception) -> InputError:
     if isinstance(error, FileNotFoundError):
         return file_error(path, "no such file", "check the path; one inside a file is relative to that file")
-    return file_error(path, f"cannot be read: {getattr(error, 'strerror', None) or error}", "name a readable file")
+    reason = getattr(error, "strerror", None) or error
+    return file_error(path, f"cannot be read: {reason}", "name a readable file")
 
 
-def _encoding(raw: bytes) -> str:
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
-            return name
-    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
-    if max(even, odd) > len(raw[:400]) // 4 and min(even, odd) < 5:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+def path_from(folder: Path, file: str) -> Path:
+    """The path that a file in this folder means by `file`, which may have been typed on Windows."""
+    return folder / file.replace("\\", "/")
 
 
 def read_text(path: Path, most_bytes: int) -> str:
     """The file's text, in UTF-8, UTF-16 or Windows-1252, with plain line ends and spaces and composed accents."""
-    try:
-        too_large = path.stat().st_size > most_bytes
-        with path.open("rb") as file:
-            raw = b"" if too_large else file.read(min(most_bytes, path.stat().st_size or most_bytes) + 1)
-    except (OSError, ValueError) as error:
-        raise unreadable(path, error) from None
-    if too_large or len(raw) > most_bytes:
-        raise file_error(path, f"the file is over the limit of {most_bytes >> 20:,} MB", "put large tables in an .npz")
-    text = None
-    for encoding in (_encoding(raw), "cp1252"):
-        try:
-            text = raw.decode(encoding).rstrip("\x1a")
-            break
-        except UnicodeError:
-            continue
-    if text is None or _CONTROL.search(text):
+    text = _decode(_read_bytes(path, most_bytes))
+    if text is None or _CONTROL_CHARACTER.search(text):
         raise file_error(path, "this is a binary file, not text", "save it as plain text (YAML or CSV)")
     if not text.strip():
         raise file_error(path, "the file is empty", "see 'fvi new --help' for a file to start from")
     if not text.isascii():
-        text = _SPACES.sub(" ", unicodedata.normalize("NFC", text)).replace("\ufeff", "").replace("\u200b", "")
+        text = unicodedata.normalize("NFC", text)
+        text = _UNUSUAL_SPACE.sub(" ", text)
+        text = text.replace("\ufeff", "").replace("\u200b", "")  # These have no width, so nobody sees them.
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_bytes(path: Path, most_bytes: int) -> bytes:
+    try:
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            if size > most_bytes:
+                raise _too_large(path, most_bytes)
+            # A pipe or a device reports a size of 0. One byte past the limit shows that it is too long.
+            raw = file.read((size or most_bytes) + 1)
+    except (OSError, ValueError) as error:
+        raise unreadable(path, error) from None
+    if len(raw) > most_bytes:
+        raise _too_large(path, most_bytes)
+    return raw
+
+
+def _too_large(path: Path, most_bytes: int) -> InputError:
+    return file_error(path, f"the file is over the limit of {most_bytes >> 20:,} MB", "put large tables in an .npz")
+
+
+def _decode(raw: bytes) -> str | None:
+    for encoding in (_likely_encoding(raw), "cp1252"):
+        try:
+            return raw.decode(encoding).rstrip(_DOS_END_OF_FILE)
+        except UnicodeError:
+            continue
+    return None
+
+
+def _likely_encoding(raw: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # In UTF-16, every second byte of Latin text is zero.
+    sample = raw[:_SAMPLED_BYTES]
+    even_zeros = sample[::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    is_utf_16 = max(even_zeros, odd_zeros) > len(sample) // 4 and min(even_zeros, odd_zeros) < _STRAY_ZEROS
+    if not is_utf_16:
+        return "utf-8"
+    if even_zeros > odd_zeros:
+        return "utf-16-be"
+    return "utf-16-le"
 
 
 def plain_number(text: str) -> float | None:
     """The value of a decimal numeral, in which 010 is ten; None for any other text."""
     text = tidy(text)
-    return float(text) if _SIGNED.fullmatch(text) and math.isfinite(float(text)) else None
+    if not _SIGNED_NUMBER.fullmatch(text):
+        return None
+    number = float(text)
+    if not math.isfinite(number):
+        return None
+    return number

@@ -12,6 +12,10 @@ from fvi_cli.errors import Fault, InputError
 from fvi_cli.model.table import PairErrors, Table, starts, take_rows
 from fvi_cli.model.variables import Finite
 
+# From the indices of a state and an action to a fault that holds only where they are written. With None for the
+# action, it is the place of the state as such.
+PlaceOf = Callable[[int, int | None], Fault]
+
 
 def labelled(name: str, texts: Sequence[str]) -> Finite:
     """A table's states or actions: numbers if all of them are, and otherwise labels as typed."""
@@ -23,84 +27,141 @@ def labelled(name: str, texts: Sequence[str]) -> Finite:
 
 @dataclass
 class Entries:
-    """One row for each pair of state and action, in any order.
-
-    `where(state, action)` gives a pair's place in its file; the action is -1 for the state as such. With
-    `per_transition`, `rewards` follows `data` instead of the rows.
-    """
+    """One row for each pair of state and action, in any order."""
 
     state: Finite
     action: Finite
-    owners: Array
-    choices: Array
+    owners: Array  # each row's state, as an index
+    choices: Array  # each row's action, as an index
     rewards: Array
+    # The probabilities of the next states, as a CSR matrix
     indptr: Array
     indices: Array
     data: Array
-    where: Callable[[int, int], Fault]
-    per_transition: bool = False
-
-    def name(self, row: int) -> Fault:
-        s, a = int(self.owners[row]), int(self.choices[row])
-        words = f"state {self.state.show(self.state.values[s])}, action {self.action.show(self.action.values[a])}"
-        return self.where(s, a)._replace(cause=words)
-
-    def _faults(self, rows: Array, cause: str, fix: str) -> list[Fault]:
-        named = (self.name(int(row)) for row in rows[: InputError.SHOWN])
-        return [fault._replace(cause=f"{fault.cause} {cause}", fix=fix) for fault in named]
-
-    def _keep(self, rows: Array) -> None:
-        self.indptr, entries = take_rows(self.indptr, rows)
-        self.owners, self.choices = self.owners[rows], self.choices[rows]
-        self.rewards = self.rewards[entries if self.per_transition else rows]
-        self.indices, self.data = self.indices[entries], self.data[entries]
-
-    def _by_row(self, x: Array) -> Array:
-        return np.add.reduceat(x, self.indptr[:-1]) if self.per_transition and len(x) else x
-
-    def _ignore_impossible_moves(self) -> None:
-        """A move of probability 0 earns nothing, whatever its reward. A pair with no other move keeps its -inf."""
-        has_possible_move = self._by_row(self.data > 0) > 0
-        ignored = (self.data == 0) & np.repeat(has_possible_move, np.diff(self.indptr))
-        self.rewards = np.where(ignored, 0.0, self.rewards)
+    place_of: PlaceOf
+    per_transition: bool = False  # whether there is a reward for each entry of `data`, and not for each row
 
     def to_table(self, sign: int, warnings: list[str]) -> Table:
-        self.rewards = self.rewards if sign > 0 else -self.rewards
+        """The table of the allowed pairs, to be maximised. Raises all its faults together.
+
+        The entries are changed on the way, because a large table leaves no room for a copy.
+        """
+        if sign < 0:
+            self.rewards = -self.rewards
         if self.per_transition:
             self._ignore_impossible_moves()
-        forbidden = self._by_row(self.rewards == -np.inf) > 0
-        if forbidden.any():
-            self._keep(np.flatnonzero(~forbidden))
-        keys = self.owners.astype(np.int64) * len(self.action) + self.choices
-        if (keys[1:] < keys[:-1]).any():
-            self._keep(order := np.argsort(keys, kind="stable"))
-            keys = keys[order]
-        faults = self._faults(np.flatnonzero(keys[1:] == keys[:-1]), "is repeated", "give each pair once")
-        undefined = np.flatnonzero(self._by_row(~np.isfinite(self.rewards)) > 0)
-        faults += self._faults(
-            undefined, "has a reward that is not a finite number", "correct it, or leave the pair out"
-        )
-        if len(self.indices) and not 0 <= self.indices.min() <= self.indices.max() < len(self.state):
-            outside = np.flatnonzero((self.indices < 0) | (self.indices >= len(self.state)))[: InputError.SHOWN]
-            rows, fix = (
-                np.searchsorted(self.indptr, outside, side="right") - 1,
-                "give that state a row, or correct the index",
-            )
-            faults += self._faults(rows, "leads to a next state that is out of range and never defined", fix)
-        first = starts(self.owners, len(self.state))
-        for s in np.flatnonzero(first[1:] == first[:-1])[: InputError.SHOWN]:
-            cause = f"state {self.state.show(self.state.values[s])} has no allowed action"
-            faults.append(self.where(int(s), -1)._replace(cause=cause, fix="give it an action with a finite reward"))
+        self._drop_forbidden_pairs()
+        pair_numbers = self._sort()
+        first_rows = starts(self.owners, len(self.state))
+
+        faults = self._repeated_pairs(pair_numbers)
+        faults += self._undefined_rewards()
+        faults += self._undefined_next_states()
+        faults += self._states_without_action(first_rows)
         try:
-            rescale(self.indptr, self.data, self.name, warnings)
+            rescale(self.indptr, self.data, self._name_row, warnings)
         except InputError as error:
             faults += error.faults
         if faults:
             raise InputError(faults=faults)
-        rewards, errors = self.rewards, None
+
+        rewards, errors = self._expected_rewards()
+        return Table(
+            first=first_rows,
+            actions=self.choices,
+            rewards=np.ascontiguousarray(rewards),
+            indptr=self.indptr,
+            indices=np.asarray(self.indices, np.int32),
+            data=self.data,
+            errors=errors,
+        )
+
+    def _sum_by_row(self, x: Array) -> Array:
+        """One number for each row, from an array that is laid out like the rewards."""
+        if self.per_transition and len(x):
+            return np.add.reduceat(x, self.indptr[:-1])
+        return x
+
+    def _keep(self, rows: Array) -> None:
+        """Keep these rows only, in this order."""
+        self.indptr, transitions = take_rows(self.indptr, rows)
+        self.owners = self.owners[rows]
+        self.choices = self.choices[rows]
         if self.per_transition:
-            rewards = self._by_row(self.rewards * self.data)
-            sizes = self._by_row(np.abs(self.rewards) * self.data)
-            errors = PairErrors(EPS * sizes * (np.diff(self.indptr) + 2), np.zeros(len(sizes)))
-        indices = np.asarray(self.indices, np.int32)
-        return Table(first, self.choices, np.ascontiguousarray(rewards), self.indptr, indices, self.data, errors)
+            self.rewards = self.rewards[transitions]
+        else:
+            self.rewards = self.rewards[rows]
+        self.indices = self.indices[transitions]
+        self.data = self.data[transitions]
+
+    def _ignore_impossible_moves(self) -> None:
+        """A move of probability 0 earns nothing, whatever its reward. A pair with no other move keeps its -inf."""
+        has_possible_move = self._sum_by_row(self.data > 0) > 0
+        ignored = (self.data == 0) & np.repeat(has_possible_move, np.diff(self.indptr))
+        self.rewards = np.where(ignored, 0.0, self.rewards)
+
+    def _drop_forbidden_pairs(self) -> None:
+        forbidden = self._sum_by_row(self.rewards == -np.inf) > 0
+        if forbidden.any():
+            self._keep(np.flatnonzero(~forbidden))
+
+    def _sort(self) -> Array:
+        """Order the rows by state and action. Returns a number for each row, which is the same for the same pair."""
+        pair_numbers = self.owners.astype(np.int64) * len(self.action) + self.choices
+        if not (pair_numbers[1:] < pair_numbers[:-1]).any():
+            return pair_numbers
+        order = np.argsort(pair_numbers, kind="stable")
+        self._keep(order)
+        return pair_numbers[order]
+
+    def _expected_rewards(self) -> tuple[Array, PairErrors | None]:
+        """Each row's reward, and its rounding error if it had to be computed."""
+        if not self.per_transition:
+            return self.rewards, None
+        rewards = self._sum_by_row(self.rewards * self.data)
+        sizes = self._sum_by_row(np.abs(self.rewards) * self.data)
+        roundings = np.diff(self.indptr) + 2
+        return rewards, PairErrors(reward=EPS * sizes * roundings, probability=np.zeros(len(sizes)))
+
+    def _repeated_pairs(self, pair_numbers: Array) -> list[Fault]:
+        rows = np.flatnonzero(pair_numbers[1:] == pair_numbers[:-1])
+        return self._faults_at(rows, "is repeated", "give each pair once")
+
+    def _undefined_rewards(self) -> list[Fault]:
+        rows = np.flatnonzero(self._sum_by_row(~np.isfinite(self.rewards)) > 0)
+        return self._faults_at(rows, "has a reward that is not a finite number", "correct it, or leave the pair out")
+
+    def _undefined_next_states(self) -> list[Fault]:
+        # The extremes settle the usual case without an array of the table's size.
+        if not len(self.indices) or 0 <= self.indices.min() <= self.indices.max() < len(self.state):
+            return []
+        outside = np.flatnonzero((self.indices < 0) | (self.indices >= len(self.state)))[: InputError.SHOWN]
+        rows = np.searchsorted(self.indptr, outside, side="right") - 1
+        complaint = "leads to a next state that is out of range and never defined"
+        return self._faults_at(rows, complaint, "give that state a row, or correct the index")
+
+    def _states_without_action(self, first_rows: Array) -> list[Fault]:
+        faults = []
+        for index in np.flatnonzero(first_rows[1:] == first_rows[:-1])[: InputError.SHOWN]:
+            place = self.place_of(int(index), None)
+            cause = f"state {_shown(self.state, index)} has no allowed action"
+            faults.append(place._replace(cause=cause, fix="give it an action with a finite reward"))
+        return faults
+
+    def _name_row(self, row: int) -> Fault:
+        """The row's place, with its state and action in words as the cause."""
+        state_index = int(self.owners[row])
+        action_index = int(self.choices[row])
+        words = f"state {_shown(self.state, state_index)}, action {_shown(self.action, action_index)}"
+        return self.place_of(state_index, action_index)._replace(cause=words)
+
+    def _faults_at(self, rows: Array, complaint: str, fix: str) -> list[Fault]:
+        faults = []
+        for row in rows[: InputError.SHOWN]:
+            named = self._name_row(int(row))
+            faults.append(named._replace(cause=f"{named.cause} {complaint}", fix=fix))
+        return faults
+
+
+def _shown(variable: Finite, index: int) -> str:
+    return str(variable.show(variable.values[index]))

@@ -1,0 +1,109 @@
+"""A model's states, actions and shocks: the variables that its formulas are written in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from fvi_cli.config.model.distributions.build import declare_shock
+from fvi_cli.config.model.distributions.randomness import Randomness
+from fvi_cli.config.model.schema import ModelSchema
+from fvi_cli.config.model.scope import Scope
+from fvi_cli.config.model.variables import build_choice, build_state, control_size, is_continuous
+from fvi_cli.errors import InputError
+from fvi_cli.formulas.tree import Node, variable, walk
+from fvi_cli.model.variables import Continuous, Finite
+
+States = dict[str, list[Continuous] | list[Finite]]  # each state's coordinates
+
+_MOST_LABELS_SHOWN = 6  # enough to recognise the variable
+
+
+@dataclass
+class Declarations:
+    """The variables by name, without those whose sections are faulty."""
+
+    states: States
+    choices: dict[str, Finite]  # the finite actions
+    control_sizes: dict[str, int | None]  # of the continuous actions
+    randomness: Randomness
+
+    @cached_property
+    def labelled(self) -> dict[str, Finite]:
+        """The variables whose values are labels."""
+        finite = [*_finite_states(self.states).values(), *self.choices.values(), *self.randomness.labelled.values()]
+        return {each.name: each for each in finite if each.labels}
+
+    def check_labels(self, formula: Node) -> Node:
+        """The same formula, if it does no arithmetic on labels: their codes mean nothing."""
+        if not self.labelled:
+            return formula
+        for node in walk([formula]):
+            for position, argument in enumerate(node.args):
+                owner = self.labelled.get(argument.name)
+                if owner is not None and not _may_take_label(node, position, owner):
+                    raise _labels_are_not_numbers(owner)
+        return formula
+
+
+def declare_variables(schema: ModelSchema, scope: Scope) -> Declarations:
+    """Put every state, action and shock in the scope. Faults go there too."""
+    _claim_names(schema, scope)
+    states = _declare_states(schema, scope)
+
+    finite_states = _finite_states(states)
+    choices = {}
+    control_sizes = {}
+    for name, action in schema.actions.items():
+        with scope.at(f"model.actions.{name}"):
+            if is_continuous(action):
+                control_sizes[name] = control_size(scope, name, action)
+                scope.declare(name, control_sizes[name])
+            else:
+                choices[name] = build_choice(scope, name, action, finite_states)
+
+    randomness = Randomness(scope)
+    for name, shock in schema.shocks.items():
+        with scope.at(f"model.shocks.{name}"):
+            declare_shock(randomness, name, shock)
+    return Declarations(states=states, choices=choices, control_sizes=control_sizes, randomness=randomness)
+
+
+def _claim_names(schema: ModelSchema, scope: Scope) -> None:
+    """Declare every name as a scalar for now, so that a section that uses one out of turn is told what it is."""
+    names_by_kind = {"states": list(schema.states), "actions": list(schema.actions), "shocks": list(schema.shocks)}
+    for kind, names in names_by_kind.items():
+        for name in names:
+            with scope.at(f"model.{kind}.{name}"):
+                scope.claim(name, kind)
+                scope.declare(name, size=None)
+            scope.names.setdefault(name, variable(name))  # Later steps look up even a name that was refused.
+
+
+def _declare_states(schema: ModelSchema, scope: Scope) -> States:
+    states: States = {}
+    for name, section in schema.states.items():
+        with scope.at(f"model.states.{name}"):
+            scalars = build_state(scope, name, section)
+            states[name] = scalars
+            is_vector = scalars[0].name != name
+            scope.declare(name, size=len(scalars) if is_vector else None)
+    return states
+
+
+def _finite_states(states: States) -> dict[str, Finite]:
+    return {name: scalars[0] for name, scalars in states.items() if isinstance(scalars[0], Finite)}
+
+
+def _may_take_label(node: Node, position: int, owner: Finite) -> bool:
+    """Whether the labelled variable `owner` makes sense as this argument of the node."""
+    if node.op == "where":
+        return position > 0  # A branch only passes the label on.
+    if node.op == "eq":
+        other = node.args[1 - position]
+        return other.op != "const" or other.value in owner.values
+    return False
+
+
+def _labels_are_not_numbers(owner: Finite) -> InputError:
+    labels = owner.labels or ()
+    cause = f"'{owner.name}' takes the labels {', '.join(labels[:_MOST_LABELS_SHOWN])}, which are not numbers"
+    return InputError(cause, f"compare it with one of them, as in {owner.name} == {labels[-1]}")

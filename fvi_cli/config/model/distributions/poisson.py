@@ -1,0 +1,90 @@
+"""A draw from a Poisson law, perhaps truncated, whose parameters are formulas."""
+
+import math
+from collections.abc import Mapping
+
+from fvi_cli import limits
+from fvi_cli.config.model.distributions.randomness import (
+    LEAST_MASS,
+    NEEDS_MASS,
+    Randomness,
+    Target,
+    are_constant,
+    read_truncation,
+)
+from fvi_cli.errors import InputError
+from fvi_cli.formulas.tree import INFINITY, ZERO, Node, apply, clip
+from fvi_cli.model.laws import poisson, poisson_reach
+
+_LARGEST_MEAN = 1e9  # which has nearly a million outcomes that matter
+_TINY = 1e-300  # stands in for 0 under a logarithm
+
+
+def draw_poisson(randomness: Randomness, target: Target, parameters: Mapping[str, Node], largest_needed: float) -> Node:
+    """`parameters` has a mean, and perhaps a min and a max.
+
+    If they vary, the shock is uniform on a fixed list of outcomes, and is reweighted. The list then ends well above
+    `largest_needed`, which is the top of the state's range.
+    """
+    key = target.key
+    truncation = read_truncation(randomness, parameters, key)
+    low = truncation.low or ZERO
+    high = truncation.high or INFINITY
+    mean = parameters["mean"]
+    least = apply("ceil", apply("max", low, 0))
+    randomness.require(apply("le", 0, mean), f"{key}.mean", "mean must be at least 0")
+    randomness.require(apply("le", mean, _LARGEST_MEAN), f"{key}.mean", "mean must be at most 1e9")
+    randomness.require(apply("le", least, high), key, "min and max must hold an outcome")
+    if are_constant(mean, low, high):
+        return randomness.new_shock(target.shock, poisson(mean.value, low.value, high.value))
+
+    last = _last_outcome(high, largest_needed, key)
+    outcome = randomness.new_index(target.shock, math.floor(last) + 1)
+    most = apply("floor", clip(high, 0, last))
+    mean = apply("max", mean, _TINY)
+    if randomness.is_random(mean, low, high):
+        # See `reweight` for why these weights must sum to 1 by themselves.
+        mass = _mass_between(mean, least, most)
+        randomness.require(apply("lt", LEAST_MASS, mass), key, NEEDS_MASS)
+        weight = _probability(outcome, mean) / mass
+    else:
+        # Any factor will do here. Measuring against the likeliest outcome prevents underflow.
+        mode = clip(apply("floor", mean), least, most)
+        weight = _probability_ratio(outcome, mode, mean)
+    is_kept = apply("and", apply("le", low, outcome), apply("le", outcome, high))
+    randomness.reweight(apply("where", is_kept, weight, 0))
+    return outcome
+
+
+def _last_outcome(high: Node, largest_needed: float, key: str) -> float:
+    top = max(largest_needed, 0)
+    last = top + 2 * poisson_reach(top)
+    if high.op == "const":
+        last = min(high.value, last)
+    if last > limits.DRAWS:
+        raise InputError(f"it has {last:.3g} outcomes; the limit is {limits.DRAWS:,}", "lower its max", key)
+    return last
+
+
+def _log_factorial(n: Node) -> Node:
+    return apply("gammaln", n + 1)
+
+
+def _probability(outcome: Node, mean: Node) -> Node:
+    return apply("exp", outcome * apply("log", mean) - mean - _log_factorial(outcome))
+
+
+def _probability_ratio(outcome: Node, other: Node, mean: Node) -> Node:
+    """The probability of the outcome, divided by that of the other."""
+    return apply("exp", (outcome - other) * apply("log", mean) + _log_factorial(other) - _log_factorial(outcome))
+
+
+def _mass_between(mean: Node, least: Node, most: Node) -> Node:
+    """The probability of the outcomes from `least` to `most`, as a difference of the two tails that are small."""
+    # For n > 0, P(X >= n) = gammainc(n, mean) and P(X < n) = gammaincc(n, mean).
+    cut_below = apply("lt", 0, least)
+    from_least = apply("where", cut_below, apply("gammainc", least, mean), 1)
+    under_least = apply("where", cut_below, apply("gammaincc", least, mean), 0)
+    by_upper_tails = from_least - apply("gammainc", most + 1, mean)
+    by_lower_tails = apply("gammaincc", most + 1, mean) - under_least
+    return apply("where", apply("lt", most, mean), by_lower_tails, by_upper_tails)
