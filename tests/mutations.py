@@ -1,0 +1,320 @@
+"""Confirm that each term of each proved bound has a test that fails without it.
+
+    python tests/mutations.py                  # every term
+    python tests/mutations.py lower-rule sum   # only these
+
+Each mutation removes one term from a temporary copy of the package, and the term's test is run against that copy. The
+exit status is 1 if any mutation survives. Add a record here with every new term.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+ROOT = Path(__file__).resolve().parent.parent
+PACKAGE = ROOT / "fvi_cli"
+
+CONCAVE = "tests/bounds/test_terms_concave.py::"
+FINITE = "tests/bounds/test_terms_finite.py::"
+PAPERS = "tests/bounds/test_terms_papers.py::"
+
+
+class Mutation(NamedTuple):
+    """Putting `new` for `old` in the package's `file` removes the `term`, and must make the `test` fail."""
+
+    term: str
+    file: str
+    old: str
+    new: str
+    test: str
+
+
+# The change comes first, and its test on the line below.
+# fmt: off
+MUTATIONS = [
+    # The concave proof
+    Mutation("lower-rule", "integration/brackets.py", "else (ends, centres)", "else (centres, centres)",
+             CONCAVE + "test_the_two_rules_enclose_the_integral"),
+    Mutation("upper-rule", "integration/brackets.py", "else (ends, centres)", "else (ends, ends)",
+             CONCAVE + "test_the_two_rules_enclose_the_integral"),
+    Mutation("convex-swap", "integration/brackets.py", "if name in convex", "if False",
+             CONCAVE + "test_the_two_rules_enclose_the_integral"),
+    Mutation("lower-rule-used", "bounds/concave/step.py", "if lower.rule.points else", "if False else",
+             CONCAVE + "test_the_two_rules_enclose_the_integral"),
+    Mutation("ceiling-between", "bounds/concave/chords.py", "np.maximum(inner, outer)", "np.maximum(top, outer)",
+             CONCAVE + "test_a_peak_between_the_actions_tried"),
+    Mutation("ceiling-beyond-left", "bounds/concave/chords.py", "np.maximum(left, right)", "right",
+             CONCAVE + "test_a_peak_beyond_the_actions_tried"),
+    Mutation("ceiling-beyond-right", "bounds/concave/chords.py", "np.maximum(left, right)", "left",
+             CONCAVE + "test_a_peak_beyond_the_actions_tried"),
+    Mutation("ceiling-used", "bounds/concave/step.py", "rows(most + noise)", "rows(maxima.value + noise)",
+             CONCAVE + "test_a_peak_between_the_actions_tried"),
+    Mutation("between-checks", "bounds/concave/residual.py", "float(over.max())", "float((step.upper - base).max())",
+             CONCAVE + "test_a_kink_between_check_points"),
+    Mutation("chords-crossing", "bounds/concave/chords.py", "np.fmax(at_ends, at_crossing)", "at_ends",
+             CONCAVE + "test_a_kink_between_check_points"),
+    Mutation("concave-hull", "bounds/concave/grid.py", "upper_hull(self.axis, row)", "row",
+             CONCAVE + "test_the_certified_function_is_concave"),
+    Mutation("monotone-majorant", "bounds/concave/grid.py", "if not slope:", "if True:",
+             CONCAVE + "test_the_certified_function_is_monotone_behind_a_curved_transition"),
+    Mutation("v-above-w", "bounds/records.py", "self.offset.high - self.low", "-self.low",
+             CONCAVE + "test_the_distance_from_v_to_w"),
+    Mutation("v-below-w", "bounds/records.py", "self.high - self.offset.low", "self.high",
+             CONCAVE + "test_the_distance_from_v_to_w"),
+    Mutation("bend-below", "bounds/concave/grid.py", " - bend)", ")",
+             CONCAVE + "test_a_kernel_bends_to_either_side_of_its_chords"),
+    Mutation("bend-above", "bounds/concave/grid.py", " + bend)", ")",
+             CONCAVE + "test_a_kernel_bends_to_either_side_of_its_chords"),
+    Mutation("bend-averager", "approximation/base.py", "return edges, np.abs(", "return edges, 0 * np.abs(",
+             CONCAVE + "test_a_kernel_bends_to_either_side_of_its_chords"),
+    Mutation("bend-schoenberg", "approximation/schoenberg.py", "np.repeat(largest, parts)", "0",
+             CONCAVE + "test_a_polynomial_bends_below_its_chords"),
+    Mutation("bend-chebyshev", "approximation/chebyshev.py", "1.001 * bend", "0",
+             CONCAVE + "test_a_polynomial_bends_below_its_chords"),
+    Mutation("terminal-high", "bounds/concave/residual.py", "Residual(low, high, np", "Residual(low, noise, np",
+             CONCAVE + "test_a_terminal_value_above_its_interpolant"),
+    Mutation("terminal-low", "bounds/concave/residual.py", "float((exact - base).min())", "0.0",
+             CONCAVE + "test_a_terminal_value_below_its_monotone_majorant"),
+    Mutation("terminal-noise", "bounds/concave/residual.py", "noise = float(np.max(", "noise = 0 * float(np.max(",
+             CONCAVE + "test_rounding_in_the_terminal_value"),
+    Mutation("drift-low", "bounds/concave/residual.py", "self.low + by.low", "self.low",
+             CONCAVE + "test_the_drift_of_a_reused_period"),
+    Mutation("drift-high", "bounds/concave/residual.py", "self.high + by.high", "self.high",
+             CONCAVE + "test_the_drift_of_a_reused_period"),
+    Mutation("periods-discounted", "bounds/concave/proof.py", "summed.times(beta)", "summed",
+             CONCAVE + "test_periods_add_up_with_discounting"),
+    Mutation("periods-for-ever", "bounds/concave/proof.py", "1 / (1 - self.model.discount)", "1",
+             CONCAVE + "test_an_infinite_horizon_repeats_the_residual"),
+    Mutation("table-loss", "bounds/concave/proof.py", "loss=width + ", "loss=",
+             CONCAVE + "test_the_loss_of_the_table"),
+    # Its allowances for rounding
+    Mutation("noise-low", "bounds/concave/step.py", "least - noise", "least",
+             CONCAVE + "test_rounding_in_the_reward"),
+    Mutation("noise-high", "bounds/concave/step.py", "- noise),\n            upper=self.grid.rows(most + noise)",
+             "),\n            upper=self.grid.rows(most)", CONCAVE + "test_rounding_in_a_limit_of_the_action"),
+    Mutation("reward", "bounds/concave/allowance.py", "4 * reward", "0",
+             CONCAVE + "test_rounding_in_the_reward"),
+    Mutation("sum", "bounds/concave/allowance.py", "EPS * operations", "0",
+             CONCAVE + "test_rounding_in_the_sum"),
+    Mutation("sum-length", "bounds/concave/allowance.py", "len(rule) / 2", "0",
+             CONCAVE + "test_the_allowance_for_the_sum_grows_with_its_terms"),
+    Mutation("next-state", "bounds/concave/allowance.py", "(distance + worst)", "distance",
+             CONCAVE + "test_rounding_in_the_next_state"),
+    Mutation("next-state-outside", "bounds/concave/allowance.py", "sum(beyond for", "sum(0 for",
+             CONCAVE + "test_the_allowance_covers_a_next_state_just_out_of_range"),
+    Mutation("locating", "bounds/concave/allowance.py", "(LOCATING_ERROR + 8 * EPS)", "0",
+             CONCAVE + "test_the_allowance_covers_finding_the_cell"),
+    Mutation("action-min", "bounds/concave/allowance.py", "(control.low, control.high)", "(control.high,)",
+             CONCAVE + "test_rounding_in_a_limit_of_the_action"),
+    Mutation("action-max", "bounds/concave/allowance.py", "(control.low, control.high)", "(control.low,)",
+             CONCAVE + "test_rounding_in_a_limit_of_the_action"),
+    Mutation("limit-next-value", "bounds/concave/allowance.py", "reward + later", "reward",
+             CONCAVE + "test_rounding_in_a_limit_reaches_the_next_value"),
+    Mutation("feasible", "bounds/concave/allowance.py", "self._condition_shifts(node, actions)", "0",
+             CONCAVE + "test_rounding_in_feasible"),
+    Mutation("feasible-tie", "bounds/concave/allowance.py", " + TIE * size", "",
+             CONCAVE + "test_rounding_in_feasible"),
+    Mutation("rule-means", "bounds/concave/allowance.py", " + per_slope * slope", "",
+             CONCAVE + "test_rounding_in_the_rules_means"),
+    Mutation("rule-masses", "bounds/concave/allowance.py", "per_span * extent + per_slope * slope", "0",
+             CONCAVE + "test_rounding_in_the_rules_masses_in_a_far_tail"),
+    Mutation("rule-masses-finite-shock", "solvers/rounding.py", "law.values}, law.probabilities",
+             "law.values[::2]}, law.probabilities[::2]",
+             CONCAVE + "test_rounding_in_the_rules_masses_in_a_far_tail"),
+    # The finite certificate
+    Mutation("finite-m", "bounds/finite.py", "(attained - after).min()", "0",
+             FINITE + "test_the_least_and_the_greatest_residual"),
+    Mutation("finite-M", "bounds/finite.py", "(step.values - after).max()", "0",
+             FINITE + "test_the_least_and_the_greatest_residual"),
+    Mutation("finite-for-ever", "bounds/finite.py", " / (1 - solution.model.discount)", "",
+             FINITE + "test_the_least_and_the_greatest_residual"),
+    Mutation("finite-loss", "bounds/finite.py", "loss=width,", "loss=0.0,",
+             FINITE + "test_the_loss_of_a_policy_that_has_not_seen_the_future"),
+    Mutation("finite-discounted", "bounds/finite.py", "summed.times(solution.model.discount)", "summed",
+             FINITE + "test_the_residuals_of_a_sampled_horizon_add_up_with_discounting"),
+    Mutation("finite-rounding-low", "bounds/finite.py", ".min()) - rounding", ".min())",
+             FINITE + "test_rounding_hides_a_residual"),
+    Mutation("finite-rounding-high", "bounds/finite.py", ".max()) + rounding", ".max())",
+             FINITE + "test_rounding_hides_a_residual"),
+    Mutation("arithmetic", "solvers/operator.py", "return EPS * (", "return 0 * (",
+             FINITE + "test_rounding_in_the_arithmetic_of_a_horizon"),
+    Mutation("arithmetic-length", "solvers/operator.py", "(self.terms + 3)", "3",
+             FINITE + "test_the_allowance_for_a_mean_grows_with_its_terms"),
+    Mutation("finite-reward", "solvers/rounding.py", "rounding(model.reward, values) + ", "",
+             FINITE + "test_rounding_in_the_reward"),
+    Mutation("reward-tabulated", "solvers/tabular.py", " + float(excess.max())", "",
+             FINITE + "test_rounding_in_the_reward"),
+    Mutation("reward-slight", "solvers/tabular.py", "arithmetic + largest", "arithmetic",
+             FINITE + "test_slight_rounding_in_the_reward"),
+    Mutation("reward-untabulated", "solvers/fitted.py", "errors.in_value(later_span)",
+             "(errors.probability * later_span)",
+             FINITE + "test_rounding_in_the_reward"),
+    Mutation("reward-seems-worse", "solvers/tabular.py", "excess.max()", "excess[step.policy].max()",
+             FINITE + "test_rounding_in_the_reward_of_an_action_that_only_seems_worse"),
+    Mutation("probability-tabulated", "solvers/tabular.py", "self.model.discount * span(v)", "0.0",
+             FINITE + "test_rounding_in_a_probability"),
+    Mutation("probability-untabulated", "solvers/fitted.py", "errors.in_value(later_span)", "errors.reward",
+             FINITE + "test_rounding_in_a_probability"),
+    Mutation("probability-of-reward", "solvers/rounding.py", " + misplaced * deviations", "",
+             FINITE + "test_rounding_in_the_probability_of_a_reward"),
+    Mutation("rewards-per-move", "config/entries.py", "EPS * sizes", "0 * sizes",
+             FINITE + "test_rounding_in_the_mean_of_rewards_per_move"),
+    Mutation("poisson-tail", "solvers/rounding.py", "+= tail", "+= 0",
+             FINITE + "test_a_poisson_tail_that_was_left_out"),
+    Mutation("finite-terminal", "solvers/backward.py", "gap = terminal_rounding(operator)", "gap = 0.0",
+             FINITE + "test_rounding_in_the_terminal_value"),
+    Mutation("backward-discounted", "solvers/backward.py", "beta * gap", "gap",
+             FINITE + "test_rounding_in_the_terminal_value"),
+    Mutation("backward-rounding", "solvers/backward.py", "gap + error", "gap",
+             FINITE + "test_rounding_in_the_arithmetic_of_a_horizon"),
+    Mutation("extrapolation", "solvers/extrapolation.py", "self.high - self.low + ", "",
+             FINITE + "test_the_extrapolated_periods"),
+    Mutation("extrapolation-stages", "solvers/extrapolation.py", "scaled(inherited, noise)", "0",
+             FINITE + "test_extrapolation_carries_on_the_rounding_of_its_stages"),
+    Mutation("extrapolation-series", "solvers/extrapolation.py", "* max(high, -low)", "* 0",
+             FINITE + "test_rounding_in_the_extrapolations_series"),
+    Mutation("extrapolation-auxiliary", "solvers/extrapolation.py", "scaled(geometric(beta, horizon), noise)", "0",
+             FINITE + "test_rounding_in_an_extrapolation_by_the_auxiliary_function"),
+    # The fixed-point gap
+    Mutation("gap", "solvers/iterate.py", "contraction * residual", "0",
+             FINITE + "test_the_gap_of_an_unfinished_iteration"),
+    Mutation("gap-shift", "solvers/iterate.py", "beta * (low + high) / 2", "0",
+             FINITE + "test_the_gap_of_an_unfinished_iteration"),
+    Mutation("gap-rounding", "bounds/assess.py", "\"rounding\", rounding", "\"rounding\", 0.0",
+             FINITE + "test_the_gap_of_a_stalled_iteration"),
+    # Stachurski
+    Mutation("fit-of-w", "bounds/stachurski.py", "found.fit_of_centre.size + ", "",
+             PAPERS + "test_the_fit_of_a_value_that_the_certificate_knows"),
+    Mutation("fit-width", "bounds/stachurski.py", " + certificate.width", "",
+             PAPERS + "test_the_fit_of_a_value_with_a_kink_between_nodes"),
+    Mutation("fit-of-step", "bounds/concave/paper_terms.py", "fit_of_lower.size + ", "",
+             PAPERS + "test_the_fit_of_a_value_with_a_kink_between_nodes"),
+    Mutation("fit-of-step-band", "bounds/concave/paper_terms.py", " + band", "",
+             PAPERS + "test_the_fit_of_a_value_with_a_kink_between_nodes"),
+    Mutation("fit-of-step-offset", "bounds/concave/paper_terms.py", " + _from_w_to_v(proof).width", "",
+             PAPERS + "test_the_fit_of_a_step_that_inherits_a_jump"),
+    Mutation("step", "bounds/concave/paper_terms.py", "norm(node_values - solution.values)", "0.0",
+             PAPERS + "test_the_step_of_an_unfinished_iteration"),
+    Mutation("integral-over", "bounds/concave/paper_terms.py", "stepped - least,", "0,",
+             PAPERS + "test_the_integral_under_one_draw"),
+    Mutation("integral-under", "bounds/concave/paper_terms.py", "most - stepped", "0",
+             PAPERS + "test_the_integral_under_one_draw"),
+    Mutation("maximiser", "bounds/concave/paper_terms.py", "(best - least).max()", "0",
+             PAPERS + "test_the_maximiser_under_one_draw"),
+    Mutation("theorem-5.1-weight", "bounds/stachurski.py", "tau.times(2 + 1)", "tau.times(2)",
+             PAPERS + "test_the_maximiser_under_one_draw"),
+    Mutation("theorem-5.2-weight", "bounds/stachurski.py", "term.times(2 * periods)", "term.times(periods)",
+             PAPERS + "test_the_step_of_an_unfinished_iteration"),
+    Mutation("greedy-loss-maximiser", "bounds/assess.py", " + residuals.maximiser.size", "",
+             PAPERS + "test_the_maximiser_under_one_draw"),
+    Mutation("greedy-loss-stairs", "bounds/assess.py", "beta * certificate.offset.width + residuals.maximiser.size",
+             "0",
+             PAPERS + "test_the_loss_of_a_policy_that_is_greedy_for_stairs"),
+    # Maldonado and Svaiter
+    Mutation("policy-4.2-value", "bounds/maldonado.py", "certificate.value_error", "0",
+             PAPERS + "test_the_policy_error_that_comes_from_the_value"),
+    Mutation("policy-remark-value", "bounds/maldonado.py", "certificate.error_span", "0",
+             PAPERS + "test_the_policy_error_that_comes_from_the_value"),
+    Mutation("policy-main-value", "bounds/maldonado.py", "error / found.first", "0",
+             PAPERS + "test_the_value_error_in_the_theorems_about_a_concave_iterate"),
+    Mutation("policy-4.1-value", "bounds/maldonado.py", "error / direct", "0",
+             PAPERS + "test_the_value_error_in_the_theorems_about_a_concave_iterate"),
+    Mutation("policy-table-value", "bounds/maldonado.py", "(certificate.high - certificate.low) / eta", "0",
+             PAPERS + "test_the_value_error_in_the_theorems_about_a_concave_iterate"),
+    Mutation("policy-remark-maximiser", "bounds/maldonado.py", "2 * tau / eta", "tau / eta",
+             PAPERS + "test_the_policy_error_that_comes_from_the_maximiser"),
+    Mutation("policy-4.1-maximiser", "bounds/maldonado.py", "2 * tau_w / direct", "tau_w / direct",
+             PAPERS + "test_the_policy_error_that_comes_from_the_maximiser"),
+    Mutation("policy-main-maximiser", "bounds/maldonado.py", "(tau_w + beta * residual)", "beta * residual",
+             PAPERS + "test_the_maximiser_in_the_main_theorem"),
+    Mutation("policy-table-maximiser", "bounds/maldonado.py", "certificate.loss / eta", "0",
+             PAPERS + "test_the_policy_error_of_the_table"),
+    # Koksma
+    Mutation("koksma-reward", "bounds/pal_stachurski.py", "koksma.reward * periods", "koksma.reward",
+             PAPERS + "test_a_draw_that_misleads_about_the_reward"),
+    Mutation("koksma-next-value", "bounds/pal_stachurski.py", "koksma.next_value * periods", "0.0",
+             PAPERS + "test_a_draw_that_misleads_about_the_next_value"),
+    Mutation("koksma-gap", "bounds/pal_stachurski.py", "PROVED),\n        gap.times(2)",
+             "PROVED),\n        gap.times(0)",
+             PAPERS + "test_the_gap_beside_a_faint_shock"),
+    Mutation("koksma-gap-kind", "bounds/assess.py", "gap.kind or Kind.ESTIMATED", "Kind.PROVED",
+             PAPERS + "test_a_gap_that_trusts_the_search_is_not_proved"),
+    Mutation("fitted-gap-step", "bounds/concave/paper_terms.py", "(step + beta", "(beta",
+             PAPERS + "test_the_gap_beside_a_faint_shock"),
+    Mutation("fitted-gap-ceiling", "bounds/concave/paper_terms.py", "norm(maxima.bound - solution.values)", "0",
+             PAPERS + "test_the_proved_gap_does_not_trust_the_search"),
+    Mutation("fitted-gap-offset", "bounds/concave/paper_terms.py", " + beta * proof.offset.size", "",
+             PAPERS + "test_the_proved_gap_counts_the_distance_from_v_to_w"),
+    # Hinderer
+    Mutation("hinderer-stages", "bounds/hinderer_stages.py", "4 * scaled(carried, self.noise)", "0",
+             PAPERS + "test_the_allowance_for_rounding_in_the_stages"),
+    Mutation("hinderer-terminal", "bounds/hinderer_stages.py", "terminal_rounding(self.operator)", "0",
+             PAPERS + "test_the_allowance_for_rounding_in_the_terminal_value"),
+    Mutation("hinderer-series", "bounds/hinderer_stages.py", "4 * series_rounding", "0 * series_rounding",
+             PAPERS + "test_the_allowance_for_rounding_in_the_series"),
+    Mutation("hinderer-policy", "bounds/hinderer.py", "2 * s.allowance(figure)", "0",
+             PAPERS + "test_the_allowance_for_rounding_in_a_policys_loss"),
+    Mutation("auxiliary-drift", "solvers/extrapolation.py", "scaled(total, float(end(stepped - w)))", "0",
+             PAPERS + "test_the_drift_of_the_auxiliary_function"),
+    Mutation("auxiliary-drift-limit", "bounds/hinderer_values.py", "ends(s.drift, 1 / (1 - beta))", "ends(s.drift, 0)",
+             PAPERS + "test_the_drift_of_the_auxiliary_function"),
+    Mutation("auxiliary-drift-loss", "bounds/hinderer.py", "figure + unsettled", "figure",
+             PAPERS + "test_the_drift_in_the_loss_of_the_auxiliary_policy"),
+]
+# fmt: on
+
+
+def outcome(tests: list[str], mutation: Mutation | None = None) -> str:
+    """Run the tests against a copy of the package: "passed", "failed" an assertion, or else "broken"."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        copy = shutil.copytree(PACKAGE, folder / PACKAGE.name)
+        shutil.copytree(ROOT / "models", folder / "models")
+        if mutation:
+            path = copy / mutation.file
+            path.write_text(path.read_text("utf-8").replace(mutation.old, mutation.new), "utf-8")
+        report = folder / "report.xml"
+        # The terms are the same on both engines, and compiling would take most of the time.
+        options = ["-x", "-k", "not compiled", "-p", "no:cacheprovider", f"--junitxml={report}"]
+        command = [sys.executable, "-m", "pytest", *options, *(str(ROOT / test) for test in tests)]
+        finished = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": name}, capture_output=True)
+        if finished.returncode == 0:
+            return "passed"
+        # A mutation that only makes the package crash says nothing about its term.
+        failure = ElementTree.parse(report).find(".//failure") if report.exists() else None
+        if failure is not None and failure.get("message", "").startswith(("assert", "AssertionError")):
+            return "failed"
+        return "broken"
+
+
+def main() -> int:
+    by_term = {mutation.term: mutation for mutation in MUTATIONS}
+    parser = argparse.ArgumentParser(description="Remove each term of the proved bounds, and run its test.")
+    parser.add_argument("terms", nargs="*", help="default: all")
+    terms = parser.parse_args().terms or list(by_term)
+    for term in terms:
+        if term not in by_term:
+            parser.error(f"no term is named '{term}'; the terms are {', '.join(by_term)}")
+
+    if outcome(sorted({by_term[term].test for term in terms})) != "passed":
+        print("The tests do not pass on the package as it is.")
+        return 1
+    verdicts = {"failed": "killed", "passed": "SURVIVED", "broken": "BROKEN: no assertion failed"}
+    survivors = []
+    for term in terms:
+        found = outcome([by_term[term].test], by_term[term])
+        print(f"{term:28} {verdicts[found]}", flush=True)
+        if found != "failed":
+            survivors.append(term)
+    print(f"{len(terms) - len(survivors)} of {len(terms)} killed. Not killed: {' '.join(survivors) or 'none'}")
+    return 1 if survivors else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
