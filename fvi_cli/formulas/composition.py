@@ -77,6 +77,8 @@ def operation_shape(node: Node, names: frozenset[str], region: Region) -> Operat
     match node.op:
         case "add" | "nonnegative":  # On the region, `nonnegative` changes nothing.
             return OperationShape(AFFINE, rises_with_all)
+        case "snap":  # It only removes rounding.
+            return OperationShape(AFFINE, [1, 0])
         case "sub":
             return OperationShape(AFFINE, [1, -1])
         case "neg":

@@ -143,6 +143,10 @@ def operation_range(op: str, args: list[Interval]) -> Interval:
             return power(a, b)
         case "abs":
             return Interval(max(a.low, -a.high, 0.0), a.size)
+        case "snap" if a.low <= b.high and a.high >= -b.high:
+            return hull((*a, 0.0))
+        case "snap":
+            return a
         case "sin" | "cos":
             return _sine_or_cosine(op, a)
         case "where":

@@ -24,7 +24,7 @@ SPECIAL = {
 
 # The operations that jump, and those that switch from one formula to another
 STEPPED = frozenset({"lt", "le", "eq", "and", "or", "not", "floor", "ceil"})
-KINKED = frozenset({"abs", "min", "max", "where"})
+KINKED = frozenset({"abs", "min", "max", "where", "snap"})
 
 
 def _raised(x: Any) -> Any:
@@ -89,5 +89,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     # Wraps a term that is known to be at least 0, so that rounding cannot take it below. Adding 0 turns -0.0,
     # whose reciprocal is minus infinity, into 0.0.
     "nonnegative": lambda a: np.maximum(a, 0.0) + 0.0,
+    # A difference that is within its margin of 0 is 0. See ties.py.
+    "snap": lambda a, margin: np.where(np.abs(a) <= margin, 0.0, a),
     **{name: _special(name) for name in SPECIAL},
 }

@@ -42,6 +42,11 @@ def from_double(value: float) -> Precise:
     return Precise(Decimal(value), rounded=True)
 
 
+def is_exactly_a_double(value: float) -> bool:
+    """Whether the number that was meant is this very double, as 0.25 is and 0.1 is not."""
+    return not math.isfinite(value) or value.is_integer() or Decimal(repr(value)) == Decimal(value)
+
+
 def fits_a_double(number: Precise) -> bool:
     """Whether nothing is lost by keeping the nearest double alone."""
     double = float(number.value)
@@ -94,18 +99,20 @@ _OPERATIONS: dict[str, Callable[..., Decimal]] = {
     "exp": lambda a: a.value.exp(),
     "log": lambda a: a.value.ln(),
     "sqrt": lambda a: a.value.sqrt(),
-    "sin": lambda a: _wave(a.value, first_power=1),
-    "cos": lambda a: _wave(a.value, first_power=0),
+    "sin": lambda a: _wave(a, first_power=1),
+    "cos": lambda a: _wave(a, first_power=0),
     "floor": lambda a: _to_whole(a, decimal.ROUND_FLOOR),
     "ceil": lambda a: _to_whole(a, decimal.ROUND_CEILING),
     "crra": _crra,
 }
 
 
-def _wave(x: Decimal, first_power: int) -> Decimal:
-    """Taylor's series of the sine (from x^1) or the cosine (from x^0). It serves small x, where 1 - cos(x) cancels."""
-    if abs(x) > 1:
-        return Decimal("NaN")
+def _wave(angle: Precise, first_power: int) -> Decimal:
+    """The sine (a series from x^1) or the cosine (from x^0)."""
+    x = angle.value
+    if abs(x) > 1:  # Doubles do as well here, once a multiple of pi has been seen for what it is.
+        value = math.sin(x) if first_power else math.cos(x)
+        return Decimal(0) if abs(value) <= angle.uncertainty else Decimal("NaN")
     term = x if first_power else Decimal(1)
     total = term
     for power in range(first_power + 2, DIGITS, 2):  # The factorial of DIGITS has more digits than that.

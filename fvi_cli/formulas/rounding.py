@@ -1,5 +1,6 @@
 """A running bound on the rounding error of a formula, computed beside its value."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from fvi_cli.arrays import EPS
 from fvi_cli.formulas.evaluate import Values
 from fvi_cli.formulas.operations import KINKED, OPERATIONS, STEPPED
+from fvi_cli.formulas.precise import is_exactly_a_double
 from fvi_cli.formulas.tree import Node, walk
 
 # An operation's own error, in units of EPS times its result. Arithmetic is within 1/2 and the elementary functions
@@ -32,10 +34,31 @@ def _own_error(op: str, args: list[Any], result: Any) -> Any:
     return error
 
 
-def rounding(root: Node, values: Values, input_errors: Values | None = None) -> Any:
-    """A bound on the error of `evaluate`, to first order. Comparisons, floor and ceil count as they were evaluated.
+def _passed_on(op: str, args: list[Any], errors: list[Any], result: Any) -> Any:
+    """How far the result can move when the arguments do. An exact argument has the error None."""
+    if op == "where":
+        errors = [None, *errors[1:]]
+    if op in STEPPED or all(error is None for error in errors):
+        return 0.0
+    sizes = [0.0 if error is None else error for error in errors]
+    if op in ("add", "sub", "neg"):
+        return sum(sizes)
+    if op == "mul":
+        return sizes[0] * np.abs(args[1]) + sizes[1] * np.abs(args[0]) + sizes[0] * sizes[1]
+    if op == "snap":
+        return np.where(np.abs(args[0]) <= args[1], 0.0, sizes[0])
+    ends = [[arg] if error is None else [arg - error, arg + error] for arg, error in zip(args, errors)]
+    farthest: Any = 0.0
+    for corner in itertools.product(*ends):  # A corner outside the domain is NaN, which fmax passes over.
+        farthest = np.fmax(farthest, np.abs(OPERATIONS[op](*corner) - result))
+    return farthest
 
-    The variables are exact, but for those in `input_errors`. An infinite or undefined value has no error.
+
+def rounding(root: Node, values: Values, input_errors: Values | None = None) -> Any:
+    """A bound on the error of `evaluate`. Comparisons, floor and ceil count as they were evaluated.
+
+    A constant such as 0.1 has the error of its conversion to binary. The variables are exact, but for those in
+    `input_errors`. An infinite or undefined value has no error.
     """
     value: dict[Node, Any] = {}
     error: dict[Node, Any] = {}  # An exact constant or variable is left out.
@@ -43,21 +66,15 @@ def rounding(root: Node, values: Values, input_errors: Values | None = None) -> 
         for node in walk([root]):
             if node.op == "const":
                 value[node] = np.float64(node.value)
-                continue
-            if node.op == "var":
+                if node.digits or not is_exactly_a_double(node.value):
+                    error[node] = EPS * abs(node.value)  # Half would do, but would be lost on adding it.
+            elif node.op == "var":
                 value[node] = values[node.name]
                 if input_errors and node.name in input_errors:
                     error[node] = input_errors[node.name]
-                continue
-            function = OPERATIONS[node.op]
-            args = [value[arg] for arg in node.args]
-            result = value[node] = function(*args)
-            total = _own_error(node.op, args, result)
-            for i, arg in enumerate(node.args):
-                is_condition = node.op in STEPPED or (node.op == "where" and i == 0)
-                if arg in error and not is_condition:
-                    up = function(*args[:i], args[i] + error[arg], *args[i + 1 :])
-                    down = function(*args[:i], args[i] - error[arg], *args[i + 1 :])
-                    total = total + np.fmax(np.abs(up - result), np.abs(down - result))
-            error[node] = np.where(np.isfinite(result), total, 0.0)
+            else:
+                args = [value[arg] for arg in node.args]
+                result = value[node] = OPERATIONS[node.op](*args)
+                passed_on = _passed_on(node.op, args, [error.get(arg) for arg in node.args], result)
+                error[node] = np.where(np.isfinite(result), _own_error(node.op, args, result) + passed_on, 0.0)
     return error.get(root, 0.0)

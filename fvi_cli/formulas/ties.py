@@ -2,18 +2,19 @@
 
 On a grid of tenths 0.7 + 0.1 - 0.8 comes to -1e-16, and a condition on it would go the wrong way. So beside each term
 we build a second formula, its *tolerance*, which bounds what rounding can have done to it. Two sides that differ by
-no more than their tolerances are a tie.
+no more than their tolerances are a tie. And under a root or a logarithm, or as a divisor, where 1e-16 is far from 0,
+a term within its tolerance of 0 is *snapped* to it.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from fvi_cli.arrays import Array, product
 from fvi_cli.formulas.evaluate import column
-from fvi_cli.formulas.operations import STEPPED, TIE
+from fvi_cli.formulas.operations import KINKED, STEPPED, TIE
 from fvi_cli.formulas.ranges import Interval, Region
 from fvi_cli.formulas.tree import INFINITY, ZERO, Node, apply, constant, replace, variable, walk
 
@@ -25,6 +26,7 @@ _CHECKED_TIES = 40  # of each condition, since each is a walk through the tree i
 _COMPARISONS = ("lt", "le", "eq")
 _EXACT_ON_WHOLE_NUMBERS = ("add", "sub", "mul", "neg", "min", "max", "abs", "nonnegative")
 _ARGUMENTS_READ_AS_TRUTH = {"and": 2, "or": 2, "not": 1, "where": 1}
+_ARGUMENT_SINGULAR_AT_ZERO = {"log": 0, "sqrt": 0, "pow": 0, "crra": 0, "div": 1}
 
 
 class Decision(NamedTuple):
@@ -37,10 +39,17 @@ class Decision(NamedTuple):
 
 
 class Ties:
-    """Rewrites formulas so that they forgive rounding. `grids` holds the values of every finite variable."""
+    """Rewrites formulas so that they forgive rounding. `grids` holds the values of every finite variable.
 
-    def __init__(self, grids: Mapping[str, Array]) -> None:
+    A continuous variable meets a tie by accident only. But a formula can be flat in one of the continuous `shocks`
+    over a whole range, as max(u, 0) is, and then a tie has a positive probability.
+    """
+
+    def __init__(self, grids: Mapping[str, Array], shocks: Iterable[str] = ()) -> None:
         self._grids = grids
+        self._shocks = frozenset(shocks) - grids.keys()
+        self._known = self._shocks.union(grids)
+        self._region = Region({name: Interval(float(x.min()), float(x.max())) for name, x in grids.items()})
         self._rewritten: dict[Node, Node] = {}
         self._tolerance: dict[Node, Node] = {}  # ZERO for a term that is computed exactly
         self._decisions: list[Decision] = []
@@ -60,10 +69,8 @@ class Ties:
 
     def misjudged(self) -> str | None:
         """A place where many digits show that a tie is none, or that rounding went past the widest tie."""
-        box = {name: Interval(float(values.min()), float(values.max())) for name, values in self._grids.items()}
-        region = Region(box)
         for decision in self._decisions:
-            if region.range(decision.margin).high > _SAFE_TIE:
+            if not decision.written.uses(self._shocks) and self._region.range(decision.margin).high > _SAFE_TIE:
                 place = self._misjudged_place(decision)
                 if place:
                     return place
@@ -94,6 +101,9 @@ class Ties:
         args = [self._rewritten[arg] for arg in node.args]
         for i in range(_ARGUMENTS_READ_AS_TRUTH.get(node.op, 0)):
             args[i] = self._truth(node.args[i])
+        if self._is_singular_at_zero(node):
+            i = _ARGUMENT_SINGULAR_AT_ZERO[node.op]
+            args[i] = self._snapped(node.args[i])
         margin = self._margin(*node.args) if node.op in (*_COMPARISONS, "floor", "ceil") else None
         if margin is None:
             return apply(node.op, *args)
@@ -110,6 +120,30 @@ class Ties:
         self._decisions.append(Decision(_as_difference(node), evaluated, distance, margin))
         return evaluated
 
+    @staticmethod
+    def _is_singular_at_zero(node: Node) -> bool:
+        if node.op == "pow" and node.args[1].value.is_integer():
+            return node.args[1].value < 0
+        return node.op in _ARGUMENT_SINGULAR_AT_ZERO
+
+    def _snapped(self, node: Node) -> Node:
+        value = self._rewritten[node]
+        margin = self._margin(node)
+        can_cancel = any(part.op in ("add", "sub") for part in walk([node]))
+        if margin is None or not can_cancel or node.uses(self._shocks):
+            return value
+        reach = self._region.range(node)
+        if reach.low > _WIDEST_TIE or reach.high < -_WIDEST_TIE:
+            return value
+        self._truth(node)  # This records the decision, so that `misjudged` checks it.
+        return apply("snap", value, margin)
+
+    def _is_flat_in_the_shocks(self, node: Node) -> bool:
+        """Whether the term can stay the same over a range of the continuous shocks."""
+        if not node.uses(self._shocks):
+            return True
+        return any((part.op in STEPPED or part.op in KINKED) and part.uses(self._shocks) for part in walk([node]))
+
     def _truth(self, node: Node) -> Node:
         if self._margin(node) is None:
             return self._rewritten[node]
@@ -117,26 +151,28 @@ class Ties:
 
     def _margin(self, *sides: Node) -> Node | None:
         """How far apart these sides may be in a tie; None if there is no computed rounding to forgive."""
-        if not all(side.names <= self._grids.keys() for side in sides):
-            return None  # A continuous variable meets a tie by accident only.
+        if not all(side.names <= self._known and self._is_flat_in_the_shocks(side) for side in sides):
+            return None
         if not any(side.args and self._tolerance[side] is not ZERO for side in sides):
             return None
         total = _sum(*(self._tolerance[side] for side in sides))
         return apply("where", apply("lt", total, INFINITY), apply("min", total, _WIDEST_TIE), ZERO)
 
-    def _is_whole(self, leaf: Node) -> bool:
+    def _is_exact(self, leaf: Node) -> bool:
+        if leaf.name in self._shocks:
+            return True
         if leaf.op == "const":
             return leaf.value.is_integer() or math.isinf(leaf.value)
         values = self._grids[leaf.name]
         return bool((values == values.round()).all())
 
     def _tolerance_of(self, node: Node) -> Node:
-        if node.op in STEPPED or not node.names <= self._grids.keys():
+        if node.op in STEPPED or not node.names <= self._known:
             return ZERO
         value = self._rewritten[node]
         own = TIE * apply("abs", value)
         if not node.args:
-            return ZERO if self._is_whole(node) else own
+            return ZERO if self._is_exact(node) else own
         args = [self._rewritten[arg] for arg in node.args]
         tolerances = [self._tolerance[arg] for arg in node.args]
         if node.op == "where":
@@ -154,9 +190,9 @@ class Ties:
             # An argument counts only as far as its tolerance reaches past the one that was chosen.
             reaches = [tolerance - apply("abs", value - arg) for arg, tolerance in zip(args, tolerances)]
             return apply("max", *reaches)
-        passed_on = []
+        passed_on = []  # A constant factor's own rounding is within `own`. As a base, the exponent magnifies it.
         for i, tolerance in enumerate(tolerances):
-            if tolerance is not ZERO and node.args[i].op != "const":
+            if tolerance is not ZERO and (node.args[i].op != "const" or node.op not in ("mul", "div")):
                 moved = apply(node.op, *args[:i], args[i] + tolerance, *args[i + 1 :])
                 passed_on.append(apply("abs", moved - value))
         return _sum(own, *passed_on)

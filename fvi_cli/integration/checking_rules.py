@@ -29,9 +29,10 @@ _ROUGH_NODES = {0: 400, 1: 400, 2: 40}
 # Rivals have these multiples of the nodes. At a step each Gaussian rule errs by an amount that is all but random, so
 # it takes several to make sure that one of them disagrees.
 _RIVAL_RATIOS = (0.71, 0.83, 0.93)
-_FURTHER_RATIOS_AT_STEPS = (0.77, 0.88, 1.09)
+_FURTHER_RATIOS = (0.77, 0.88, 1.09)  # where a formula has a step or a kink
 _RIVAL_SCRAMBLES = 4
 _STRATA = 2000
+_SHORTER_TAIL = 1e-24
 
 
 def _gaussian_nodes(model: Model, used: Integration, rough: bool) -> int | None:
@@ -48,12 +49,14 @@ def _gaussian_nodes(model: Model, used: Integration, rough: bool) -> int | None:
     return None
 
 
-def _scrambled(model: Model, used: Integration, stream: int) -> Rule:
+def _scrambled(model: Model, used: Integration, stream: int, ratio: float = 1.0) -> Rule:
     """Sobol points from a stream that the solver does not use. Among few shocks, the finite ones are summed."""
     summed = {name: law for name, law in model.shocks.items() if isinstance(law, Outcomes) and len(model.shocks) <= 2}
     drawn = {name: law for name, law in model.shocks.items() if name not in summed}
     draws = 2 ** math.ceil(math.log2(max(_LARGEST_CHECK // 2, 4 * used.size(model))))
-    return tensor([quadrature(summed, 1), sample(drawn, "sobol", min(draws, limits.DRAWS), (used.seed, stream))])
+    return tensor(
+        [quadrature(summed, 1), sample(drawn, "sobol", round(ratio * min(draws, limits.DRAWS)), (used.seed, stream))]
+    )
 
 
 def finer(model: Model, used: Integration, rough: bool = False) -> Rule:
@@ -74,23 +77,36 @@ def strata(name: str, law: Law) -> Rule:
     return single(name, law.quantile((edges[:-1] + edges[1:]) / 2), np.diff(edges))
 
 
+def _with_shorter_tails(model: Model) -> Rule:
+    """All outcomes, less the unlikeliest of each law that was cut. What they add shows what the cut ones would."""
+    parts = []
+    for name, law in model.shocks.items():
+        assert isinstance(law, Outcomes)
+        kept = law.probabilities > (_SHORTER_TAIL if law.support else 0.0)
+        parts.append(single(name, law.values[kept], law.probabilities[kept]))
+    return tensor(parts)
+
+
 def rivals(model: Model, used: Integration, rough: bool = False) -> list[Rule]:
-    """Rules about as good as `finer`, with other nodes. There are none if that rule is a sum over all outcomes."""
+    """Rules about as good as `finer`, with other nodes. There are none if that rule is exact."""
     nodes = _gaussian_nodes(model, used, rough)
+    stepped = is_stepped(model)
+    ratios = _RIVAL_RATIOS + _FURTHER_RATIOS
     if nodes is None:
-        return [_scrambled(model, used, 100 + stream) for stream in range(_RIVAL_SCRAMBLES)]
+        # At a step, scrambles of one size share their strata, and so often agree on a wrong answer.
+        sizes = ratios if stepped else (1.0,) * _RIVAL_SCRAMBLES
+        return [_scrambled(model, used, 100 + stream, ratio) for stream, ratio in enumerate(sizes)]
     names = continuous_shocks(model)
     if not names:
-        return []
-    stepped = is_stepped(model)
-    ratios = _RIVAL_RATIOS + _FURTHER_RATIOS_AT_STEPS * stepped
-    counts = {nodes + 1, *(round(ratio * nodes) for ratio in ratios)} - {nodes}
+        return [] if sums_exactly(model) else [_with_shorter_tails(model)]
+    is_rough = stepped or has_kinked_formula(model)
+    counts = {nodes + 1, *(round(ratio * nodes) for ratio in (ratios if is_rough else _RIVAL_RATIOS))} - {nodes}
     found = [quadrature(model.shocks, count) for count in sorted(counts)]
-    if stepped or has_kinked_formula(model):  # A narrow window can fall between the nodes of every Gaussian rule.
+    if is_rough:  # A narrow window can fall between the nodes of every Gaussian rule, and they can all err alike.
         law = model.shocks[names[0]]
         if len(names) == 1 and isinstance(law, Law):
             others = {name: other for name, other in model.shocks.items() if other is not law}
             found.append(tensor([quadrature(others, 1), strata(names[0], law)]))
-        elif stepped:
+        else:
             found.append(_scrambled(model, used, 100))
     return found

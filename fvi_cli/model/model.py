@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from fvi_cli.arrays import Array, product
-from fvi_cli.formulas.evaluate import column
+from fvi_cli.arrays import EPS, Array, product
+from fvi_cli.formulas.evaluate import Values, column
 from fvi_cli.formulas.ranges import Interval, Region, inequalities
+from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, fold, variable
 from fvi_cli.model.laws import Law, Outcomes
 from fvi_cli.model.recursion import Recursion
@@ -139,6 +140,26 @@ class Model:
             facts += inequalities(apply("le", control.low, action))
             facts += inequalities(apply("le", action, control.high))
         return Region(box, facts + inequalities(self.feasible))
+
+    @cached_property
+    def grids(self) -> dict[str, Array]:
+        """The values of every variable that takes finitely many."""
+        grids = {each.name: each.values for each in (*self.discrete, *self.choices)}
+        for name, law in self.shocks.items():
+            if isinstance(law, Outcomes):
+                grids[name] = law.values
+        return grids
+
+    @cached_property
+    def _decimal_variables(self) -> frozenset[str]:
+        return frozenset(name for name, grid in self.grids.items() if (grid != grid.round()).any())
+
+    def _conversion_errors(self, formula: Node, values: Values) -> dict[str, Array]:
+        return {name: EPS * np.abs(values[name]) for name in formula.names & self._decimal_variables}
+
+    def rounding(self, formula: Node, values: Values, input_errors: Values | None = None) -> Any:
+        """A bound on the formula's rounding error, that of converting the finite variables to binary included."""
+        return rounding(formula, values, {**self._conversion_errors(formula, values), **(input_errors or {})})
 
     def in_period(self, period: int) -> "Model":
         """The model as it is in one period of a horizon, counted from 0."""

@@ -3,21 +3,10 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from fvi_cli.arrays import Array
 from fvi_cli.formulas.ties import Ties
 from fvi_cli.formulas.tree import Node
-from fvi_cli.model.laws import Outcomes
 from fvi_cli.model.model import Model
 from fvi_cli.model.requirements import always_holds
-
-
-def _grids(model: Model) -> dict[str, Array]:
-    """The values of every variable that takes finitely many."""
-    grids = {variable.name: variable.values for variable in (*model.discrete, *model.choices)}
-    for name, law in model.shocks.items():
-        if isinstance(law, Outcomes):
-            grids[name] = law.values
-    return grids
 
 
 def _each(formulas: Mapping[str, Node], rewrite: Callable[[Node], Node]) -> dict[str, Node]:
@@ -26,7 +15,7 @@ def _each(formulas: Mapping[str, Node], rewrite: Callable[[Node], Node]) -> dict
 
 def protected(model: Model) -> Model:
     """The model as it is evaluated. `feasible` stays as it was written, for deriving shapes; `allowed` is its twin."""
-    ties = Ties(_grids(model))
+    ties = Ties(model.grids, model.shocks)
 
     def guarded(formula: Node) -> Node:
         """For a formula that is evaluated at feasible actions only, where the region's facts hold."""

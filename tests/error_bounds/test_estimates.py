@@ -109,3 +109,30 @@ def test_a_set_with_an_undefined_hole_is_not_derived_convex(hole):
     )
     point = fvi_cli.solve(model, {"approximator.nodes": 3}).summary["points"][0]
     assert point["kind"] == "estimated" and point["value"] == pytest.approx(-0.02, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides"), [("step", {"integration.method": "sobol"}), ("step", {"integration.method": "monte_carlo"})]
+)
+def test_a_step_under_a_sampled_rule(name, overrides):
+    reward, shocks, mean = ROUGH_REWARDS[name]
+    for t in np.random.default_rng(1).uniform(-2, 2, 15):
+        model = simple(parameters={"t": t}, shocks=shocks, reward=reward, **FINITE)
+        point = fvi_cli.solve(model, overrides).summary["points"][0]
+        assert point["lower"] <= 2 * mean(t) <= point["upper"]
+
+
+@pytest.mark.parametrize(
+    ("reward", "shocks", "mean"),
+    [
+        (
+            "max(u + e + 0.243, 0)",
+            {"u": NORMAL, "e": NORMAL},
+            math.sqrt(2) * ROUGH_REWARDS["kink"][2](0.243 / math.sqrt(2)),
+        ),
+        ("exp(3 * u)", {"u": {"distribution": "poisson", "mean": 1}}, math.exp(math.expm1(3))),
+    ],
+)
+def test_a_kink_in_two_shocks_and_a_tail_that_matters(reward, shocks, mean):
+    point = fvi_cli.solve(simple(shocks=shocks, reward=reward, **FINITE)).summary["points"][0]
+    assert point["lower"] <= 2 * mean <= point["upper"]

@@ -111,3 +111,31 @@ def test_an_edge_point_does_not_hide_a_row_with_no_mass():
     law = {"distribution": "uniform", "min": "where(a == 1, 0.3, -0.5)", "max": "where(a == 1, 0.300001, 0.5)"}
     with pytest.raises(fvi_cli.SolveError, match="no mass"):
         point(simple(actions={"a": {"values": [0, 1]}}, transition={"x": law}), approximator={"method": "self"})
+
+
+def lost(term):
+    """A formula that is worth `term`, of which rounding leaves nothing."""
+    return f"(({term} + 1e17) - 1e17)"
+
+
+LONG = {"states": {"x": {"min": 0, "max": 149, "step": 1}}, "actions": {"a": {"like": "x"}}, "transition": {"x": "a"}}
+COIN = {"u": {"distribution": "discrete", "values": [0, 1]}}
+
+
+@pytest.mark.parametrize(
+    ("model", "overrides", "truth"),
+    [
+        (
+            SINGLE | {"discount": 1, "shocks": COIN, "reward": "u", "terminal": lost("x / 2")},
+            {"horizon": 2, "integration": {"method": "monte_carlo", "nodes": 2}},
+            1.5,
+        ),
+        (SINGLE | {"discount": 0, "reward": f"{lost('x')} * {lost('2 * x')}"}, {}, 2),
+        (simple(**LONG, reward=f"where(a == 1, {lost('a / 2')} - 0.25, 0)"), {}, 0.5),
+        (simple(discount=0, reward="((a * 1e17 + a) - a * 1e17) - a / 2"), {"approximator.nodes": 3}, 0.5),
+    ],
+    ids=["terminal under a sampled rule", "product of two errors", "no table", "actions beside the best"],
+)
+def test_rounding_away_from_the_chosen_action_or_the_first_order(model, overrides, truth):
+    found = point(model, **overrides)
+    assert found["kind"] == "estimated" or found["lower"] <= truth <= found["upper"]

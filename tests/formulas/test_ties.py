@@ -112,3 +112,40 @@ def test_a_condition_that_rounding_decides_wrongly_is_reported_and_not_proved():
     summary = fvi_cli.solve(model).summary
     assert summary["points"][0]["kind"] == "estimated"
     assert "wrongly at h = 1e-09" in summary["warnings"][0]
+
+
+def on_one_pair(x, a, **changes):
+    return simple(states={"x": {"values": [x]}}, actions={"a": {"values": a}}, transition={"x": "x"}) | changes
+
+
+@pytest.mark.parametrize("engine", ["array", "compiled"])
+@pytest.mark.parametrize(
+    ("model", "reward"),
+    [
+        (on_one_pair(1.1, [1], reward="(x - a - 0.1)^0.2"), 0),
+        (on_one_pair(1.1, [0, 1], reward="log(x - a - 0.1) + 50 * a"), 0),
+        (on_one_pair(0.3, [0, 0.2], reward="a", feasible="sqrt(x - a - 0.1) <= 1"), 0.2),
+    ],
+)
+def test_a_tie_under_a_root_or_a_logarithm_is_zero(model, reward, engine):
+    (point,) = fvi_cli.solve(model, {"solver.engine": engine}).summary["points"]
+    assert point["kind"] == "proved" and point["lower"] <= 2 * reward <= point["upper"] < point["lower"] + 1e-8
+
+
+@pytest.mark.parametrize(
+    ("model", "reward"),
+    [
+        (on_one_pair(120, [0], reward="1.005^x >= 1.005^120 and 1.005^x <= 1.005^120"), 1),
+        (on_one_pair(0, [0], reward="cos(pi / 2) > 0 or sin(2 * pi * 6 / 12) > 0"), 0),
+        (on_one_pair(1000.4, [1000.3], reward="x - a"), 0.1),
+        (on_one_pair(3, [0], reward="crra(x, 1.000001) - 1 / (1 - 1.000001)"), math.expm1(-1e-6 * math.log(3)) / -1e-6),
+    ],
+)
+def test_a_decimal_means_the_same_as_a_constant_and_on_a_grid(model, reward):
+    (point,) = fvi_cli.solve(model).summary["points"]
+    assert point["kind"] == "proved" and point["lower"] <= 2 * reward <= point["upper"] < point["lower"] + 1e-2
+
+
+def test_a_tie_that_a_continuous_shock_leaves_alone_half_the_time():
+    shocks = {"u": {"distribution": "uniform", "min": 0, "max": 1}}
+    assert values(on_one_pair(0.8, [0.7], shocks=shocks, reward="x - a - 0.1 * (u < 0.5) > 0")) == pytest.approx([1])

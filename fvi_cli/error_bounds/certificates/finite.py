@@ -16,6 +16,7 @@ from fvi_cli.error_bounds.rule_error import RuleError
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.integration.rules import sums_exactly
 from fvi_cli.model.model import Model
+from fvi_cli.solvers.drivers.backward import terminal_rounding
 from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.policy_table import PolicyTable
@@ -65,7 +66,8 @@ class Finite(Certifier):
 
     def _over_the_horizon(self) -> Residual:
         solution = self.solution
-        summed = Residual(0.0, 0.0)
+        terminal = terminal_rounding(solution.operator)
+        summed = Residual(-terminal, terminal, {"rounding": terminal})
         for remaining in range(1, solution.first + 1):
             check = self._check.in_period(solution.period_with(remaining))
             before = solution.values_with(remaining - 1)

@@ -8,7 +8,6 @@ import numpy as np
 from fvi_cli import progress
 from fvi_cli.arrays import Array, norm
 from fvi_cli.errors import Fault, SolveError
-from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import Node
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.drivers.base import Driver, live_nodes
@@ -44,7 +43,7 @@ def terminal_rounding(operator: Operator) -> float:
     model = operator.model
     if not isinstance(model.terminal, Node):
         return 0.0
-    return float(np.nanmax(rounding(model.terminal, model.values(operator.states))))
+    return float(np.nanmax(model.rounding(model.terminal, model.values(operator.states))))
 
 
 class _Induction:

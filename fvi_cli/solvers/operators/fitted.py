@@ -24,7 +24,7 @@ from fvi_cli.solvers.engines.choice import formula_engine
 from fvi_cli.solvers.engines.staging import Prepared, Staged
 from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.operators.concavity import Concavity
-from fvi_cli.solvers.operators.rounding import pair_errors
+from fvi_cli.solvers.operators.rounding import ListedPairs, pair_errors
 from fvi_cli.solvers.policy_table import PolicyTable
 
 _DEFAULT_SCANS = {0: 257, 1: 257, 2: 25, 3: 9}  # points for each continuous action, by their number
@@ -247,7 +247,19 @@ class FittedOperator(Operator):
             _, actions[infeasible] = self.greedy(later, states[infeasible])
         return actions
 
+    @cached_property
+    def _listed_pairs(self) -> ListedPairs:
+        return ListedPairs(self.model, self.rule, self.states)
+
     def rounding(self, v: Array, step: Step) -> float:
-        errors = pair_errors(self.model, self.rule, self.states, self.actions(step.policy))
         later_span = self.recursion.modulus * span(v[np.isfinite(v)])
-        return super().rounding(v, step) + float(errors.in_value(later_span).max())
+        errors = pair_errors(self.model, self.rule, self.states, self.actions(step.policy))
+        largest = float(errors.in_value(later_span).max())
+        if self.exact:  # Another action may only seem worse, through its own rounding.
+            suspects = self._listed_pairs.with_errors_above(largest, later_span)
+            if len(suspects.owners):
+                shortfall = step.values[suspects.owners] - self.follow(
+                    v, self.states[suspects.owners], suspects.actions
+                )
+                largest = max(largest, float((suspects.errors - np.maximum(shortfall, 0.0)).max()))
+        return super().rounding(v, step) + largest

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from fvi_cli.arrays import EPS, Array, blocks, spread
 from fvi_cli.formulas.evaluate import evaluate
-from fvi_cli.formulas.rounding import rounding
 from fvi_cli.integration.rule import Rule, tensor
 from fvi_cli.integration.rules import tail_allowance
 from fvi_cli.model.laws import Outcomes
@@ -17,6 +17,7 @@ from fvi_cli.model.table import PairErrors
 _MOST_TERMS = 3_000_000  # pairs times draws, above which a continuous shock is tried at its extremes only
 _MOST_EXTREME_SHOCKS = 3  # No proof covers more continuous shocks, so beyond this a few draws will do:
 _FEW_DRAWS = 64
+_MOST_LISTED_TERMS = 100_000  # pairs times draws
 
 
 def extreme_draws(model: Model, rule: Rule, names: Collection[str], whole_range: bool = False) -> Rule:
@@ -63,7 +64,7 @@ def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> Pair
         values = model.values(states[rows, None], actions[rows, None]) | dict(draws.points)
         shape = (rows.stop - rows.start, len(draws))
         rewards = np.nan_to_num(evaluate(model.reward, values), posinf=0.0, neginf=0.0)
-        own = np.nan_to_num(rounding(model.reward, values) + EPS * additions * np.abs(rewards), posinf=np.inf)
+        own = np.nan_to_num(model.rounding(model.reward, values) + EPS * additions * np.abs(rewards), posinf=np.inf)
         if not model.weight.names:
             errors.reward[rows] = np.broadcast_to(own, shape) @ draws.weights
             continue
@@ -71,7 +72,7 @@ def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> Pair
             weights = np.broadcast_to(evaluate(model.weight, values) * draws.weights, shape)
             mass = weights.sum(axis=1, keepdims=True)
             chances = np.nan_to_num(weights / mass)
-            misplaced = np.nan_to_num(rounding(model.weight, values) * draws.weights / mass)
+            misplaced = np.nan_to_num(model.rounding(model.weight, values) * draws.weights / mass)
         # Weights that are off by e, once rescaled, move a mean by sum e |g - mean of g| / (1 - sum e).
         misplaced = misplaced / np.maximum(1 - misplaced.sum(axis=1, keepdims=True), EPS)
         deviations = np.abs(rewards - (chances * rewards).sum(axis=1, keepdims=True))
@@ -81,3 +82,29 @@ def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> Pair
     if math.isfinite(tail):  # Where it is not, no bound is called proved.
         errors.reward[:] += tail
     return errors
+
+
+class Suspects(NamedTuple):
+    """Pairs, by their state's index and their actions, with the rounding error of each one's value."""
+
+    owners: Array
+    actions: Array
+    errors: Array
+
+
+class ListedPairs:
+    """The errors of a finite model's pairs where it has no table: of all if they are few, or else of a spread."""
+
+    def __init__(self, model: Model, rule: Rule, states: Array) -> None:
+        draws = len(rule) if model.reward.uses(rule.points) or model.weight.names else 1
+        most = max(1, _MOST_LISTED_TERMS // draws)
+        choices = spread(model.choice_count, most)
+        owners = spread(len(states), max(1, most // len(choices)))
+        self.owners = np.repeat(owners, len(choices))
+        self.actions = np.tile(model.choice_rows[choices], (len(owners), 1))
+        self.errors = pair_errors(model, rule, states[self.owners], self.actions)
+
+    def with_errors_above(self, least: float, later_span: float) -> Suspects:
+        errors = self.errors.in_value(later_span)
+        rows = np.flatnonzero((errors > least) & np.isfinite(errors))
+        return Suspects(self.owners[rows], self.actions[rows], errors[rows])

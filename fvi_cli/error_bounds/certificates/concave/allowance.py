@@ -8,7 +8,6 @@ from fvi_cli.approximation.axis import LOCATING_ERROR
 from fvi_cli.arrays import EPS, Array, blocks, norm, span
 from fvi_cli.formulas.evaluate import column, evaluate
 from fvi_cli.formulas.operations import TIE
-from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import Node, variable, walk
 from fvi_cli.integration.brackets import cell_edges
 from fvi_cli.integration.rule import Rule
@@ -44,10 +43,7 @@ class Allowance:
     def for_objective(self, w: Array, rule: Rule, actions: Array) -> float:
         """The formulas, the interpolation and the sum over the rule."""
         reward = float(pair_errors(self.model, rule, self.states, actions).reward.max())
-        # The chords use the reward at neighbouring actions too, where its error is of the same order.
-        return 4 * reward + self.model.recursion.modulus * (
-            self.for_sum(w, rule) + self.for_next_state(w, rule, actions)
-        )
+        return reward + self.model.recursion.modulus * (self.for_sum(w, rule) + self.for_next_state(w, rule, actions))
 
     def for_sum(self, w: Array, rule: Rule) -> float:
         """Each addition rounds by half an EPS, in whatever order the terms come."""
@@ -64,7 +60,7 @@ class Allowance:
         worst = 0.0
         for rows in blocks(len(actions), len(draws)):
             values = model.values(self.states[rows, None], actions[rows, None]) | dict(draws.points)
-            worst = max(worst, float(np.nanmax(rounding(self._move, values))))
+            worst = max(worst, float(np.nanmax(model.rounding(self._move, values))))
         return self._slope(w) * (distance + worst)
 
     def for_constraints(self, w: Array, rule: Rule, actions: Array) -> float:
@@ -84,8 +80,8 @@ class Allowance:
             rows = near[part]
             values = model.values(self.states[rows, None], actions[rows, None]) | dict(draws.points)
             errors = {name: shifts[rows, None]}
-            reward = rounding(model.reward, values, errors)
-            later = model.recursion.modulus * self._slope(w) * rounding(self._move, values, errors)
+            reward = model.rounding(model.reward, values, errors)
+            later = model.recursion.modulus * self._slope(w) * model.rounding(self._move, values, errors)
             worst = max(worst, float(np.nanmax(reward + later)))
         return worst
 
@@ -95,7 +91,7 @@ class Allowance:
         values = self.model.values(self.states, actions)
         shifts = np.zeros(len(actions))
         for limit in (control.low, control.high):
-            error = rounding(limit, values)
+            error = self.model.rounding(limit, values)
             distance = np.abs(evaluate(limit - variable(control.name), values))
             shifts = np.maximum(shifts, np.where(distance <= FAR * error, error, 0.0))
         for node in walk([self.model.allowed]):
@@ -110,7 +106,7 @@ class Allowance:
         difference = right - left
         values = model.values(self.states, actions)
         size = np.maximum(np.abs(evaluate(left, values)), np.abs(evaluate(right, values)))
-        error = np.broadcast_to(rounding(difference, values) + TIE * size, len(actions))
+        error = np.broadcast_to(model.rounding(difference, values) + TIE * size, len(actions))
         room = column(difference, values, len(actions))
         shifts = np.zeros(len(actions))
         rows = np.flatnonzero((error > 0) & np.isfinite(room) & (np.abs(room) <= FAR * error))

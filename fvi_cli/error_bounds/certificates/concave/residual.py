@@ -8,7 +8,6 @@ from fvi_cli.error_bounds.certificates.concave.grid import CheckGrid
 from fvi_cli.error_bounds.certificates.concave.step import EnclosedStep
 from fvi_cli.error_bounds.certificates.residual import Residual
 from fvi_cli.formulas.ranges import Interval
-from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import Node
 from fvi_cli.model.recursion import Recursion
 
@@ -38,7 +37,7 @@ def terminal_residual(grid: CheckGrid, w: Array) -> Residual:
     assert isinstance(model.terminal, Node)
     exact = grid.rows(model.at(model.terminal, grid.states))
     base = grid.at_checks(w)
-    noise = float(np.max(rounding(model.terminal, model.values(grid.states)))) + 4 * EPS * norm(w)
+    noise = float(np.max(model.rounding(model.terminal, model.values(grid.states)))) + 4 * EPS * norm(w)
     low = float((exact - base).min()) - noise
     high = float(between_points(grid.checks, exact - noise, exact + noise, base).max())
     return Residual(low, high, {"nodes": high - low})

@@ -28,6 +28,8 @@ _MOST_DRAWS = 50_000
 _PILOT_CELLS = 96  # of the state's axis, evenly spread,
 _PILOT_BENDS = 16  # and so many more where the value bends most
 _CHEAP_RULE = 12  # shock cells that suffice to find where the maximum is
+_NOISE_HEADROOM = 2  # The allowance is first taken at actions near those that will be used, so it is raised by this.
+_NOISE_ATTEMPTS = 4
 _FIRST_STRIDE = 1e-4  # as a share of the action's range
 
 
@@ -58,6 +60,12 @@ class EnclosedStep:
 class _Budget(NamedTuple):
     cells: int  # for each continuous shock
     residual: float  # about how large it will turn out
+
+
+class _Enclosed(NamedTuple):
+    maxima: Maxima
+    noise: float
+    target: float
 
 
 def search(operator: FittedOperator, w: Array, states: Array, near: Array, slack: float = 0.0) -> Array:
@@ -151,25 +159,36 @@ class Stepper:
             cells = 1 << math.ceil(math.log2(cells))
         return _Budget(cells, residual)
 
+    def _maxima(self, w: Array, budget: _Budget, near: Array) -> _Enclosed:
+        """The upper rule's maxima, under an allowance for rounding that holds at the actions which the chords used."""
+        states = self.grid.states
+        upper = self._bracket(budget.cells).upper
+        cheap = self._bracket(max(min(budget.cells, _CHEAP_RULE), budget.cells // _CHEAP_RULE)).upper
+        actions = search(cheap, w, states, near, _SEARCH_SHARE * budget.residual)
+        noise = _NOISE_HEADROOM * self._allowance.for_objective(w, upper.rule, actions)
+        for _ in range(_NOISE_ATTEMPTS):
+            target = max(_MAXIMUM_SHARE * budget.residual, 16 * noise)
+            stride = None
+            if cheap is not upper:  # Finding the strides under the cheap rule leaves three points for the dear one.
+                rough = enclose_maxima(cheap, w, states, actions, target / 2, noise)
+                actions = rough.best[:, None]
+                stride = rough.stride
+            maxima = enclose_maxima(upper, w, states, actions, target, noise, stride)
+            actions = maxima.best[:, None]
+            used = [self.model.confine(states, actions + way * maxima.stride[:, None]) for way in (-1, 0, 1)]
+            needed = max(self._allowance.for_objective(w, upper.rule, each) for each in used)
+            if needed <= noise:
+                return _Enclosed(maxima, noise, target)
+            noise = _NOISE_HEADROOM * needed
+        raise NotCertified("rounding in the formulas could not be bounded")
+
     def enclose(self, w: Array, following: Array, near: Array) -> EnclosedStep:
         """T w, closely enough to compare it with `following`. The search starts from the actions `near`."""
         states = self.grid.states
         budget = self._budget(w, following, near)
         lower, upper = bracket = self._bracket(budget.cells)
-        cheap = self._bracket(max(min(budget.cells, _CHEAP_RULE), budget.cells // _CHEAP_RULE)).upper
-        actions = search(cheap, w, states, near, _SEARCH_SHARE * budget.residual)
-        noise = self._allowance.for_objective(w, upper.rule, actions)
-        target = max(_MAXIMUM_SHARE * budget.residual, 16 * noise)
-        stride = None
-        if cheap is not upper:  # Finding the strides under the cheap rule leaves three points for the dear one.
-            rough = enclose_maxima(cheap, w, states, actions, target / 2, noise)
-            actions = rough.best[:, None]
-            stride = rough.stride
-        maxima = enclose_maxima(upper, w, states, actions, target, noise, stride)
+        maxima, noise, target = self._maxima(w, budget, near)
         actions = maxima.best[:, None]
-
-        # The chords took `noise` from the first actions. They magnify threefold what it turns out to lack.
-        noise += 3 * max(self._allowance.for_objective(w, upper.rule, actions) - noise, 0.0)
         noise += self._allowance.for_rules(w, upper.rule, budget.cells, actions)
         noise += self._allowance.for_constraints(w, upper.rule, actions)
         least = lower.follow(w.ravel(), states, actions) if lower.rule.points else maxima.value

@@ -19,6 +19,7 @@ EXPRESSIONS = {
     "max": "{0} if {0} > {1} or {0} != {0} else {1}",
     "where": "{1} if {0} != 0 else {2}",
     "nonnegative": "0.0 if {0} <= 0 else {0}",
+    "snap": "0.0 if abs({0}) <= {1} else {0}",
     "pow": "power({}, {})",
     "crra": "math.log({0}) if {1} == 1 else power({0}, 1 - {1}) / (1 - {1})",
     "abs": "abs({})",
