@@ -298,3 +298,12 @@ def test_a_chains_value_can_be_typed_as_it_is_printed():
     chain = {"process": "ar1", "rho": 0.9, "sd": 0.1, "mean": 2, "nodes": 3}
     problem = fvi_cli.load("savings", {"model.states.z": chain, "report.at": {"a": 1, "z": 2.32444}})
     assert problem.states[0, 0] == pytest.approx(2 + 0.1 * (2 / 0.19) ** 0.5, abs=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("action", "parameters"), [({"values": ["lo", "hi"]}, {}), ({"like": "z"}, {}), ({"like": "z"}, {"hi": 5})]
+)
+def test_two_variables_may_share_labels(action, parameters):
+    model = simple(states={"z": {"values": ["lo", "hi"]}}, actions={"b": action}, parameters=parameters)
+    run = fvi_cli.solve(model | {"reward": "b == hi", "transition": {"z": "b"}})
+    assert [point["action"] for point in run.summary["points"]] == [{"b": "hi"}] * 2

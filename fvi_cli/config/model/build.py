@@ -50,7 +50,7 @@ def build_model(schema: ModelSchema, overrides: dict[str, Text], folder: Path, s
 
 def _define_parameters(schema: ModelSchema, overrides: dict[str, Text], scope: Scope) -> bool:
     """Put the parameters in the scope. Returns whether each of them has a value."""
-    for name in overrides.keys() - schema.parameters.keys():
+    for name in sorted(overrides.keys() - schema.parameters.keys()):
         fix = suggest(name, schema.parameters)
         scope.faults.append(Fault(f"the model has no parameter '{name}'", fix, f"parameters.{name}"))
 

@@ -153,7 +153,7 @@ class _Reader:
 
     def transitions(self) -> dict[str, Node]:
         """The next value of each scalar state, other than the chains."""
-        for name in self.schema.transition.keys() - self.schema.states.keys():
+        for name in sorted(self.schema.transition.keys() - self.schema.states.keys()):
             fix = suggest(name, self.schema.states)
             self.scope.faults.append(Fault(f"'{name}' is not a state", fix, f"model.transition.{name}"))
         transition: dict[str, Node] = {}

@@ -1,7 +1,7 @@
 """The names that a model's formulas may use, and the faults and warnings found while reading them."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from graphlib import CycleError, TopologicalSorter
 
@@ -86,8 +86,16 @@ class Scope:
         """A variable's values and labels. If not all texts are numbers, they are declared as labels, with codes."""
         if not texts:
             raise InputError("the list of values is empty", "list at least one")
-        with suppress(InputError):
-            return np.array([self.number(text) for text in texts]), None
+        # In a formula, another variable's label stands for its code. Here it is that label again.
+        if not any(
+            text in self.label_codes and text not in self.names and plain_number(text) is None for text in texts
+        ):
+            with suppress(InputError):
+                return np.array([self.number(text) for text in texts]), None
+        return self.labelled(texts, owner)
+
+    def labelled(self, texts: Sequence[str], owner: str) -> tuple[Array, tuple[str, ...]]:
+        """Declare a variable's labels. Returns their codes, and themselves."""
         for label in texts:
             code = self.label_codes.setdefault(label, _FIRST_LABEL_CODE + len(self.label_codes))
             self.declare_label(owner, label, code)

@@ -47,7 +47,7 @@ def build_choice(scope: Scope, name: str, section: Action, finite_states: dict[s
         raise InputError(f"'{section.like}' is not a finite state", fix, f"{key}.like")
     state = finite_states[section.like]
     if state.labels:
-        scope.listed(list(state.labels), name)  # so that formulas can compare the action with them too
+        scope.labelled(state.labels, name)  # so that formulas can compare the action with them too
     return Finite(name, state.values, state.labels)
 
 

@@ -63,7 +63,7 @@ def _for_each_state(model: Model, given: Any, default: Any, key: str) -> list[An
     if not isinstance(given, dict):
         return [given] * len(names)
     bases = [base_name(name) for name in names]
-    for name in given.keys() - {*names, *bases}:
+    for name in sorted(given.keys() - {*names, *bases}):
         raise InputError(f"'{name}' is not a continuous state", suggest(name, bases), f"{key}.{name}")
     return [given.get(name, given.get(base, default)) for name, base in zip(names, bases)]
 

@@ -79,7 +79,7 @@ def read_state(model: Model, point: Mapping[str, Any], scope: Scope, key: str) -
 
 
 def _check_names(point: Mapping[str, Any], names: list[str], key: str) -> None:
-    for name in point.keys() - set(names):
+    for name in sorted(point.keys() - set(names)):
         raise InputError(f"'{name}' is not a state", suggest(name, names), f"{key}.{name}")
     missing = [name for name in names if name not in point]
     if missing:
