@@ -103,8 +103,8 @@ class Approximator:
     most_refined_nodes: ClassVar[float] = math.inf
 
     # What solvers and bounds may rely on
-    nonexpansive: ClassVar[bool] = True  # Weights are nonnegative and sum to 1.
-    continuous = True
+    nonexpansive: ClassVar[bool] = False  # Weights are nonnegative and sum to 1.
+    continuous = False
     keeps_concavity = False  # along each axis
     keeps_order = False  # along each axis: rising values give a rising function
     multilinear = False

@@ -58,8 +58,8 @@ def _extreme_points(axis: Array) -> Array:
 
 class Chebyshev(Approximator):
     name = "chebyshev"
-    nonexpansive = False
     order = 1  # at a kink; `growth` counts on more
+    continuous = True
     takes_spacing = False
     refines_locally = False
     most_nodes = 20_000  # Every node is in every stencil.

@@ -89,6 +89,8 @@ class Kernel(Approximator):
     name = "kernel"
     options: ClassVar = {"bandwidth": None, "shape": "gaussian"}
     order = 1
+    nonexpansive = True
+    continuous = True
     scattered_dimensions = math.inf
     is_dear = True
     refines_locally = False  # One bandwidth serves the whole range.

@@ -25,6 +25,8 @@ class Linear(Approximator):
 
     name = "linear"
     order = 2
+    nonexpansive = True
+    continuous = True
     keeps_concavity = True
     keeps_order = True
     multilinear = True

@@ -84,8 +84,8 @@ class Nearest(Approximator):
     name = "nearest"
     options: ClassVar = {"neighbors": 1}
     order = 1
+    nonexpansive = True
     scattered_dimensions = math.inf
-    continuous = False
 
     @classmethod
     def complete_options(cls, nodes: Nodes, given: Mapping[str, Any]) -> dict[str, Any]:

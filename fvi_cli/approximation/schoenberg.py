@@ -61,6 +61,8 @@ class Schoenberg(Approximator):
     keeps_concavity = True
     keeps_order = True
     order = 2
+    nonexpansive = True
+    continuous = True
     is_dear = True
     scalar = (find_cell, extend, spline_stencil)
 

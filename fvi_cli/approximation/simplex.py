@@ -115,6 +115,8 @@ class Simplex(Approximator):
 
     name = "simplex"
     order = 2
+    nonexpansive = True
+    continuous = True
     scattered_dimensions = 6  # Above that, a triangulation has too many simplices.
 
     def __init__(self, nodes: Nodes) -> None:

@@ -8,20 +8,23 @@ from fvi_cli.approximation import APPROXIMATORS, Nodes
 from fvi_cli.approximation.axis import Axis, spaced
 from fvi_cli.arrays import product
 
+# Each is a name, its options, and whether its nodes are scattered.
+LINEAR = ("linear", {}, False)
+SIMPLEX = ("simplex", {}, False)
+SCATTERED_SIMPLEX = ("simplex", {}, True)
+QUARTIC_SPLINE = ("schoenberg", {"degree": 4}, False)
+CHEBYSHEV = ("chebyshev", {}, False)
 KINDS = [
-    ("linear", {}, False),
-    ("simplex", {}, False),
-    ("simplex", {}, True),
-    ("nearest", {}, False),
+    *((name, {}, False) for name in APPROXIMATORS if name != "kernel"),
+    SCATTERED_SIMPLEX,
     ("nearest", {"neighbors": 3}, False),
     ("nearest", {"neighbors": 2}, True),
     ("kernel", {"bandwidth": 0.03}, False),
     ("kernel", {"bandwidth": 0.2, "shape": "exponential"}, False),
     ("kernel", {"bandwidth": 0.1}, True),
     ("schoenberg", {"degree": 1}, False),
-    ("schoenberg", {"degree": 4}, False),
+    QUARTIC_SPLINE,
 ]
-CHEBYSHEV = ("chebyshev", {}, False)
 
 
 def build(kind, dimension, rng, count=9):
@@ -39,18 +42,46 @@ def probes(approximator, rng, count=50):
     return np.concatenate((rng.uniform(1, 3, (count, approximator.nodes.dimension)), approximator.nodes.points[::3]))
 
 
-@pytest.mark.parametrize("kind", KINDS, ids=str)
+def declaring(flag):
+    """Runs a test on each kind that declares this."""
+    kinds = [kind for kind in KINDS if getattr(build(kind, 1, np.random.default_rng(0)), flag)]
+    return pytest.mark.parametrize("kind", kinds, ids=str)
+
+
+@declaring("continuous")
+def test_a_continuous_approximator_has_no_jump(kind):
+    rng = np.random.default_rng(0)
+    fit = build(kind, 1, rng)
+    curve = fit(rng.normal(size=fit.nodes.count), np.linspace(1, 3, 200_001)[:, None])
+    assert np.abs(np.diff(curve)).max() < 0.02
+
+
+@declaring("keeps_order")
+def test_order_is_kept(kind):
+    rng = np.random.default_rng(0)
+    fit = build(kind, 1, rng)
+    curve = fit(np.cumsum(rng.exponential(size=fit.nodes.count) ** 3), np.linspace(1, 3, 2001)[:, None])
+    assert np.diff(curve).min() >= -1e-12
+
+
+@declaring("keeps_concavity")
+def test_concavity_is_kept(kind):
+    fit = build(kind, 1, np.random.default_rng(0))
+    curve = fit(-np.abs(fit.nodes.points[:, 0] - 2), np.linspace(1, 3, 2001)[:, None])
+    assert np.diff(curve, 2).max() <= 1e-12
+
+
+@declaring("nonexpansive")
 @given(st.integers(1, 3), st.integers(0, 2**32))
 def test_averagers_are_nonexpansive_and_exact_on_constants(kind, dimension, seed):
     rng = np.random.default_rng(seed)
     fit = build(kind, dimension, rng)
     v, w, x = *rng.normal(size=(2, fit.nodes.count)), probes(fit, rng)
-    assert fit.nonexpansive
     assert np.abs(fit(v, x) - fit(w, x)).max() <= np.abs(v - w).max() + 1e-12
     assert fit(np.full(len(v), 7.0), x) == pytest.approx(7, abs=1e-12)
 
 
-@pytest.mark.parametrize("kind", [*KINDS[1:], CHEBYSHEV], ids=str)
+@declaring("scalar")
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_scalar_stencil_agrees(kind, dimension):
     """`linear` has none: the compiled engine writes its interpolation out, and test_compiled.py checks that."""
@@ -63,7 +94,7 @@ def test_the_scalar_stencil_agrees(kind, dimension):
         assert v[index[:count]] @ weight[:count] == pytest.approx(expected, abs=1e-9)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, CHEBYSHEV], ids=str)
+@declaring("has_pieces")
 def test_pieces_enclose_the_function(kind):
     rng = np.random.default_rng(0)
     fit = build(kind, 1, rng)
@@ -76,7 +107,7 @@ def test_pieces_enclose_the_function(kind):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_linear_stencil_and_interpolation_match_scipy(dimension):
     rng = np.random.default_rng(dimension)
-    fit = build(KINDS[0], dimension, rng)
+    fit = build(LINEAR, dimension, rng)
     v = rng.normal(size=fit.nodes.count)
     x = probes(fit, rng)
     truth = RegularGridInterpolator(fit.nodes.axes, v.reshape(fit.nodes.shape))(x)
@@ -87,18 +118,18 @@ def test_the_linear_stencil_and_interpolation_match_scipy(dimension):
 
 def test_values_match_independent_formulas():
     rng = np.random.default_rng(1)
-    linear = build(KINDS[0], 2, rng)
+    linear = build(LINEAR, 2, rng)
     nodes, v, x = linear.nodes, rng.normal(size=linear.nodes.count), rng.uniform(1, 3, (200, 2))
     distance = np.linalg.norm(x[:, None] - nodes.points, axis=2) / 2
     weights = np.exp(-((distance / 0.05) ** 2))
     assert linear(v, x) == pytest.approx(RegularGridInterpolator(nodes.axes, v.reshape(nodes.shape))(x))
     assert APPROXIMATORS["kernel"](nodes, 0.05)(v, x) == pytest.approx(weights @ v / weights.sum(axis=1))
     assert APPROXIMATORS["nearest"](nodes, 3)(v, x) == pytest.approx(v[distance.argsort(axis=1)[:, :3]].mean(axis=1))
-    spline = build(KINDS[-1], 1, rng)
+    spline = build(QUARTIC_SPLINE, 1, rng)
     assert spline(v[:9], x[:, :1]) == pytest.approx(BSpline(spline.knots[0], v[:9], 4)(x[:, 0]))
 
 
-@pytest.mark.parametrize("kind", [KINDS[0], KINDS[1], KINDS[2], KINDS[-1], CHEBYSHEV], ids=str)
+@pytest.mark.parametrize("kind", [LINEAR, SIMPLEX, SCATTERED_SIMPLEX, QUARTIC_SPLINE, CHEBYSHEV], ids=str)
 def test_affine_functions_are_reproduced(kind):
     rng = np.random.default_rng(2)
     fit, slope = build(kind, 3, rng), np.array([1.0, -2.0, 0.5])

@@ -115,7 +115,7 @@ def _shortfall(best: Round, accuracy: float) -> str:
     fix = "ask for less"
     if term.name in hints:
         fix += f", or {hints[term.name]}"
-    figures = f"the best bound is {best.bound:.3g}, and the term in the way is '{term.name}' ({term.size:.2g})"
+    figures = f"the best bound is about {best.bound:.3g}, and the term in the way is '{term.name}' ({term.size:.2g})"
     return f"{missed}: {figures}\n  Fix: {fix}"
 
 

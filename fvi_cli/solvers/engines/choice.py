@@ -78,7 +78,7 @@ def _compiles(request: str, seconds_saved: Callable[[], float], source: Callable
     except loader.CompileError as error:
         cause = f"numba cannot compile here ({error})"
         if request == "compiled":
-            raise InputError(cause, "mend the installation, or use auto or array", "solver.engine") from None
+            raise InputError(cause, "use auto or array", "solver.engine") from None
         progress.warn(f"{cause}, so the slower array engine was used")
         return False
     return True

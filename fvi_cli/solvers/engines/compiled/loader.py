@@ -70,11 +70,16 @@ def load(source: str) -> ModuleType:
             try:
                 _loaded[source] = _from_cache(source)
             except Exception as error:  # numba and LLVM raise many kinds, on import as well as on compiling.
-                first_line = str(error).strip().partition("\n")[0]
-                _failed[source] = f"{type(error).__name__}: {first_line[:120]}"
+                _failed[source] = f"{type(error).__name__}: {_cause(error)[:120]}"
         if source in _failed:
             raise CompileError(_failed[source])
         return _loaded[source]
+
+
+def _cause(error: Exception) -> str:
+    """The first line that says something. numba starts with one for each function that it was compiling."""
+    lines = [line.strip() for line in str(error).splitlines()]
+    return next((line for line in lines if line and "mode pipeline" not in line), "")
 
 
 def _checksum(folder: Path) -> str:
