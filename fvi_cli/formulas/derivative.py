@@ -5,7 +5,7 @@ from collections.abc import Container, Iterable, Mapping
 from fvi_cli.formulas.operations import KINKED, SPECIAL, STEPPED
 from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, constant, fold, walk
 
-_NOT_SMOOTH = STEPPED | KINKED | frozenset(SPECIAL)
+_NOT_SMOOTH = STEPPED | KINKED | frozenset(SPECIAL) | {"lookup"}
 
 
 def _passes_through(root: Node, names: frozenset[str], ops: Container[str]) -> bool:

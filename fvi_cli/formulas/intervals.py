@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fvi_cli.formulas.lists import listing_of
 from fvi_cli.formulas.operations import OPERATIONS
 
 Sign = int | None  # 1 if never negative, -1 if never positive, 0 if both, None if neither is known
@@ -118,6 +119,13 @@ def _crra(consumption: Interval, gamma: float) -> Interval:
     return times(power(consumption, exponent), _reciprocal(exponent))
 
 
+def _positions(handle: Interval, index: Interval) -> range:
+    """Those in a list that an index can reach; at least one."""
+    last = listing_of(handle.low).length - 1
+    low, high = (round(min(max(end, 0), last)) for end in index)
+    return range(low, high + 1)
+
+
 def operation_range(op: str, args: list[Interval]) -> Interval:
     """The range of an operation whose arguments vary independently. With no rule for it, that is ANYTHING."""
     a = args[0]
@@ -149,6 +157,13 @@ def operation_range(op: str, args: list[Interval]) -> Interval:
             return a
         case "sin" | "cos":
             return _sine_or_cosine(op, a)
+        case "index":
+            positions = _positions(a, b)
+            return Interval(float(positions[0]), float(positions[-1]))
+        case "lookup":
+            positions = _positions(a, b)
+            entries = listing_of(a.low).entries[positions.start : positions.stop]
+            return hull((entries.min(), entries.max()))
         case "where":
             _, if_true, if_false = args
             return hull((*if_true, *if_false))

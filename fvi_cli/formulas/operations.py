@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fvi_cli.clock import library
+from fvi_cli.formulas import lists
 
 # Comparisons allow this relative rounding, so that 0.1 + 0.2 <= 0.3 holds on a decimal grid.
 TIE = 4e-15
@@ -23,7 +24,7 @@ SPECIAL = {
 }
 
 # The operations that jump, and those that switch from one formula to another
-STEPPED = frozenset({"lt", "le", "eq", "and", "or", "not", "floor", "ceil"})
+STEPPED = frozenset({"lt", "le", "eq", "and", "or", "not", "floor", "ceil", "index"})
 KINKED = frozenset({"abs", "min", "max", "where", "snap"})
 
 
@@ -91,5 +92,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "nonnegative": lambda a: np.maximum(a, 0.0) + 0.0,
     # A difference that is within its margin of 0 is 0. See ties.py.
     "snap": lambda a, margin: np.where(np.abs(a) <= margin, 0.0, a),
+    "index": lists.index,
+    "lookup": lists.lookup,
     **{name: _special(name) for name in SPECIAL},
 }

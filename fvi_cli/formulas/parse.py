@@ -16,10 +16,14 @@ from collections.abc import Callable, Container, Mapping
 
 from fvi_cli import limits
 from fvi_cli.errors import InputError, suggest
+from fvi_cli.formulas.indexing import Matrix, entry_at, number_at, position_in
 from fvi_cli.formulas.tokens import Token, marked, tidy, tokens
 from fvi_cli.formulas.tree import Node, apply, constant, fold
 
 Value = Node | tuple[Node, ...]
+Names = Mapping[str, Value | Matrix]
+
+PERIOD = "(period)"  # the period's variable. The brackets keep it apart from any name of the user's.
 
 _CONSTANTS = {"pi": constant(math.pi), "inf": constant(math.inf)}
 # The functions with a fixed number of arguments, and those that apply one operation over any number
@@ -42,10 +46,11 @@ _ADVICE_FOR_FUNCTIONS = {
 }
 
 
-def parse(text: str, scope: Mapping[str, Value] | None = None) -> Value:
+def parse(text: str, scope: Names | None = None) -> Value:
     """The tree of a formula.
 
-    `scope` holds each name, each label as `"label"` and as `variable=="label"`, and `next(NAME)` where that is allowed.
+    `scope` holds each name, each label as `"label"` and as `variable=="label"`, and `next(NAME)` and PERIOD where
+    they are allowed.
     """
     return _Parser(tidy(text), scope or {}).formula()
 
@@ -80,7 +85,7 @@ def _coordinate(value: Value, i: int) -> Node:
 
 
 class _Parser:
-    def __init__(self, text: str, scope: Mapping[str, Value]) -> None:
+    def __init__(self, text: str, scope: Names) -> None:
         self.text = text
         self.scope = scope
         self.tokens = tokens(text)
@@ -228,6 +233,7 @@ class _Parser:
         label = self.scope.get(f'{left.name}=="{self.token.text}"')
         if label is not None:
             self.position += 1
+        assert not isinstance(label, Matrix)
         return label
 
     def sum(self) -> Value:
@@ -247,22 +253,58 @@ class _Parser:
             return self.nested(self.factor)
         if self.take("-"):
             return self.operate("neg", self.nested(self.factor))
-        value = self.atom()
-        while bracket := self.take("["):
-            value = self.element(value, self.nested(self.disjunction), bracket)
-            self.expect("]")
+        value = self.indexed()
         if self.take("^", "**"):
             return self.operate("pow", value, self.nested(self.factor))
         return value
 
-    def element(self, vector: Value, index: Value, token: Token) -> Node:
-        if not isinstance(vector, tuple):
-            raise self.fault("only a vector can be indexed", "use round brackets for grouping", token)
-        if not isinstance(index, Node) or not index.value.is_integer() or not 0 <= index.value < len(vector):
-            raise self.fault("the index is out of range", f"use a fixed index from 0 to {len(vector) - 1}", token)
-        return vector[int(index.value)]
+    def indexed(self) -> Value:
+        """An atom, with any indices that follow it."""
+        first = self.token
+        value = self.atom()
+        name = self.text[first.at : self.token.at].strip()
+        if isinstance(value, Matrix):
+            value = self.in_matrix(value, name)
+        while self.token.text == "[":
+            if not isinstance(value, tuple):
+                raise self.fault("only a vector can be indexed", "use round brackets for grouping")
+            position = self.position_among(len(value), name)
+            if position.names:
+                value = entry_at(value, position)
+            else:
+                value = value[int(position.value)]
+        return value
 
-    def atom(self) -> Value:
+    def position_among(self, length: int, name: str) -> Node:
+        """An index in square brackets. One that varies is checked once the model's variables are known."""
+        bracket = self.take("[")
+        index = self.nested(self.disjunction)
+        if self.token.text == ",":
+            raise self.fault("each index has brackets of its own", f"write {name}[i][j]")
+        self.expect("]")
+        if not isinstance(index, Node):
+            raise self.fault("an index cannot be a vector", "use one of its coordinates", bracket)
+        position = position_in(name, length, index)
+        if not position.names and math.isnan(position.value):
+            cause = f"the index {index.value:.10g} is out of range for '{name}'"
+            raise self.fault(cause, f"use a whole number from 0 to {length - 1}", bracket)
+        return position
+
+    def in_matrix(self, matrix: Matrix, name: str) -> Value:
+        """A row, as a vector; or with two indices, an entry."""
+        if self.token.text != "[":
+            raise self.fault(f"'{name}' is a matrix", f"index it, as in {name}[i][j]", self.previous)
+        rows = matrix.rows
+        row = self.position_among(len(rows), name)
+        if not row.names:
+            return rows[int(row.value)]
+        if self.token.text != "[":
+            return tuple(entry_at(column, row) for column in zip(*rows))
+        width = len(rows[0])
+        column = self.position_among(width, f"{name}[...]")
+        return number_at([entry.value for each in rows for entry in each], row * width + column)
+
+    def atom(self) -> Value | Matrix:
         token = self.token
         if self.take("("):
             value = self.nested(self.disjunction)
@@ -282,24 +324,28 @@ class _Parser:
             return self.next_period(token)
         return self.call(token)
 
-    def look_up(self, name: str, token: Token) -> Value:
+    def look_up(self, name: str, token: Token) -> Value | Matrix:
         """A name of the model comes first, then a label written without its quotes, then a constant such as pi."""
         for key in (name, f'"{name}"'):
             if key in self.scope:
                 return self.scope[key]
         if name in _CONSTANTS:
             return _CONSTANTS[name]
-        known = [key.strip('"') for key in self.scope if "==" not in key]
+        if name == "period" and PERIOD in self.scope:
+            return self.scope[PERIOD]
+        if name == "period" and self.scope:
+            raise self.fault("'period' needs a horizon", "add a horizon (the number of periods) to the config", token)
+        known = [key.strip('"') for key in self.scope if "==" not in key and "(" not in key]
         fix = "write a number"
         if known:
             fix = suggest(name, known)
         raise self.fault(f"unknown name '{name}'", fix, token)
 
-    def next_period(self, token: Token) -> Value:
+    def next_period(self, token: Token) -> Value | Matrix:
         """The rest of next(NAME), after its opening bracket."""
         key = f"next({self.token.text})"
         if key not in self.scope:
-            fix = "use next(NAME) under 'euler' only, with the name of a state, an action or a definition"
+            fix = "use it on an exogenous chain; or under 'euler', on any state, action or definition"
             raise self.fault(f"{key} is not known here", fix, token)
         self.position += 1
         self.expect(")")

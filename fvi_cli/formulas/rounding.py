@@ -38,7 +38,7 @@ def _passed_on(op: str, args: list[Any], errors: list[Any], result: Any) -> Any:
     """How far the result can move when the arguments do. An exact argument has the error None."""
     if op == "where":
         errors = [None, *errors[1:]]
-    if op in STEPPED or all(error is None for error in errors):
+    if op in STEPPED or op == "lookup" or all(error is None for error in errors):
         return 0.0
     sizes = [0.0 if error is None else error for error in errors]
     if op in ("add", "sub", "neg"):
