@@ -20,6 +20,7 @@ CHAIN_STATES = 5_000  # of all exogenous chains together, whose transition matri
 # Methods and experiments
 DRAWS = 10_000_000  # in one integration rule
 GAUSS_NODES = 1_000  # for one shock
+HORIZON = 10**15
 STAGES = 1_000_000  # periods of backward induction that are computed one by one
 SWEEP_RUNS = 100_000
 SIMULATED_STEPS = 50_000_000  # paths times periods

@@ -22,8 +22,8 @@ _X = variable("x")
 _CELL_ROUNDING_MARGIN = 8
 
 # This many times past the outcomes that are kept, an outcome's probability times the largest float is still below the
-# smallest. So a Poisson law's support may be taken to end there.
-_POISSON_SUPPORT_FACTOR = 20
+# smallest. So the support of a Poisson or a geometric law may be taken to end there.
+SUPPORT_FACTOR = 22
 
 
 class Cells(NamedTuple):
@@ -133,6 +133,7 @@ class Outcomes:
     values: Array
     probabilities: Array
     support: Interval | None = None
+    always_summed: bool = False  # even by a rule that samples the other shocks
 
     @property
     def range(self) -> Interval:
@@ -172,14 +173,17 @@ def poisson(mean: float, low: float, high: float) -> Outcomes:
     last = math.floor(min(high, centre + reach))
     values = np.arange(first, last + 1.0)
 
-    # P(k) / P(k - 1) is mean / k. Multiplying these ratios in logarithms avoids the overflow of mean^k and k!.
-    log_weights = np.append(0.0, np.cumsum(np.log(mean / values[1:])))
+    least = math.ceil(max(low, 0))
+    greatest = math.floor(min(high, SUPPORT_FACTOR * (centre + reach)))
+    return by_ratios(values, mean / values[1:], Interval(float(least), float(greatest)))
+
+
+def by_ratios(values: Array, ratios: Array, support: Interval) -> Outcomes:
+    """The law in which each value is a ratio times as likely as the one before, less those below POISSON_TAIL."""
+    # Multiplying the ratios in logarithms avoids the overflow of powers and factorials.
+    log_weights = np.append(0.0, np.cumsum(np.log(ratios)))
     weights = np.exp(log_weights - log_weights.max())
     likely = outcomes(values, np.where(weights > POISSON_TAIL, weights, 0.0))
-
-    least = math.ceil(max(low, 0))
-    greatest = math.floor(min(high, _POISSON_SUPPORT_FACTOR * (centre + reach)))
-    support = Interval(float(least), float(greatest))
     if likely.range == support:
         return likely
     return replace(likely, support=support)

@@ -6,12 +6,14 @@ turns results back. States travel as rows of a matrix with the columns `states`;
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fvi_cli import limits
 from fvi_cli.arrays import EPS, Array, product
 from fvi_cli.formulas.evaluate import Values, column
 from fvi_cli.formulas.ranges import Interval, Region, inequalities
@@ -21,8 +23,9 @@ from fvi_cli.model.laws import Law, Outcomes
 from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.requirements import ProbabilitySum, Requirement
 from fvi_cli.model.table import Table
-from fvi_cli.model.variables import Continuous, Control, Finite, Variable, base_name
+from fvi_cli.model.variables import PERIOD, Continuous, Control, Finite, Variable, base_name
 
+_RARE = 1e-15
 _SHOWN_COORDINATES = 4  # of a vector in a message, which must fit on a line
 
 
@@ -34,6 +37,8 @@ class Model:
     recursion: Recursion
     sign: int = 1  # -1 if the model's file minimises
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    horizon: int | None = None
+    period: int = 0  # the value of PERIOD in the formulas: see `in_period`
 
     # States
     chains: tuple[Finite, ...] = ()  # exogenous: each moves by its own matrix
@@ -52,6 +57,8 @@ class Model:
     feasible: Node = ONE
     allowed: Node = ONE  # `feasible` as it is evaluated, with ties decided as exact arithmetic would
     reward: Node = ZERO
+    varying_discount: Node = ONE  # a discount that is no constant: see recursion.py
+    taste_scale: float = 0.0  # of the Gumbel shock to each combination of finite actions
     transition: Mapping[str, Node] = field(default_factory=dict)
     densities: Mapping[str, Law] = field(default_factory=dict)  # the next states given as continuous distributions
 
@@ -86,6 +93,31 @@ class Model:
     @property
     def is_finite(self) -> bool:
         return not self.continuous and not self.controls
+
+    @cached_property
+    def uses_period(self) -> bool:
+        ends = [end for control in self.controls for end in (control.low, control.high)]
+        formulas = [self.payoff, self.weight, self.varying_discount, *self.transition.values(), *ends]
+        return any(PERIOD in formula.names for formula in formulas)
+
+    @property
+    def departures(self) -> list[str]:
+        """How the recursion differs from the papers', which has a constant discount and the same maximum throughout."""
+        present = {
+            "a model that changes with the period": self.uses_period,
+            "a discount that varies": bool(self.varying_discount.names),
+            "taste shocks": bool(self.taste_scale),
+        }
+        return [words for words, is_present in present.items() if is_present]
+
+    @cached_property
+    def can_end(self) -> bool:
+        """Whether the discount can be 0 at some states, actions or shocks, and not at others."""
+        discount = self.varying_discount
+        # A continuous shock's infinite ends are never reached, though 1 / growth would be 0 there.
+        drawn = {name: law for name, law in self.shocks.items() if isinstance(law, Law) and name in discount.names}
+        likely = {name: Interval(*law.quantile(np.array([_RARE, 1 - _RARE]))) for name, law in drawn.items()}
+        return Region(self.region.box | likely, self.region.facts).range(discount).low <= 0
 
     @property
     def exogenous_count(self) -> int:
@@ -131,6 +163,7 @@ class Model:
         """The feasible states, actions and shocks."""
         box = {own.name: own.range for own in (*self.states, *self.choices)}
         box |= {name: law.range for name, law in self.shocks.items()}
+        box[PERIOD] = Interval(0.0, float(self.horizon or 1) - 1)
         facts: list[Node] = []
         for control in self.controls:
             # A control's limits may use the controls before it, so the region grows by one at a time.
@@ -148,6 +181,8 @@ class Model:
         for name, law in self.shocks.items():
             if isinstance(law, Outcomes):
                 grids[name] = law.values
+        if self.horizon and self.horizon <= limits.STAGES:  # A longer one is refused if a formula uses the period.
+            grids[PERIOD] = np.arange(float(self.horizon))
         return grids
 
     @cached_property
@@ -162,12 +197,23 @@ class Model:
         return rounding(formula, values, {**self._conversion_errors(formula, values), **(input_errors or {})})
 
     def in_period(self, period: int) -> "Model":
-        """The model as it is in one period of a horizon, counted from 0."""
-        return self
+        """The model as it is in one period of a horizon, counted from 0. Only its `values` differ."""
+        if period == self.period or not (self.uses_period or self._reports_use_period):
+            return self
+        for shared in ("region", "grids", "choice_rows", "chain_matrix"):  # A copy keeps what is cached by now.
+            getattr(self, shared)
+        later = copy(self)
+        object.__setattr__(later, "period", period)
+        return later
 
-    def values(self, states: Array, actions: Array | None = None) -> dict[str, Array]:
-        """The columns by name, for formulas."""
-        columns = {state.name: states[..., j] for j, state in enumerate(self.states)}
+    @cached_property
+    def _reports_use_period(self) -> bool:
+        return any(PERIOD in formula.names for formula in (*self.definitions.values(), *self.euler.values()))
+
+    def values(self, states: Array, actions: Array | None = None) -> dict[str, Any]:
+        """The columns by name, and the period, for formulas."""
+        columns: dict[str, Any] = {state.name: states[..., j] for j, state in enumerate(self.states)}
+        columns[PERIOD] = np.float64(self.period)
         if actions is not None:
             columns |= {action.name: actions[..., j] for j, action in enumerate(self.actions)}
         return columns
@@ -246,6 +292,13 @@ class Model:
         named = self.named(self.states, state)
         if action is not None:
             named |= self.named(self.actions, action)
+        if self.uses_period:
+            named["period"] = self.period
+        return ", ".join(f"{name} = {_brief(value)}" for name, value in named.items())
+
+    def describe_choice(self, choice: int) -> str:
+        """One combination of the finite actions, as text."""
+        named = self.named(self.choices, self.choice_rows[choice])
         return ", ".join(f"{name} = {_brief(value)}" for name, value in named.items())
 
 

@@ -39,6 +39,7 @@ def protected(model: Model) -> Model:
         allowed=ties.condition(model.feasible),
         reward=guarded(model.reward),
         weight=guarded(model.weight),
+        varying_discount=guarded(model.varying_discount),
         transition=_each(model.transition, guarded),
         densities={name: law.rewritten(guarded) for name, law in model.densities.items()},
         requirements=tuple(requirements),

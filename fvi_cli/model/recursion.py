@@ -1,6 +1,9 @@
 """How reward, discount and next value combine. Shortcuts and bounds ask this object what they may rely on.
 
 T v(x) = max over a of  E[ reward + discount * v(x') ]
+
+A constant discount multiplies the mean. One that varies is the model's `varying_discount`, which the engines put inside
+the mean, and the factor outside is then 1.
 """
 
 import math
@@ -26,7 +29,13 @@ def pair_value(reward: float, discounted_mean: float) -> float:
 
 @dataclass(frozen=True)
 class Recursion:
-    discount: float
+    discount: float  # the factor outside the mean
+    varying: Interval | None = None  # the range of a varying discount's mean, over states and actions
+    is_sure: bool = True  # That range was listed or derived, and not sampled.
+
+    @property
+    def mean_discount(self) -> Interval:
+        return self.varying or Interval(self.discount, self.discount)
 
     def discounted(self, means: Array) -> Array:
         """What the means of next period's value are worth today."""
@@ -42,7 +51,7 @@ class Recursion:
     @property
     def modulus(self) -> float:
         """||T v - T w|| is at most this times ||v - w||. It is the beta of the bounds."""
-        return self.discount
+        return self.mean_discount.high
 
     def effective_periods(self, horizon: int | None = None) -> float:
         """1 + beta + beta^2 + ..., over the horizon or for ever: how many times an error in each period counts."""
@@ -52,11 +61,15 @@ class Recursion:
 
     def carried(self, change: Interval) -> Interval:
         """The range of T w - T v, where w - v has the range `change`."""
-        return Interval(self.discount * change.low, self.discount * change.high)
+        least, most = self.mean_discount
+        return Interval(min(least * change.low, most * change.low), max(least * change.high, most * change.high))
 
     def for_ever(self, residual: Interval) -> Interval:
         """The range of v* - v, where T v - v has the range `residual` (MacQueen 1966)."""
-        return Interval(residual.low / (1 - self.discount), residual.high / (1 - self.discount))
+        least, most = self.mean_discount
+        low = min(residual.low / (1 - least), residual.low / (1 - most))
+        high = max(residual.high / (1 - least), residual.high / (1 - most))
+        return Interval(low, high)
 
 
 def geometric(beta: float, terms: int, stride: int = 1) -> float:

@@ -1,4 +1,4 @@
-"""What the parameters of a model's distributions must satisfy at every state and action."""
+"""What a model's distributions, indices and discount must satisfy at every state and action."""
 
 import math
 from typing import NamedTuple
@@ -13,6 +13,7 @@ class Requirement(NamedTuple):
     condition: Node
     key: str
     says: str
+    fix: str = "correct the distribution's parameters"
 
 
 class ProbabilitySum(NamedTuple):

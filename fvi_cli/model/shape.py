@@ -21,6 +21,8 @@ class Overshoot(NamedTuple):
 
 @lru_cache(maxsize=8)  # Several bounds ask about the same few states, and `close_range` is slow.
 def overshoot(model: Model, state: Continuous) -> Overshoot:
+    if state.forbids_outside:
+        return Overshoot(0.0, 0.0)
     move = model.transition[state.name]
     names = [variable.name for variable in (*model.continuous, *model.controls)]
     reach = model.region.range(move)

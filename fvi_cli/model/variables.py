@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fvi_cli.arrays import EPS, Array
+from fvi_cli.formulas.parse import PERIOD as PERIOD
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.formulas.tree import Node
 
@@ -29,6 +30,11 @@ def base_name(name: str) -> str:
     return name.partition("[")[0]
 
 
+def as_written(name: str) -> str:
+    """For messages: the name without the brackets that mark a variable of our own, such as the period."""
+    return name.removeprefix("(").removesuffix(")")
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     name: str
@@ -42,6 +48,7 @@ class Variable:
 class Continuous(Variable):
     low: float
     high: float
+    forbids_outside: bool = False  # No feasible action can take it out of its range.
 
     @property
     def range(self) -> Interval:
@@ -80,6 +87,13 @@ class Finite(Variable):
     def order(self) -> Array:
         """The indices of the values, from the least to the greatest."""
         return np.argsort(self.values, kind="stable")
+
+    def in_rising_order(self) -> "Finite":
+        """The same values, sorted, and with no matrix."""
+        labels = None
+        if self.labels:
+            labels = tuple(self.labels[index] for index in self.order)
+        return Finite(self.name, self.values[self.order], labels)
 
     @cached_property
     def step(self) -> float:
