@@ -92,6 +92,8 @@ def _only_shock(model: Model) -> tuple[str, Law]:
     shock, law = next(iter(model.shocks.items()), ("", None))
     if len(model.shocks) != 1 or not isinstance(law, Law) or model.weight is not ONE:
         raise _refuse("needs exactly one continuous shock")
+    if shock in model.varying_discount.names:
+        raise _refuse("needs a discount that is free of the shock")
     if any(shock in model.transition[state.name].names for state in model.finite):
         raise _refuse("needs a shock that moves continuous states only")
     return shock, law

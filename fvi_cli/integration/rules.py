@@ -9,7 +9,7 @@ from fvi_cli.formulas.operations import KINKED
 from fvi_cli.formulas.tree import Node, walk
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule
-from fvi_cli.integration.sampling import sample
+from fvi_cli.integration.sampling import is_always_summed, sample
 from fvi_cli.model.laws import POISSON_TAIL, Law, Outcomes
 from fvi_cli.model.model import Model
 
@@ -21,6 +21,7 @@ _MOST_SUMMED_OUTCOMES = limits.DRAWS // 10  # well under the limit, since each i
 # off at least geometrically.
 _LEFT_OUT_PROBABILITY = 1e5 * POISSON_TAIL
 _LARGEST_TAIL_REWARD = 1e14  # With more, the allowance for those outcomes would no longer be negligible.
+_LARGEST_TAIL_DISCOUNT = 1e6  # With less, they add under one rounding to the mean of the next value.
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class Integration:
         if self.method in SAMPLED:
             if not model.shocks:
                 return 1
-            return self.nodes
+            summed = [law for law in model.shocks.values() if is_always_summed(law)]
+            return self.nodes * math.prod(len(law.values) for law in summed)
         size = 1
         for law in model.shocks.values():
             if isinstance(law, Outcomes):
@@ -66,7 +68,7 @@ def continuous_shocks(model: Model) -> list[str]:
 
 
 def _integrand_formulas(model: Model) -> list[Node]:
-    return [model.reward, *model.transition.values()]
+    return [model.reward, model.varying_discount, *model.transition.values()]
 
 
 def is_stepped(model: Model) -> bool:
@@ -89,6 +91,11 @@ def is_kinked(model: Model) -> bool:
 def tail_allowance(model: Model) -> float:
     """How much the outcomes that were left out as too unlikely can add to the mean reward; infinity if too much."""
     cut = [name for name, law in model.shocks.items() if isinstance(law, Outcomes) and law.support is not None]
+    if (
+        model.varying_discount.uses(cut)
+        and not model.region.range(model.varying_discount).size < _LARGEST_TAIL_DISCOUNT
+    ):
+        return math.inf
     if not model.reward.uses(cut):
         return 0.0
     # The other terms of the reward are the same at every outcome, so they may be unbounded.

@@ -3,12 +3,13 @@
 import inspect
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import TypeGuard
 
 import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.clock import library
-from fvi_cli.integration.rule import Rule
+from fvi_cli.integration.rule import Rule, tensor
 from fvi_cli.model.laws import Law, Outcomes
 
 Seed = int | Sequence[int]
@@ -32,7 +33,20 @@ def unit_points(method: str, count: int, dimension: int, seed: Seed) -> Array:
     return np.clip(points, _MARGIN, 1 - _MARGIN)
 
 
+def is_always_summed(law: Law | Outcomes) -> TypeGuard[Outcomes]:
+    return isinstance(law, Outcomes) and law.always_summed
+
+
 def sample(shocks: Mapping[str, Law | Outcomes], method: str, count: int, seed: Seed) -> Rule:
+    """`count` draws of the shocks, each with every outcome of those that are always summed."""
+    summed = [Rule({name: law.values}, law.probabilities) for name, law in shocks.items() if is_always_summed(law)]
+    drawn = _draws({name: law for name, law in shocks.items() if not is_always_summed(law)}, method, count, seed)
+    if not summed:
+        return drawn
+    return tensor([*summed, drawn])
+
+
+def _draws(shocks: Mapping[str, Law | Outcomes], method: str, count: int, seed: Seed) -> Rule:
     """Equally weighted draws. Equal ones are merged, and the order makes neighbouring draws read neighbouring nodes."""
     if not shocks:
         return Rule()
