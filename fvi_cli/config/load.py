@@ -11,8 +11,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fvi_cli.arrays import Array
 from fvi_cli.config.builtins import builtin, builtin_models
 from fvi_cli.config.model.build import build_model
@@ -21,7 +19,7 @@ from fvi_cli.config.model.schema import ModelSchema
 from fvi_cli.config.model.scope import Scope
 from fvi_cli.config.plan.bound_options import bound_options
 from fvi_cli.config.plan.build import build_plan
-from fvi_cli.config.plan.report_states import default_states, read_state
+from fvi_cli.config.plan.report_states import read_points
 from fvi_cli.config.plan.schema import Config
 from fvi_cli.config.reading.document import Document, Place, as_text
 from fvi_cli.config.reading.text import file_error, path_from
@@ -50,6 +48,7 @@ class Problem:
     model: Model
     plan: Plan
     states: Array  # at which results are shown
+    periods: tuple[int | None, ...]  # in which each is shown; None where none was asked for, which means the first
     options: Options  # of the papers' bounds
     warnings: tuple[str, ...]
     data_file: Path | None  # the model's table, if that is in a file
@@ -174,8 +173,10 @@ def build_problem(document: Document) -> Problem:
     if any(fault.key.startswith(("model", "parameters")) for fault in scope.faults):
         raise document.locate(scope.faults)
 
+    if model.horizon != config.horizon:
+        config = config.model_copy(update={"horizon": model.horizon})
     plan, filled_sections = build_plan(model, config, scope)
-    states = [read_state(model, point, scope, f"report.at.{i}") for i, point in enumerate(config.report.at or [])]
+    states, periods = read_points(model, config.report.at, scope)
     options = bound_options(config.bounds, model, plan, scope)
     _try_formulas(model, plan, scope)
     if scope.faults:
@@ -184,7 +185,8 @@ def build_problem(document: Document) -> Problem:
         config=_resolved_config(config, model_data, filled_sections),
         model=model,
         plan=plan,
-        states=np.array(states) if states else default_states(model),
+        states=states,
+        periods=periods,
         options=options,
         warnings=tuple(scope.warnings),
         data_file=_data_file(schema, document.folder),
@@ -202,7 +204,7 @@ def _build_despite_faults(schema: ModelSchema, config: Config, folder: Path, sco
     """Build the model from what validation left of it, without reporting again what validation dropped."""
     dropped = [fault for fault in scope.faults if fault.key.startswith("model") and "unknown key" not in fault.cause]
     first_new_fault = len(scope.faults)
-    model = build_model(schema, config.parameters, folder, scope)
+    model = build_model(schema, config.parameters, folder, scope, config.horizon)
     if dropped:
         # Only faults of spelling, which have an excerpt, can be trusted now, and not those about a dropped name.
         dropped_names = [fault.key.split(".")[-1] for fault in dropped]

@@ -53,7 +53,9 @@ def _config_text(source: Path, model_file: str) -> str:
     model = build_model(schema, overrides={}, folder=source.parent, scope=Scope())
     parameter, value = next(iter(schema.parameters.items()))
     lines = [f"model: {model_file}", "", "# Everything below is optional.", f"# parameters: {{{parameter}: {value}}}"]
-    if model.recursion.discount >= 1:
+    if model.horizon:
+        lines.append(f"# horizon: {model.horizon}")
+    elif model.recursion.modulus >= 1:
         lines.append("horizon: 10")
     else:
         lines.append("# horizon: 100")

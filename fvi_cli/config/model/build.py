@@ -5,14 +5,18 @@ Reading goes on past a fault, with a stand-in for what is faulty, so that the us
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from fvi_cli import limits
+from fvi_cli.config.model.discount import requiring_a_sound_discount, with_mean_discount, with_taste_shocks
 from fvi_cli.config.model.formulas import as_maximised, of_state_only, with_formulas
 from fvi_cli.config.model.schema import Exact, ModelSchema
 from fvi_cli.config.model.scope import Scope, Text
 from fvi_cli.config.model.tables.build import with_table
-from fvi_cli.errors import Fault, InputError, suggest
-from fvi_cli.formulas.parse import Value
-from fvi_cli.formulas.tree import Node
+from fvi_cli.errors import Fault, suggest
+from fvi_cli.formulas.indexing import Matrix
+from fvi_cli.formulas.parse import PERIOD, Value
+from fvi_cli.formulas.tree import Node, variable
 from fvi_cli.model.model import Model
 from fvi_cli.model.protection import protected
 from fvi_cli.model.recursion import Recursion
@@ -20,18 +24,24 @@ from fvi_cli.model.recursion import Recursion
 _SIGNS = {"maximize": 1, "minimize": -1}
 
 
-def build_model(schema: ModelSchema, overrides: dict[str, Text], folder: Path, scope: Scope) -> Model:
-    """The model, with `overrides` in place of its own parameters. A table's file is sought from `folder`.
+def build_model(
+    schema: ModelSchema, overrides: dict[str, Text], folder: Path, scope: Scope, horizon: int | None = None
+) -> Model:
+    """The model, with `overrides` and `horizon` in place of its own. A table's file is sought from `folder`.
 
     Faults go to the scope. If there are any, the model is incomplete and must not be solved.
     """
     parameters_are_sound = _define_parameters(schema, overrides, scope)
     first_later_fault = len(scope.faults)
+    horizon = horizon or _own_horizon(schema, scope)
+    if horizon:
+        scope.names[PERIOD] = variable(PERIOD)
     model = Model(
         name=schema.name or "model",
-        recursion=Recursion(_read_discount(schema, scope)),
+        recursion=Recursion(0.0),
+        horizon=horizon,
         sign=_SIGNS[schema.objective],
-        parameters={name: _as_numbers(scope.names[name]) for name in schema.parameters},
+        parameters={name: _as_numbers(scope.matrices.get(name) or scope.names[name]) for name in schema.parameters},
     )
     if schema.table:
         model = with_table(model, schema, folder, scope)
@@ -39,7 +49,9 @@ def build_model(schema: ModelSchema, overrides: dict[str, Text], folder: Path, s
         model = with_formulas(model, schema, scope)
     if schema.exact:
         model = _with_closed_form(model, schema.exact, scope)
-    model = protected(model)
+    model = protected(requiring_a_sound_discount(with_taste_shocks(model, schema, scope)))
+    if not any(fault.key.startswith(("model", "parameters")) for fault in scope.faults):
+        model = with_mean_discount(model)
 
     if not parameters_are_sound:
         # With a stand-in for a parameter, only faults of spelling can be trusted. They are those with an excerpt.
@@ -66,20 +78,20 @@ def _define_parameters(schema: ModelSchema, overrides: dict[str, Text], scope: S
     return len(scope.faults) == faults_before
 
 
-def _as_numbers(parameter: Value) -> float | list[float]:
+def _as_numbers(parameter: Value | Matrix) -> Any:
+    if isinstance(parameter, Matrix):
+        return [_as_numbers(row) for row in parameter.rows]
     if isinstance(parameter, Node):
         return parameter.value
     return [coordinate.value for coordinate in parameter]
 
 
-def _read_discount(schema: ModelSchema, scope: Scope) -> float:
-    """Whether it may reach 1 depends on the horizon, so the plan checks that."""
-    discount = 0.0
-    with scope.at("model.discount"):
-        discount = scope.number(schema.discount)
-        if discount < 0:
-            raise InputError(f"the discount is {discount:g}", "use a discount of at least 0")
-    return discount
+def _own_horizon(schema: ModelSchema, scope: Scope) -> int | None:
+    if schema.horizon is None:
+        return None
+    with scope.at("model.horizon"):
+        return scope.count(schema.horizon, "the horizon", limits.HORIZON)
+    return 1
 
 
 def _with_closed_form(model: Model, exact: Exact, scope: Scope) -> Model:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fvi_cli.arrays import Array, product
+from fvi_cli.arrays import Array, product, spread
 from fvi_cli.config.model.probabilities import SILENT
 from fvi_cli.formulas.evaluate import column
 from fvi_cli.formulas.tree import Node
@@ -19,6 +19,7 @@ from fvi_cli.solvers import failures
 
 _SAMPLE = 512  # pairs; enough to meet a fault that covers a hundredth of them
 _MOST_LISTED = 100_000  # states or pairs; trying this many takes some milliseconds
+_MOST_PERIODS = 12
 # Samples keep these shares away from the ends, where a sound formula such as log(c) may be undefined.
 _SHOCK_QUANTILES = (0.01, 0.99)
 _ACTION_SHARES = (0.001, 0.999)
@@ -48,9 +49,9 @@ def _with_draws(model: Model, states: Array, actions: Array, rng: np.random.Gene
     return _Trials(model, states, actions, draws)
 
 
-def _trials(model: Model) -> _Trials:
+def _trials(model: Model, most_listed: int) -> _Trials:
     rng = np.random.default_rng(0)
-    if model.is_finite and model.finite_state_count * model.choice_count <= _MOST_LISTED:
+    if model.is_finite and model.finite_state_count * model.choice_count <= most_listed:
         pairs = product([variable.values for variable in (*model.discrete, *model.choices)])
         states, actions = np.split(pairs, [len(model.states)], axis=1)
     else:
@@ -100,10 +101,19 @@ def check_model(model: Model, horizon: int | None) -> dict[str, str]:
         failures.check_terminal(model, _terminal_states(model))
     if model.table is not None:
         return {}
-    trials = _trials(model)
+    warnings: dict[str, str] = {}
+    periods = spread(horizon, _MOST_PERIODS) if horizon and model.uses_period else [0]
+    for period in periods:
+        warnings = _check_period(model.in_period(int(period)), _MOST_LISTED // len(periods)) | warnings
+    return warnings
+
+
+def _check_period(model: Model, most_listed: int) -> dict[str, str]:
+    trials = _trials(model, most_listed)
     payoff = trials.at(model.payoff)
     used = _within_limits(trials) & (payoff != -np.inf)
-    undefined = np.isnan(payoff) | _has_undefined_next_state(trials)
+    goes_on = trials.at(model.varying_discount) != 0
+    undefined = np.isnan(payoff) | (goes_on & _has_undefined_next_state(trials))
     possible = trials.at(model.weight) != 0
     trials.refuse(used & undefined & possible)
     return rescaled_probabilities(model, trials.states[used], trials.actions[used])

@@ -1,16 +1,21 @@
 """A model's states, actions and shocks: the variables that its formulas are written in."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 from fvi_cli.config.model.distributions.build import declare_shock
 from fvi_cli.config.model.distributions.randomness import Randomness
+from fvi_cli.config.model.next_values import declare_next_value
 from fvi_cli.config.model.schema import ModelSchema
-from fvi_cli.config.model.scope import Scope
+from fvi_cli.config.model.scope import Pending, Scope, coordinates
 from fvi_cli.config.model.variables import build_choice, build_state, control_size, is_continuous
 from fvi_cli.errors import InputError
-from fvi_cli.formulas.tree import Node, variable, walk
-from fvi_cli.model.variables import Continuous, Finite
+from fvi_cli.formulas.ranges import Region
+from fvi_cli.formulas.tokens import is_name
+from fvi_cli.formulas.tree import ONE, Node, variable, walk
+from fvi_cli.model.model import Model
+from fvi_cli.model.variables import Continuous, Control, Finite
 
 States = dict[str, list[Continuous] | list[Finite]]  # each state's coordinates
 
@@ -44,8 +49,8 @@ class Declarations:
         return formula
 
 
-def declare_variables(schema: ModelSchema, scope: Scope) -> Declarations:
-    """Put every state, action and shock in the scope. Faults go there too."""
+def declare_variables(model: Model, schema: ModelSchema, scope: Scope) -> Declarations:
+    """Put every state, action, shock and definition in the scope. Faults go there too."""
     _claim_names(schema, scope)
     states = _declare_states(schema, scope)
 
@@ -60,11 +65,63 @@ def declare_variables(schema: ModelSchema, scope: Scope) -> Declarations:
             else:
                 choices[name] = build_choice(scope, name, action, finite_states)
 
-    randomness = Randomness(scope)
-    for name, shock in schema.shocks.items():
-        with scope.at(f"model.shocks.{name}"):
-            declare_shock(randomness, name, shock)
-    return Declarations(states=states, choices=choices, control_sizes=control_sizes, randomness=randomness)
+    def region() -> Region:
+        return _region_so_far(model, schema, scope, declared)
+
+    declared = Declarations(states, choices, control_sizes, Randomness(scope, region))
+    for state in finite_states.values():
+        if state.matrix is not None:
+            declare_next_value(declared.randomness, state)
+    _declare_shocks_and_definitions(schema, scope, declared.randomness)
+    return declared
+
+
+def _declare_shocks_and_definitions(schema: ModelSchema, scope: Scope, randomness: Randomness) -> None:
+    """A shock with a fixed law is read at once. The others take their turn among the definitions."""
+    fixed_names = {name for name, kind in scope.kinds.items() if kind == "parameters"}
+    varying_names = (scope.kinds.keys() | schema.definitions.keys()) - fixed_names
+    pending = {}
+    for name, section in schema.shocks.items():
+        key = f"model.shocks.{name}"
+        read = partial(declare_shock, randomness, name, section)
+        uses: set[str] = set()
+        for field, text in section.given().items():
+            with suppress(InputError):  # The text may be a label. If it is a faulty formula, `read` will say so.
+                if field != "distribution" and not (field == "values" and _are_bare_names(text)):
+                    uses |= scope.names_in(text)
+        if uses & varying_names:
+            pending[name] = Pending(uses, key, read)
+        else:
+            with scope.at(key):
+                read()
+    scope.define(schema.definitions, "definitions", lambda name: f"model.definitions.{name}", pending)
+
+
+def _are_bare_names(texts: str | list[str]) -> bool:
+    return isinstance(texts, list) and all(is_name(text) for text in texts)
+
+
+def _region_so_far(model: Model, schema: ModelSchema, scope: Scope, declared: Declarations) -> Region:
+    """Of the states and actions. A limit that is faulty is left out here, and reported when it is read for good."""
+    controls = []
+    for name, size in declared.control_sizes.items():
+        section = schema.actions[name]
+        with suppress(InputError):
+            limits = zip(coordinates(name, size), scope.vector(section.min, size), scope.vector(section.max, size))
+            controls += [Control(*each) for each in limits]
+    feasible = ONE
+    with suppress(InputError):
+        feasible = scope.scalar(schema.feasible or "1")
+    states = [state for scalars in declared.states.values() for state in scalars]
+    partial_model = replace(
+        model,
+        finite=tuple(state for state in states if isinstance(state, Finite)),
+        continuous=tuple(state for state in states if isinstance(state, Continuous)),
+        choices=tuple(declared.choices.values()),
+        controls=tuple(controls),
+        feasible=feasible,
+    )
+    return partial_model.region
 
 
 def _claim_names(schema: ModelSchema, scope: Scope) -> None:

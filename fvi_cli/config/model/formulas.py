@@ -5,7 +5,11 @@ from typing import Any
 
 from fvi_cli import limits
 from fvi_cli.config.model.declarations import Declarations, declare_variables
+from fvi_cli.config.model.discount import with_discount
 from fvi_cli.config.model.distributions.build import draw_next_state
+from fvi_cli.config.model.edges import kept_in_range
+from fvi_cli.config.model.indices import with_checked_indices
+from fvi_cli.config.model.next_values import as_finite_state, next_value, shock_of
 from fvi_cli.config.model.schema import Distribution, ModelSchema
 from fvi_cli.config.model.scope import Scope, Text, as_value, coordinates, size_of
 from fvi_cli.config.reading.fields import is_formulas
@@ -32,14 +36,12 @@ def of_state_only(scope: Scope, formula: Node) -> Node:
 def with_formulas(model: Model, schema: ModelSchema, scope: Scope) -> Model:
     """The model with its variables and formulas, as far as they can be read. Faults go to the scope."""
     _check_sections(schema, scope)
-    # Each step may use the names that the steps before it put in the scope.
-    declared = declare_variables(schema, scope)
-    scope.define(schema.definitions, "definitions", key_of=lambda name: f"model.definitions.{name}")
-
+    declared = declare_variables(model, schema, scope)
     reader = _Reader(schema, scope, declared)
     reward = reader.reward()
     feasible = reader.feasible()
     terminal = reader.terminal()
+    model = with_discount(model, schema, scope, declared.check_labels)
     if "convex" in schema.assume and model.sign > 0:
         scope.faults.append(Fault("'convex' is a claim about a cost", "write 'concave'", "model.assume"))
     controls = reader.controls()
@@ -48,7 +50,7 @@ def with_formulas(model: Model, schema: ModelSchema, scope: Scope) -> Model:
     euler = reader.euler_equations(definitions)
 
     randomness = declared.randomness
-    formulas = [reward, randomness.weight, *transition.values(), *euler.values()]
+    formulas = [reward, model.varying_discount, randomness.weight, *transition.values(), *euler.values()]
     if len(walk(formulas)) > limits.FORMULA_OPERATIONS:
         scope.faults.append(
             Fault(f"the model has over {limits.FORMULA_OPERATIONS:,} operations", "simplify it", "model")
@@ -56,7 +58,11 @@ def with_formulas(model: Model, schema: ModelSchema, scope: Scope) -> Model:
 
     states = [state for scalars in declared.states.values() for state in scalars]
     finite_states = [state for state in states if isinstance(state, Finite)]
-    return replace(
+    for position, state in enumerate(finite_states):
+        if any(shock_of(state) in formula.names for formula in formulas):
+            finite_states[position] = as_finite_state(randomness, state)
+            transition[state.name] = next_value(state)
+    model = replace(
         model,
         chains=tuple(state for state in finite_states if state.matrix is not None),
         finite=tuple(state for state in finite_states if state.matrix is None),
@@ -64,7 +70,7 @@ def with_formulas(model: Model, schema: ModelSchema, scope: Scope) -> Model:
         choices=tuple(declared.choices.values()),
         controls=controls,
         declared=_in_order_of_file(schema, scope),
-        shocks=randomness.shocks_in(formulas),
+        shocks=randomness.shocks_in([*formulas, randomness.weight]),
         weight=randomness.weight,
         densities=randomness.densities,
         requirements=tuple(randomness.requirements),
@@ -77,6 +83,14 @@ def with_formulas(model: Model, schema: ModelSchema, scope: Scope) -> Model:
         euler=euler,
         assume_concave=bool(schema.assume),
     )
+    if any(fault.key.startswith("model") for fault in scope.faults):  # What follows needs every formula.
+        return model
+    model = with_checked_indices(model, scope)
+    for coordinate in model.continuous:
+        if coordinate.forbids_outside:
+            with scope.at(f"model.states.{base_name(coordinate.name)}.outside"):
+                model = kept_in_range(model, coordinate)
+    return model
 
 
 def _check_sections(schema: ModelSchema, scope: Scope) -> None:

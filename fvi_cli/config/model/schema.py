@@ -7,11 +7,24 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
-from fvi_cli.config.reading.fields import Formula, Formulas, Section, Word
+from fvi_cli.config.reading.fields import Formula, Formulas, Parameter, Section, Word, canonical, refusal
 from fvi_cli.errors import Fault, InputError
 from fvi_cli.model.families import FAMILIES
 
-Family = Annotated[str, Word(*FAMILIES, "poisson", "discrete", gaussian="normal")]
+
+def _not_gumbel(name: Any) -> Any:
+    if canonical(name) in ("gumbel", "extreme_value", "logit"):
+        fix = "for a Gumbel shock to each choice, write 'taste_shocks: SCALE' in the model"
+        raise refusal(f"there is no {name} distribution", fix)
+    return name
+
+
+Family = Annotated[
+    str,
+    Word(*FAMILIES, "poisson", "binomial", "geometric", "discrete", gaussian="normal"),
+    BeforeValidator(_not_gumbel),
+]
+Outside = Annotated[str, Word("clip", "forbid")]
 Process = Annotated[str, Word("ar1", **{"ar(1)": "ar1"})]
 Chain = Annotated[str, Word("rouwenhorst", "tauchen")]
 Objective = Annotated[
@@ -34,6 +47,9 @@ class State(Variable):
 
     matrix: list[list[Formula]] | None = Field(
         default=None, description="Row i: the probabilities of moving from value i."
+    )
+    outside: Outside | None = Field(
+        default=None, description="Move a next state to the edge of the range, or forbid the actions that leave it."
     )
     process: Process | None = None
     rho: Formula | None = None
@@ -63,8 +79,12 @@ class Distribution(Section):
     shape: Formulas = None
     scale: Formulas = None
     rate: Formulas = None
-    values: list[Formula] | None = None
-    probabilities: list[Formula] | None = None
+    n: Formulas = None
+    p: Formulas = None
+    values: Formulas = None
+    step: Formula | None = None
+    count: Formula | None = None
+    probabilities: Formulas = None
     covariance: list[list[Formula]] | None = None
     dimension: Formula | None = Field(default=None, description="Makes a shock a vector of independent copies.")
 
@@ -105,8 +125,10 @@ class ModelSchema(Section):
 
     name: Formula | None = None
     description: str | None = None
-    parameters: dict[str, Formulas] = {}
-    discount: Formula
+    parameters: dict[str, Parameter] = {}
+    discount: Formula = Field(description="A number, or a formula of states, actions, shocks and the period.")
+    horizon: Formula | None = Field(default=None, description="The number of periods, unless the config gives it.")
+    taste_shocks: Formula | None = Field(default=None, description="The scale of a Gumbel shock to each finite choice.")
     objective: Objective = "maximize"
     states: dict[str, State] = {}
     actions: dict[str, Action] = {}

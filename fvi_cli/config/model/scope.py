@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +13,11 @@ from fvi_cli import limits
 from fvi_cli.arrays import Array
 from fvi_cli.config.reading.text import plain_number
 from fvi_cli.errors import Fault, InputError, suggest
-from fvi_cli.formulas.parse import Value, names_in, parse, parts
+from fvi_cli.formulas.indexing import Matrix
+from fvi_cli.formulas.parse import PERIOD, Value, names_in, parse, parts
 from fvi_cli.formulas.tokens import is_name
 from fvi_cli.formulas.tree import ONE, Node, constant, variable
-from fvi_cli.model.variables import base_name
+from fvi_cli.model.variables import as_written, base_name
 
 Text = str | list[str]  # a formula as it is written, or a list of them that makes a vector
 
@@ -43,11 +46,20 @@ def as_value(scalars: list[Node], size: int | None) -> Value:
     return tuple(scalars)
 
 
+class Pending(NamedTuple):
+    """A name that must wait for the names that it `uses`. Calling `read` puts it in the scope."""
+
+    uses: set[str]
+    key: str
+    read: Callable[[], None]
+
+
 class Scope:
     """Its methods raise `InputError`. Inside `with scope.at(key)`, that is noted and the reading goes on."""
 
     def __init__(self) -> None:
         self.names: dict[str, Value] = {}
+        self.matrices: dict[str, Matrix] = {}
         # The section that each name is from: parameters, states, actions, shocks or definitions
         self.kinds: dict[str, str] = {}
         self.label_codes: dict[str, int] = {}
@@ -101,39 +113,71 @@ class Scope:
             self.declare_label(owner, label, code)
         return np.array([self.label_codes[label] for label in texts], float), tuple(texts)
 
-    def define(self, formulas: Mapping[str, Text], kind: str, key_of: Callable[[str], str]) -> None:
-        """Parse named formulas that may use each other in any order. Faults are noted at each name's dotted key."""
-        uses: dict[str, list[str]] = {name: [] for name in formulas}
+    def define(
+        self,
+        formulas: Mapping[str, Any],
+        kind: str,
+        key_of: Callable[[str], str],
+        others: Mapping[str, Pending] | None = None,
+    ) -> None:
+        """Parse named formulas that may use each other, and the `others`, in any order.
+
+        Faults are noted at each name's dotted key. All that can be read without the others is read before them.
+        """
+        others = others or {}
+        pending = dict(others)
         for name, text in formulas.items():
             self.names.setdefault(name, ONE)  # a stand-in, so that one fault does not cause others
+            uses: set[str] = set()
             with self.at(key_of(name)):
                 self.claim(name, kind)
-                uses[name] = sorted(self._names_in(text) & formulas.keys())
+                uses = self.names_in(text)
+            pending[name] = Pending(uses, key_of(name), partial(self._define_one, name, text, kind))
+        graph = {name: sorted(each.uses & pending.keys()) for name, each in pending.items()}
         try:
-            order = list(TopologicalSorter(uses).static_order())
+            order = list(TopologicalSorter(graph).static_order())
         except CycleError as error:
             circle = error.args[1][::-1]  # reversed, so that each name uses the next
             cause = f"circular {kind}: {' -> '.join(circle[:_LONGEST_CIRCLE_SHOWN])}"
-            self.faults.append(Fault(cause, "write one of them without the others", key_of(circle[0])))
+            self.faults.append(Fault(cause, "write one of them without the others", pending[circle[0]].key))
             return
+        waiting = set(others)
         for name in order:
-            with self.at(key_of(name)):
-                self._define_one(name, formulas[name], kind)
+            if waiting.intersection(graph[name]):
+                waiting.add(name)
+        for name in sorted(order, key=waiting.__contains__):
+            with self.at(pending[name].key):
+                pending[name].read()
 
-    def _names_in(self, text: Text) -> set[str]:
+    def names_in(self, text: Any) -> set[str]:
+        """The names that a formula reads, or any of a nest of lists of them."""
         if isinstance(text, str):
+            if plain_number(text) is not None:
+                return set()
             return names_in(text, self.label_codes)
-        return {name for item in text for name in self._names_in(item)}
+        return {name for item in text for name in self.names_in(item)}
 
-    def _define_one(self, name: str, text: Text, kind: str) -> None:
+    def _define_one(self, name: str, text: Any, kind: str) -> None:
+        if self.kinds.get(name) != kind:  # The claim failed, and the name keeps its meaning.
+            return
+        if isinstance(text, list) and isinstance(text[0], list):
+            self.matrices[name] = self._matrix(text)
+            return
         value = self.value(text)
-        if len(parts(value)) > limits.DIMENSION:
+        # A list that is typed out is as long as its file allows. One that is built from others could explode.
+        if len(parts(value)) > max(limits.DIMENSION, len(text) if isinstance(text, list) else 0):
             raise InputError(f"this has over {limits.DIMENSION:,} coordinates", "shorten it")
         if kind == "parameters":
             for part in parts(value):
                 self.fixed(part, finite=False)
-        if self.kinds.get(name) == kind:  # Otherwise the claim failed, and the name keeps its meaning.
-            self.names[name] = value
+        self.names[name] = value
+
+    def _matrix(self, rows: list[list[str]]) -> Matrix:
+        for number, row in enumerate(rows):
+            if len(row) != len(rows[0]):
+                cause = f"row {number + 1} has {len(row)} entries, and the first has {len(rows[0])}"
+                raise InputError(cause, "give a matrix rows of one length")
+        return Matrix(tuple(tuple(constant(self.number(text, finite=False)) for text in row) for row in rows))
 
     # From text to formulas
 
@@ -144,8 +188,8 @@ class Scope:
         number = plain_number(text)
         if number is not None:
             return constant(number)
-        if extra:
-            return parse(text, {**self.names, **extra})
+        if extra or self.matrices:
+            return parse(text, {**self.names, **self.matrices, **(extra or {})})
         return parse(text, self.names)
 
     def scalar(self, text: Text) -> Node:
@@ -172,7 +216,7 @@ class Scope:
         for name in sorted(node.names):
             base = base_name(name)
             if self.kinds.get(base) in kinds:
-                raise InputError(f"this depends on '{base}', which is one of the {self.kinds[base]}", fix)
+                raise InputError(f"this depends on '{as_written(base)}', which is one of the {self.kinds[base]}", fix)
         return node
 
     # From text to numbers
@@ -180,6 +224,8 @@ class Scope:
     def fixed(self, node: Node, finite: bool = True) -> float:
         """The value of a formula that may use parameters only."""
         self.forbid(node, ("states", "actions", "shocks"), "only parameters can be used here")
+        if PERIOD in node.names:
+            raise InputError("this depends on the period", "only parameters can be used here")
         if math.isnan(node.value) or (finite and math.isinf(node.value)):
             raise InputError(f"this comes to {node.value}, not a finite number", "check the formula and its parameters")
         return node.value

@@ -33,7 +33,7 @@ def build_state(scope: Scope, name: str, section: State) -> list[Continuous] | l
         return [_chain_from_matrix(scope, name, section, key)]
     if is_continuous(section):
         return _continuous_state(scope, name, section, key)
-    return [_in_rising_order(_finite(scope, name, section, key))]
+    return [_finite(scope, name, section, key).in_rising_order()]
 
 
 def build_choice(scope: Scope, name: str, section: Action, finite_states: dict[str, Finite]) -> Finite:
@@ -59,7 +59,7 @@ def control_size(scope: Scope, name: str, section: Action) -> int | None:
 
 
 def _continuous_state(scope: Scope, name: str, section: State, key: str) -> list[Continuous]:
-    expect_keys(section, "a continuous state", key, needed=("min", "max"), optional=("dimension",))
+    expect_keys(section, "a continuous state", key, needed=("min", "max"), optional=("dimension", "outside"))
     size = scope.size(section.dimension, section.min, section.max)
     lows = [scope.fixed(node) for node in scope.vector(section.min, size)]
     highs = [scope.fixed(node) for node in scope.vector(section.max, size)]
@@ -68,7 +68,7 @@ def _continuous_state(scope: Scope, name: str, section: State, key: str) -> list
         narrowest = _NARROWEST_RANGE * max(abs(low), abs(high))
         if not narrowest < high - low < _WIDEST_RANGE:
             raise InputError(f"the range {low:g} to {high:g} is empty or unusable", "make max larger than min")
-        states.append(Continuous(scalar, low, high))
+        states.append(Continuous(scalar, low, high, forbids_outside=section.outside == "forbid"))
     return states
 
 
@@ -91,13 +91,6 @@ def _distinct(variable: Finite) -> Finite:
     if repeats.any():
         raise InputError(f"the value {variable.show(rising[repeats.argmax()])} is repeated", "list it once")
     return variable
-
-
-def _in_rising_order(state: Finite) -> Finite:
-    labels = None
-    if state.labels:
-        labels = tuple(state.labels[index] for index in state.order)
-    return Finite(state.name, state.values[state.order], labels)
 
 
 def _chain_from_matrix(scope: Scope, name: str, section: State, key: str) -> Finite:

@@ -74,7 +74,11 @@ class _Planner:
 
     def check_horizon(self) -> None:
         can_extrapolate = self.model.is_finite and self.plan.integration.is_exact(self.model)
-        if (self.plan.horizon or 0) > limits.STAGES and not can_extrapolate:
+        if (self.plan.horizon or 0) <= limits.STAGES:
+            return
+        for departure in self.model.departures:
+            raise InputError(f"the limit is {limits.STAGES:,} periods for {departure}", "lower it", "horizon")
+        if not can_extrapolate:
             cause = f"the limit is {limits.STAGES:,} periods unless the model is finite"
             raise InputError(cause, "lower it, or omit it", "horizon")
 

@@ -26,9 +26,12 @@ def amount(count: float) -> str:
 
 def _bytes_per_node(model: Model, horizon: int | None) -> int:
     # Copies of the states and of the policy, and the iteration's own vectors.
-    doubles = 3 * len(model.states) + 5 * len(model.actions) + 16
-    if horizon and not model.is_finite:  # Every period's values and actions are kept.
-        doubles += horizon * (1 + len(model.actions))
+    width = len(model.actions)
+    if model.taste_scale:  # Each choice has its probability and its continuous actions, and a row of its own in a step.
+        width += model.choice_count * (2 + len(model.actions))
+    doubles = 3 * len(model.states) + 5 * width + 16
+    if horizon and (model.departures or not model.is_finite):  # Every period's values and actions are kept.
+        doubles += horizon * (1 + width)
     return 8 * doubles
 
 

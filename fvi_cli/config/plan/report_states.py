@@ -67,8 +67,39 @@ def _default_column(state: Finite | Continuous, count: int, varies: bool) -> Arr
     return values.round(decimals) + 0.0  # Adding 0 turns -0 into 0.
 
 
-def read_state(model: Model, point: Mapping[str, Any], scope: Scope, key: str) -> list[float]:
-    """One entry of `report.at`, as a row. Faults go to the scope, and leave the row short."""
+def read_points(
+    model: Model, points: list[dict[str, Any]] | None, scope: Scope
+) -> tuple[Array, tuple[int | None, ...]]:
+    """The states of `report.at`, one a row, and the period of each. Faults go to the scope."""
+    if not points:
+        states = default_states(model)
+        return states, (None,) * len(states)
+    rows = []
+    periods = []
+    for number, given in enumerate(points):
+        key = f"report.at.{number}"
+        point = dict(given)
+        period = None
+        if "period" in point and "period" not in _declared_names(model):
+            with scope.at(f"{key}.period"):
+                period = checked_period(model, scope.number(point.pop("period")))
+        row = _read_state(model, point, scope, key)
+        if len(row) == len(model.states):
+            rows.append(row)
+            periods.append(period)
+    return np.array(rows), tuple(periods)
+
+
+def checked_period(model: Model, period: float) -> int:
+    if not model.horizon:
+        raise InputError("a period needs a horizon", "add a horizon, or remove the period")
+    if not (0 <= period < model.horizon and period == int(period)):
+        raise InputError(f"there is no period {period:.15g}", f"use a whole number from 0 to {model.horizon - 1}")
+    return int(period)
+
+
+def _read_state(model: Model, point: Mapping[str, Any], scope: Scope, key: str) -> list[float]:
+    """Faults go to the scope, and leave the row short."""
     row = []
     with scope.at(key):
         _check_names(point, _declared_names(model), key)
@@ -114,6 +145,9 @@ def state_rows(model: Model, named: Mapping[str, Any]) -> tuple[Array, tuple[int
         given = np.asarray(named[coordinate.declared])
         is_vector = coordinate.state.name != coordinate.declared
         if is_vector:
+            if given.ndim and given.shape[-1] not in (1, coordinate.size):
+                cause = f"{coordinate.declared} has {coordinate.size} coordinates, not {given.shape[-1]}"
+                raise InputError(cause, "put them along the last axis")
             vectors = np.broadcast_to(given, (*given.shape[:-1], coordinate.size))
             given = vectors[..., coordinate.position]
         columns.append(_values_meant(coordinate.state, given))
@@ -124,7 +158,7 @@ def state_rows(model: Model, named: Mapping[str, Any]) -> tuple[Array, tuple[int
 def _values_meant(state: Finite | Continuous, given: Array) -> Array:
     """The state's own values, for numbers or labels that stand for them. Refuses any others."""
     if isinstance(state, Continuous):
-        x = given.astype(float)
+        x = _as_numbers(state, given)
         invalid = ~_is_in_range(state, x)
         values = np.clip(x, state.low, state.high)
     else:
@@ -136,10 +170,17 @@ def _values_meant(state: Finite | Continuous, given: Array) -> Array:
     return values
 
 
+def _as_numbers(state: Finite | Continuous, given: Array) -> Array:
+    try:
+        return given.astype(float)
+    except (ValueError, TypeError):
+        raise InputError(f"{state.name} takes numbers", _what_to_use(state)) from None
+
+
 def _as_codes(state: Finite, given: Array) -> Array:
     """Labels as their codes, with NaN for an unknown one. Numbers stand for themselves."""
     if not state.labels:
-        return given.astype(float)
+        return _as_numbers(state, given)
     codes = dict(zip(state.labels, state.values))
     code_of = np.vectorize(lambda label: codes.get(str(label), np.nan), otypes=[float])
     return code_of(given)

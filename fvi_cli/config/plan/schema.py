@@ -13,6 +13,7 @@ from fvi_cli.config.reading.fields import (
     Flag,
     Formula,
     Formulas,
+    Parameter,
     Positive,
     Section,
     Whole,
@@ -132,8 +133,8 @@ class Config(Section):
     """A model, and how to solve it."""
 
     model: Any = Field(description="A built-in's name, a path relative to this file, or the model itself.")
-    parameters: dict[str, Formulas] = {}
-    horizon: Annotated[int, bounded(to_count, 1, 10**15), SCALAR] | None = Field(
+    parameters: dict[str, Parameter] = {}
+    horizon: Annotated[int, bounded(to_count, 1, limits.HORIZON), SCALAR] | None = Field(
         default=None, description="Omit for infinite."
     )
     approximator: ApproximatorSection = Field(default_factory=ApproximatorSection)

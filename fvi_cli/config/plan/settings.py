@@ -50,10 +50,12 @@ def choose_settings(model: Model, config: Config, scope: Scope, approximation: A
     tolerance = solver.tolerance
     stop = solver.stop or "bound"
     if solver.policy_tolerance:
+        for departure in model.departures:
+            raise InputError(f"its paper does not cover {departure}", "use tolerance", "solver.policy_tolerance")
         tolerance = stopping_change(model, solver.policy_tolerance)
         stop = "change"
     constant = None
-    if config.bounds.constants and approximation.self_approximating:
+    if config.bounds.constants and approximation.self_approximating and not model.departures:
         constant = sampling_constant(model, config.bounds.constants.given())
     return Settings(
         method=solver.method,

@@ -131,9 +131,17 @@ def _to_formulas(value: Any) -> Any:
     return value
 
 
+def _to_parameter(value: Any) -> Any:
+    is_matrix = isinstance(value, list) and value and all(isinstance(row, list) and is_formulas(row) for row in value)
+    if is_matrix:
+        return value
+    return _to_formulas(value)
+
+
 SCALAR = WithJsonSchema({"type": ["string", "number"]})
 Formula = Annotated[str, SCALAR]
 Formulas = Annotated[Any, PlainValidator(_to_formulas), WithJsonSchema({"type": ["string", "number", "array"]})]
+Parameter = Annotated[Any, PlainValidator(_to_parameter), WithJsonSchema({"type": ["string", "number", "array"]})]
 Positive = Annotated[float, bounded(to_number, 0, strict=True), SCALAR]
 Count = Annotated[int, bounded(to_count, 1), SCALAR]
 Whole = Annotated[int, bounded(to_count, 0), SCALAR]

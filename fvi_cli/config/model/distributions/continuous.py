@@ -44,7 +44,15 @@ def draw_continuous(randomness: Randomness, target: Target, kind: str, parameter
         least_mass = _LEAST_GAMMA_MASS if kind == "gamma" else LEAST_MASS
         has_width = apply("lt", law.low, law.high)
         has_mass = apply("lt", least_mass, apply("abs", law.mass))
-        randomness.require(apply("and", has_width, has_mass), target.key, NEEDS_MASS)
+        is_usable = apply("and", has_width, has_mass)
+        spread = parameters.get(family.spread)
+        if spread is not None and spread.names and randomness.reach(spread).low <= 0:
+            # Where the spread is 0 the law is a point, which has no quantile function and no density.
+            is_point = apply("le", spread, 0)
+            randomness.require(apply("or", is_point, is_usable), target.key, NEEDS_MASS)
+            point = clip(_point_without_spread(family), law.low, law.high)
+            return Draw(apply("where", is_point, point, draw_by_quantile(randomness, target.shock, law)), law)
+        randomness.require(is_usable, target.key, NEEDS_MASS)
     if are_constant(*parameters.values()):
         return Draw(randomness.new_shock(target.shock, law), law)
     return Draw(_from_standard_shock(randomness, target.shock, law), law)

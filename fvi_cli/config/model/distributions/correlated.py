@@ -25,7 +25,7 @@ _ZERO_VARIANCE = 1e-10
 
 
 def draw_correlated(randomness: Randomness, name: str, section: Distribution, key: str) -> tuple[Node, ...]:
-    """A formula for each coordinate of a shock that has a covariance. Its parameters must be constants."""
+    """A formula for each coordinate of a shock that has a covariance. Only its mean may vary."""
     scope = randomness.scope
     if section.distribution != "normal":
         raise InputError("only a normal distribution takes a covariance", "remove it", f"{key}.covariance")
@@ -33,7 +33,7 @@ def draw_correlated(randomness: Randomness, name: str, section: Distribution, ke
     expect_keys(section, what, key, needed=("covariance",), optional=("mean", "min", "max"))
     covariance = _read_covariance(scope, section.covariance or [], f"{key}.covariance")
     size = len(covariance)
-    draws = [constant(scope.fixed(mean)) for mean in scope.vector(section.mean or "0", size)]
+    draws = [mean if mean.names else constant(scope.fixed(mean)) for mean in scope.vector(section.mean or "0", size)]
     lows = scope.vector(section.min or "-inf", size)
     highs = scope.vector(section.max or "inf", size)
 

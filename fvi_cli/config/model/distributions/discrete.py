@@ -1,12 +1,11 @@
 """A draw from a list of values with their probabilities, all of which are formulas."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from fvi_cli.config.model.distributions.randomness import Randomness, Target, are_constant
 from fvi_cli.config.model.probabilities import TOLERATED, rescaled
 from fvi_cli.errors import Fault
+from fvi_cli.formulas.indexing import select
 from fvi_cli.formulas.tree import Node, apply, fold
 from fvi_cli.model.laws import outcomes
 from fvi_cli.model.requirements import ProbabilitySum
@@ -20,7 +19,7 @@ def draw_discrete(randomness: Randomness, target: Target, values: list[Node], pr
     if not are_constant(*probabilities):
         index = randomness.new_index(target.shock, len(values))
         _reweight_index(randomness, index, probabilities, key)
-        return _select(index, values)
+        return select(index, values)
 
     def name_row(row: int) -> Fault:
         return Fault(f"'{target.name}'", key=key)
@@ -31,7 +30,7 @@ def draw_discrete(randomness: Randomness, target: Target, values: list[Node], pr
         numbers = np.array([value.value for value in values])
         return randomness.new_shock(target.shock, outcomes(numbers, weights))
     index = randomness.new_shock(target.shock, outcomes(np.arange(len(values), dtype=float), weights))
-    return _select(index, values)
+    return select(index, values)
 
 
 def _reweight_index(randomness: Randomness, index: Node, probabilities: list[Node], key: str) -> None:
@@ -45,17 +44,7 @@ def _reweight_index(randomness: Randomness, index: Node, probabilities: list[Nod
 
     # As a comparison, which forgives rounding, this makes a probability of 0.8 - 0.7 - 0.1 an impossible outcome.
     nonnegative = [apply("where", apply("lt", 0, each), each, 0) for each in probabilities]
-    weight = _select(index, nonnegative)
+    weight = select(index, nonnegative)
     if randomness.is_random(total):  # See `reweight` for why these weights must sum to 1 by themselves.
         weight = weight / total
     randomness.reweight(weight)
-
-
-def _select(index: Node, options: Sequence[Node], first: int = 0) -> Node:
-    """The formula for options[index - first], by bisection, which keeps the tree shallow."""
-    if len(options) == 1:
-        return options[0]
-    half = len(options) // 2
-    lower = _select(index, options[:half], first)
-    upper = _select(index, options[half:], first + half)
-    return apply("where", apply("lt", index, first + half - 0.5), lower, upper)

@@ -14,17 +14,19 @@ from fvi_cli.config.model.distributions.randomness import (
 )
 from fvi_cli.errors import InputError
 from fvi_cli.formulas.tree import INFINITY, ZERO, Node, apply, clip
-from fvi_cli.model.laws import poisson, poisson_reach
+from fvi_cli.model.laws import SUPPORT_FACTOR, poisson, poisson_reach
 
 _LARGEST_MEAN = 1e9  # which has nearly a million outcomes that matter
 _TINY = 1e-300  # stands in for 0 under a logarithm
 
 
-def draw_poisson(randomness: Randomness, target: Target, parameters: Mapping[str, Node], largest_needed: float) -> Node:
+def draw_poisson(
+    randomness: Randomness, target: Target, parameters: Mapping[str, Node], largest_needed: float | None
+) -> Node:
     """`parameters` has a mean, and perhaps a min and a max.
 
     If they vary, the shock is uniform on a fixed list of outcomes, and is reweighted. The list then ends well above
-    `largest_needed`, which is the top of the state's range.
+    `largest_needed`, which is the top of the state's range; or with None, above the largest mean.
     """
     key = target.key
     truncation = read_truncation(randomness, parameters, key)
@@ -38,8 +40,14 @@ def draw_poisson(randomness: Randomness, target: Target, parameters: Mapping[str
     if are_constant(mean, low, high):
         return randomness.new_shock(target.shock, poisson(mean.value, low.value, high.value))
 
-    last = _last_outcome(high, largest_needed, key)
-    outcome = randomness.new_index(target.shock, math.floor(last) + 1)
+    support_end = 0
+    if largest_needed is None:
+        top = randomness.reach(high).high
+        last = _last_outcome(top, randomness.reach(apply("max", mean, least)).high, key)
+        support_end = math.floor(min(top, SUPPORT_FACTOR * last))
+    else:
+        last = _last_outcome(high.value, largest_needed, key)
+    outcome = randomness.new_index(target.shock, math.floor(last) + 1, support_end)
     most = apply("floor", clip(high, 0, last))
     mean = apply("max", mean, _TINY)
     if randomness.is_random(mean, low, high):
@@ -56,13 +64,16 @@ def draw_poisson(randomness: Randomness, target: Target, parameters: Mapping[str
     return outcome
 
 
-def _last_outcome(high: Node, largest_needed: float, key: str) -> float:
+def _last_outcome(high: float, largest_needed: float, key: str) -> float:
+    """`high` is the law's max, or NaN if that is not known."""
     top = max(largest_needed, 0)
     last = top + 2 * poisson_reach(top)
-    if high.op == "const":
-        last = min(high.value, last)
+    if high < last:
+        last = high
     if last > limits.DRAWS:
-        raise InputError(f"it has {last:.3g} outcomes; the limit is {limits.DRAWS:,}", "lower its max", key)
+        raise InputError(
+            f"it has {last:.3g} outcomes; the limit is {limits.DRAWS:,}", "give it a max, or lower that", key
+        )
     return last
 
 

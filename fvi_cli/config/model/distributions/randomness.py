@@ -1,13 +1,14 @@
 """What a model's distributions come to, gathered while they are read."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fvi_cli.config.model.scope import Scope
 from fvi_cli.errors import InputError
+from fvi_cli.formulas.ranges import Interval, Region
 from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, variable
 from fvi_cli.model.laws import Law, Outcomes
 from fvi_cli.model.requirements import ProbabilitySum, Requirement
@@ -33,10 +34,14 @@ class Truncation(NamedTuple):
 
 
 class Randomness:
-    """The fields are those of `Model`, except `labelled`: the shocks whose values are labels."""
+    """The fields are those of `Model`, except `labelled`: the shocks whose values are labels.
 
-    def __init__(self, scope: Scope) -> None:
+    `region` gives that of the states and actions. It is asked late, since the actions' limits may use definitions.
+    """
+
+    def __init__(self, scope: Scope, region: Callable[[], Region]) -> None:
         self.scope = scope
+        self._region = region
         self.shocks: dict[str, Law | Outcomes] = {}
         self.weight = ONE
         self.densities: dict[str, Law] = {}
@@ -49,9 +54,23 @@ class Randomness:
         self.shocks[name] = law
         return variable(name)
 
-    def new_index(self, name: str, count: int) -> Node:
-        """A shock that is uniform on 0, ..., count - 1, for `reweight` to give probabilities that vary."""
-        return self.new_shock(name, Outcomes(np.arange(count, dtype=float), np.full(count, 1 / count)))
+    def new_index(self, name: str, count: int, support_end: int = 0) -> Node:
+        """A shock that is uniform on 0, ..., count - 1, for `reweight` to give probabilities that vary.
+
+        If outcomes were left out as too unlikely, they go up to `support_end`.
+        """
+        support = None
+        if support_end >= count:
+            support = Interval(0.0, float(support_end))
+        return self.new_shock(name, Outcomes(np.arange(count, dtype=float), np.full(count, 1 / count), support))
+
+    def reach(self, formula: Node) -> Interval:
+        """An interval that holds the formula at all states, actions and shocks."""
+        if not formula.names:
+            return Interval(formula.value, formula.value)
+        region = self._region()
+        shocks = {name: law.range for name, law in self.shocks.items()}
+        return Region(region.box | shocks, region.facts).range(formula)
 
     def reweight(self, factor: Node) -> None:
         """Multiply the probability of each draw of the shocks by a formula.

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from fvi_cli.arrays import Array
+from fvi_cli.config.model.discount import with_discount
+from fvi_cli.config.model.indices import after_the_last_period
 from fvi_cli.config.model.schema import ModelSchema, TableSection, expect_keys
 from fvi_cli.config.model.scope import Scope
 from fvi_cli.config.model.tables.entries import Entries
@@ -37,13 +39,16 @@ def with_table(model: Model, schema: ModelSchema, folder: Path, scope: Scope) ->
         model = replace(
             model, table=table, finite=(entries.state,), choices=(entries.action,), declared=("state", "action")
         )
-        if schema.terminal or schema.exact:  # Only these can use labels, of which there may be millions.
+        # Only these can use labels, of which there may be millions.
+        if schema.terminal or schema.exact or scope.names_in(schema.discount) & {"state", "action"}:
             _declare_labels(scope, entries.state)
             _declare_labels(scope, entries.action)
         with scope.at("model.terminal"):
             terminal = _read_terminal(schema.terminal, scope, table.states)
+            if isinstance(terminal, Node):
+                terminal = after_the_last_period(terminal, model)
             model = replace(model, terminal=model.sign * terminal)
-    return model
+    return with_discount(model, schema, scope, check=lambda formula: formula)
 
 
 def _read_entries(section: TableSection, folder: Path, scope: Scope, sign: int) -> Entries:
