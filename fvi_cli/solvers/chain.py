@@ -44,7 +44,8 @@ def mix(exogenous: Array, v: Array) -> Array:
 class Chain:
     """T_pi v = rewards + discount * P v, where P v = mean(mix(exogenous, v)).
 
-    `rows` gives `mean` as a matrix, if that fits in memory. With `averages`, its rows are nonnegative and sum to 1.
+    `rows` gives `mean` as a matrix, if that fits in memory. With `averages`, its rows are nonnegative. They sum to 1
+    too, unless a discount that varies is part of them.
     """
 
     rewards: Array
@@ -55,6 +56,12 @@ class Chain:
     rows: Callable[[], Rows] | None = None
     averages: bool = True
     solve_banded: Callable[[Rows, int, int, Array], Array] | None = None  # an engine's own, for LAPACK's
+    sums_to_one: bool = True
+
+    @property
+    def passes_constants(self) -> bool:
+        """Whether P v rises by exactly as much as a constant that is added to v."""
+        return self.averages and self.sums_to_one
 
     def apply(self, v: Array) -> Array:
         """P v."""

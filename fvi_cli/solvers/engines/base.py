@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from fvi_cli import progress
 from fvi_cli.arrays import Array
 from fvi_cli.solvers.chain import Rows
-from fvi_cli.solvers.engines.staging import Prepared
+from fvi_cli.solvers.engines.staging import Prepared, Staged
 
 TIE_MARGIN = 64  # roundings of the values, within which a finite action is tried in case it ties with the best
 SMALLEST_LOG_WEIGHT = -300.0  # Smaller weights are raised to this, since subnormal numbers are slow.
@@ -18,6 +18,7 @@ class Effort(NamedTuple):
     slack: float
     scan: int
     rounds: int
+    other_choices: bool = True  # Without them, the finite actions stay those that the search starts from.
 
 
 def warn_of_unfinished_searches(count: int) -> None:
@@ -49,7 +50,11 @@ class FormulaEngine(Protocol):
 
     def reward(self, prepared: Prepared, actions: Array) -> Array: ...
 
-    def mean(self, v: Array, prepared: Prepared, actions: Array) -> Array: ...
+    def mean(self, v: Array, prepared: Prepared, actions: Array) -> Array:
+        """A discount that varies is inside this mean. Where it is 0, the next state may be undefined."""
+
+    def restaged(self, staged: Staged) -> "FormulaEngine":
+        """The same engine for another period of the same model."""
 
 
 class TableEngine(Protocol):

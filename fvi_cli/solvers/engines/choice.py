@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 from fvi_cli import clock, progress, timings
 from fvi_cli.errors import InputError
+from fvi_cli.model.recursion import Recursion
 from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.engine import ArrayEngine
 from fvi_cli.solvers.engines.array.tables import ArrayTables
@@ -40,9 +41,9 @@ def formula_engine(
     return array
 
 
-def table_engine(array: ArrayTables, request: str, steps: float) -> TableEngine:
+def table_engine(array: ArrayTables, recursion: Recursion, request: str, steps: float) -> TableEngine:
     if _compiles(request, lambda: costs.saved_on_table(array.table, steps), table_source):
-        return CompiledTables(array.table, array.discount)
+        return CompiledTables(array.table, recursion)
     return array
 
 

@@ -42,7 +42,7 @@ def maximisation(staged: Staged, approximator: Approximator, scan_points: int, s
     """The array engine at one state, where the share `scanning` of the searches are scans."""
     model = staged.model
     per_node = timings.ARRAY_MULTILINEAR_NODE if approximator.multilinear else timings.ARRAY_STENCIL_NODE
-    random_moves = [formula for formula in (staged.weight, *staged.moves) if staged.is_random(formula)]
+    random_moves = [formula for formula in (staged.weight, staged.discount, *staged.moves) if staged.is_random(formula)]
     successor = per_node * (approximator.width + 1) + approximator.lookup_seconds + _formulas(*random_moves) / 2
     trial = _reward(staged) + timings.ARRAY_TRIAL + staged.successors * successor
     controls = len(model.controls)
@@ -101,7 +101,9 @@ def compiled_mean(staged: Staged, approximator: Approximator) -> float:
 
 def compiled_maximisation(staged: Staged, approximator: Approximator, effort: Effort) -> float:
     per_control = _WARM_CLIMB + (effort.scan + _AFTER_SCAN) * effort.rounds
-    trials = staged.model.choice_count * per_control ** len(staged.model.controls)
+    trials = per_control ** len(staged.model.controls)
+    if effort.other_choices:
+        trials *= staged.model.choice_count
     return trials * (compiled_mean(staged, approximator) + compiled_reward(staged))
 
 

@@ -1,5 +1,6 @@
 """A model's formulas, with everything that depends on the state alone or on the shocks alone computed ahead."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from fvi_cli.formulas.evaluate import program
 from fvi_cli.formulas.tree import Node, largest_within, replace, variable
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.model.variables import PERIOD
 
 
 class Prepared(NamedTuple):
@@ -39,25 +41,40 @@ class Staged:
         moving = model.finite if finite_only else (*model.finite, *model.continuous)
         moves = [model.transition[state.name] for state in moving]
         limits = [limit for control in model.controls for limit in (control.low, control.high)]
-        formulas = [model.payoff, model.weight, *moves, *limits]
+        formulas = [model.payoff, model.weight, model.varying_discount, *moves, *limits]
 
-        self._by_state = largest_within(formulas, [state.name for state in model.states])
-        by_draw = largest_within(formulas, rule.points)
+        # The period counts as part of the draw or of the state, so that every period has the same staged formulas.
+        self._points = rule.points
+        self._by_draw = [term for term in largest_within(formulas, [*rule.points, PERIOD]) if term.uses(rule.points)]
+        self.draw_terms = [f"draw term {j}" for j in range(len(self._by_draw))]
+        self.draws = self._draws_in(model)
+        new = dict(zip(self._by_draw, map(variable, self.draw_terms)))
+        state_names = [*(state.name for state in model.states), PERIOD]
+        self._by_state = largest_within([replace(formula, new) for formula in formulas], state_names)
         self.state_terms = [f"state term {j}" for j in range(len(self._by_state))]
-        self.draw_terms = [f"draw term {j}" for j in range(len(by_draw))]
-        self.draws = np.array(program(*by_draw)(rule.points), float).reshape(len(by_draw), len(rule))
+        new |= dict(zip(self._by_state, map(variable, self.state_terms)))
 
-        new = dict(zip(self._by_state + by_draw, map(variable, self.state_terms + self.draw_terms)))
         self.payoff = replace(model.payoff, new)
         self.weight = replace(model.weight, new)
+        self.discount = replace(model.varying_discount, new)
         self.moves = [replace(move, new) for move in moves]
         self.limits = [Limits(replace(control.low, new), replace(control.high, new)) for control in model.controls]
 
         # If the next state follows from the finite actions and the exogenous state, one mean serves many states.
         endogenous = [state.name for state in (*model.finite, *model.continuous)]
         self.shares_means = not model.controls and not any(
-            formula.uses(endogenous) for formula in (model.weight, *moves)
+            formula.uses(endogenous) for formula in (model.weight, model.varying_discount, *moves)
         )
+
+    def _draws_in(self, model: Model) -> Array:
+        terms = program(*self._by_draw)({**self._points, PERIOD: np.float64(model.period)})
+        return np.array(terms, float).reshape(len(self._by_draw), len(self.weights))
+
+    def in_period(self, period: int) -> "Staged":
+        later = copy(self)
+        later.model = self.model.in_period(period)
+        later.draws = self._draws_in(later.model)
+        return later
 
     def is_random(self, *formulas: Node) -> bool:
         return any(formula.uses(self.draw_terms) for formula in formulas)
@@ -68,9 +85,14 @@ class Staged:
         return bool(self.weight.names)
 
     @property
+    def discounts(self) -> bool:
+        """Whether each draw's next value is multiplied by the formula `discount`."""
+        return bool(self.discount.names)
+
+    @property
     def successors(self) -> int:
         """How many draws the mean of the next value needs."""
-        return len(self.weights) if self.is_random(*self.moves) else 1
+        return len(self.weights) if self.is_random(self.discount, *self.moves) else 1
 
     def prepare(self, states: Array) -> Prepared:
         terms = np.empty((len(states), len(self._by_state)))

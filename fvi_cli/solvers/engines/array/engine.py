@@ -8,7 +8,7 @@ from fvi_cli.solvers.engines.array.means import Means
 from fvi_cli.solvers.engines.array.search import maximise
 from fvi_cli.solvers.engines.base import Effort
 from fvi_cli.solvers.engines.climb import INNER_PRECISION
-from fvi_cli.solvers.engines.staging import Prepared
+from fvi_cli.solvers.engines.staging import Prepared, Staged
 
 _SCAN_BLOCK_RATIO = 16  # A scan's trials may outgrow the cache by this factor, or the climbs after it would be too few.
 
@@ -17,6 +17,9 @@ class ArrayEngine(Means):
     """A `FormulaEngine`."""
 
     name = "array"
+
+    def restaged(self, staged: Staged) -> "ArrayEngine":
+        return ArrayEngine(staged, self.approximator)
 
     def choose(self, later: Array, prepared: Prepared, start: Array, concave: bool) -> tuple[Array, Array]:
         def reward(rows: Array, choices: Array) -> Array:
@@ -27,7 +30,7 @@ class ArrayEngine(Means):
     def best(self, v: Array, prepared: Prepared, policy: Array, effort: Effort) -> tuple[Array, Array]:
         values = np.full(len(policy), -np.inf)
         policy = policy.copy()
-        trials = self.model.choice_count
+        trials = self.model.choice_count if effort.other_choices else 1
         if effort.rounds:
             trials *= effort.scan ** len(self.model.controls) // _SCAN_BLOCK_RATIO + 1
         for rows in blocks(len(policy), trials, CACHED // 2):
@@ -63,6 +66,8 @@ class _NestedSearch:
         # The present choice goes first, so that it wins ties.
         known = np.flatnonzero(~np.isnan(start[:, 0]))
         self.search(0, known, start[known])
+        if not self.effort.other_choices:
+            return
         choices = self.model.choice_rows
         rows = np.repeat(np.arange(len(start)), len(choices))
         trials = start[rows]

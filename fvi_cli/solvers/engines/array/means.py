@@ -21,6 +21,7 @@ class _Landings(NamedTuple):
 
     rows: slice
     weight: Any  # the value of the model's formula for it
+    discount: Any  # likewise
     offset: Any  # where the nodes of the next finite state start in v
     coordinates: list[Array]  # moved into range
     failed: Any  # the draws whose next state is undefined; None if there is none
@@ -36,7 +37,7 @@ class Means:
         self.model = staged.model
         self.approximator = approximator
         self._draws = dict(zip(staged.draw_terms, staged.draws))
-        self._moves = program(staged.weight, *staged.moves)
+        self._moves = program(staged.weight, staged.discount, *staged.moves)
         self._payoff = program(staged.weight, staged.payoff)
 
     def _values(self, terms: Array, actions: Array) -> dict[str, Any]:
@@ -82,7 +83,7 @@ class Means:
         """In blocks that stay in the cache, if each draw needs about `width` temporaries."""
         model = self.model
         for rows in blocks(len(actions), self.staged.successors * width, CACHED // 2):
-            weight, *moves = self._moves(self._values(prepared.terms[rows], actions[rows]))
+            weight, discount, *moves = self._moves(self._values(prepared.terms[rows], actions[rows]))
             failed = None
             # v is mixed over tomorrow's exogenous state already, so it is today's that indexes it.
             finite_index = prepared.exogenous[rows, None] if model.chains else 0
@@ -100,7 +101,9 @@ class Means:
                         failed = _either(failed, np.isnan(x))
                     x = np.fmin(np.fmax(x, coordinate.low), coordinate.high)
                 coordinates.append(x)
-            yield _Landings(rows, weight, finite_index * self.approximator.nodes.count, coordinates, failed)
+            if failed is not None and self.staged.discounts:
+                failed = failed & (discount != 0)
+            yield _Landings(rows, weight, discount, finite_index * self.approximator.nodes.count, coordinates, failed)
 
     def mean(self, v: Array, prepared: Prepared, actions: Array) -> Array:
         width = 1 if self.approximator.multilinear else max(1, self.approximator.width // 4)
@@ -109,6 +112,8 @@ class Means:
             later = self.approximator.interpolate(v, landings.coordinates, landings.offset)
             if landings.failed is not None:
                 later = np.where(landings.failed, np.nan, later)
+            if self.staged.discounts:
+                later = later * landings.discount
             means[landings.rows] = self._average(later, landings.weight)
         return means
 
@@ -131,6 +136,8 @@ class Means:
             chances = self._chances(landings.weight) if draws > 1 else np.ones(1)
             if landings.failed is not None:
                 chances = np.where(landings.failed & (chances != 0), np.nan, chances)
+            if self.staged.discounts:
+                chances = np.where(chances == 0, 0.0, chances * landings.discount)
             index[landings.rows] = nodes + np.asarray(landings.offset)[..., None]
             weight[landings.rows] = shares * chances[..., None]
         return index.reshape(len(actions), -1), weight.reshape(len(actions), -1)

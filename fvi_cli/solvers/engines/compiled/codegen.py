@@ -12,6 +12,7 @@ import numpy as np
 from fvi_cli.approximation import Approximator
 from fvi_cli.approximation.axis import Axis
 from fvi_cli.arrays import Array
+from fvi_cli.formulas.lists import Listing, listing_of
 from fvi_cli.formulas.operations import SPECIAL
 from fvi_cli.formulas.tree import Node, largest_within, replace, variable, walk
 from fvi_cli.model.variables import Continuous, Finite
@@ -87,11 +88,20 @@ class Writer:
         for node in walk(formulas):
             if node.op == "var":
                 computed[node] = body.let(self._reads[node.name], varies=self.staged.is_random(node))
+            elif node.op in ("index", "lookup"):
+                handle, x = node.args
+                computed[node] = self._in_list(node.op, listing_of(handle.value), local(x))
             elif node.op != "const":
                 computed[node] = body.let(EXPRESSIONS[node.op], *map(local, node.args))
             if node.op in SPECIAL:
                 self._special.add(node.op)
         return [local(formula) for formula in formulas]
+
+    def _in_list(self, op: str, listing: Listing, x: Local) -> Local:
+        if op == "index":
+            return self._body.let("position({}, {})", x, self._constant(listing.length))
+        start = self._stored(self.tables, listing.entries)
+        return self._body.let("c.table[{0} + int({1})] if {1} >= 0 else math.nan", start, x)
 
     def _start_mean(self, formulas: Sequence[Node]) -> tuple[list[Local], Local | None]:
         """The same for formulas that are to be averaged. Also returns the draws' weight, if it is needed."""
@@ -117,7 +127,8 @@ class Writer:
 
     def _mean(self) -> str:
         model = self.model
-        moves, weight = self._start_mean(self.staged.moves)
+        discounts = [self.staged.discount] if self.staged.discounts else []
+        moves, weight = self._start_mean([*self.staged.moves, *discounts])
         let = self._body.let
         failures = []
         finite_index = Local("c.exogenous")
@@ -132,6 +143,10 @@ class Writer:
             failures.append(let("{0} != {0}", move))
         value = self._multilinear(offset, point) if self.approximator.multilinear else self._by_stencil(offset, point)
         failed = let(" | ".join(["{}"] * len(failures)), *failures) if failures else None
+        if discounts:
+            discount = moves[-1]
+            value = let("{} * {}", discount, value)
+            failed = failed and let("{} & ({} != 0)", failed, discount)
         return self._body.mean_function("mean", value, weight, failed)
 
     # The value at a next state

@@ -1,5 +1,6 @@
 """The compiled engine for models given by formulas: one fused, threaded kernel for each shape of model."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,13 @@ class CompiledEngine:
         variable_count = len(self.model.states) + len(self.model.actions) + len(writer.held)
         self._scratch_length = approximator.width + variable_count + _SPARE_ROOM
 
+    def restaged(self, staged: Staged) -> "CompiledEngine":
+        later = copy(self)
+        later.staged = staged
+        later.model = staged.model
+        later.data = self.data._replace(draw=np.ascontiguousarray(staged.draws))
+        return later
+
     def _run(self, entry: Any, arguments: tuple[Any, ...], count: int, seconds_each: float, scan: int = 0) -> None:
         unfinished = []
 
@@ -113,7 +121,10 @@ class CompiledEngine:
     def best(self, v: Array, prepared: Prepared, policy: Array, effort: Effort) -> tuple[Array, Array]:
         values = np.empty(len(policy))
         policy = np.array(policy, order="C")
-        arguments = (v, *prepared, self.model.choice_rows, *effort, values, policy)
+        choices = self.model.choice_rows
+        if not effort.other_choices:
+            choices = choices[:0]
+        arguments = (v, *prepared, choices, effort.slack, effort.scan, effort.rounds, values, policy)
         seconds_each = costs.compiled_maximisation(self.staged, self.approximator, effort)
         self._run(self.kernel.best, arguments, len(values), seconds_each, effort.scan)
         return values, policy

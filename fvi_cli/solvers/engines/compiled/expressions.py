@@ -1,5 +1,6 @@
 """Each operation of a formula as an expression for numba, and the helpers that generated code calls."""
 
+from fvi_cli.formulas.lists import INDEX_ROUNDING
 from fvi_cli.formulas.operations import SPECIAL, TIE
 
 EXPRESSIONS = {
@@ -41,6 +42,11 @@ def power(x, p):
     if p == 0.5:
         return np.sqrt(x)
     return x**p
+
+@exact
+def position(x, length):
+    whole = np.rint(x)
+    return whole if abs(x - whole) <= {INDEX_ROUNDING} and 0 <= whole < length else math.nan
 
 @exact
 def find_value(table, start, count, x):

@@ -14,7 +14,7 @@ class Data(NamedTuple):
     """What a kernel reads of its model, and none of which is in its source."""
 
     constant: Array
-    table: Array  # uneven axes and finite states' values, end to end
+    table: Array  # uneven axes, finite states' values and indexed lists, end to end
     bucket: Array  # for finding a cell on an uneven axis
     draw: Array  # [draw term, draw]
     weight: Array

@@ -12,6 +12,7 @@ import numpy as np
 
 from fvi_cli import timings
 from fvi_cli.arrays import EPS, Array, norm
+from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.table import Table
 from fvi_cli.solvers.chain import Rows
 from fvi_cli.solvers.engines.compiled import table_kernels as kernels
@@ -45,10 +46,11 @@ class CompiledTables:
 
     name = "compiled"
 
-    def __init__(self, table: Table, discount: float) -> None:
+    def __init__(self, table: Table, recursion: Recursion) -> None:
         self.kernel = load(table_source())
         self.table = table
-        self.discount = float(discount)
+        self.discount = float(recursion.discount)
+        self._mean_discount = recursion.mean_discount
         first = np.asarray(table.first, np.int64)
         self._all = Rows(np.asarray(table.indptr, np.int64), np.asarray(table.indices, np.int32), table.data)
         self._pairs = (first, table.rewards, np.empty(len(table.rewards)))
@@ -78,7 +80,9 @@ class CompiledTables:
             self._start_from_zero()
         # The ceilings must hold in spite of rounding, in the means and in the totals.
         noise = EPS * (4 * self.table.widest + 16) * (norm(v) + norm(self._last_v) + norm(self._risen))
-        rises = self.discount * np.maximum.reduceat(v - self._last_v, np.arange(0, len(v), PATCH)) + noise
+        changes = np.maximum.reduceat(v - self._last_v, np.arange(0, len(v), PATCH))
+        least, most = self._mean_discount
+        rises = np.maximum(least * changes, most * changes) + max(most, 1.0) * noise
         self.kernel.add_rises(self._reach, rises, rises.max(), self._risen)
         self._last_v = v
 
