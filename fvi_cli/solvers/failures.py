@@ -10,6 +10,8 @@ from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Finite, base_name
 
+_EDGE = 1e-14  # how near the end of its range a node may be, as a share, and count as on the edge
+
 
 def undefined(model: Model, rule: Rule, state: Array, action: Array) -> Exception:
     """The error for a state and action at which some formula has no value."""
@@ -24,13 +26,14 @@ def undefined(model: Model, rule: Rule, state: Array, action: Array) -> Exceptio
         broken = column(requirement.condition, values, len(rule)) == 0
         if (broken & has_no_reward).any():
             cause = f"{requirement.says}, which fails at {place}"
-            return InputError(cause, "correct the distribution's parameters", requirement.key)
+            return InputError(cause, requirement.fix, requirement.key)
     weights = column(model.weight, values, len(rule))
     possible = weights != 0
     if has_no_reward[possible].any():
         fix = "narrow the action's min and max, or add a 'feasible' condition"
         return InputError(f"the reward is undefined (NaN) at {place}", fix, "model.reward")
-    error = _bad_transition(model, values, possible, place)
+    goes_on = column(model.varying_discount, values, len(rule)) != 0
+    error = _bad_transition(model, values, possible & goes_on, place)
     if error:
         return error
     if not weights.sum() > 0:
@@ -67,7 +70,19 @@ def stuck(model: Model, state: Array) -> InputError:
             cause = f"its range is empty at {place}: min is {low:.6g} and max is {high:.6g}"
             return InputError(cause, "change its limits, or the state's range", f"model.actions.{control.name}")
     fix = "every state needs an action within its limits that meets 'feasible' and has a finite reward"
+    if any(coordinate.forbids_outside for coordinate in model.continuous):
+        fix += ", and that keeps to 'outside: forbid'"
     return InputError(f"no action is allowed at {place}", fix, "model.actions")
+
+
+def refuse_unless_on_edge(model: Model, states: Array) -> None:
+    """Only on the edge of a continuous range, as with log(0), may a state have no finite reward."""
+    inside = np.ones(len(states), bool)
+    for state, x in zip(model.continuous, model.coordinates(states).T):
+        shares = (x - state.low) / (state.high - state.low)
+        inside &= (shares > _EDGE) & (shares < 1 - _EDGE)
+    if inside.any():
+        raise stuck(model, states[inside.argmax()])
 
 
 def check_terminal(model: Model, states: Array) -> None:

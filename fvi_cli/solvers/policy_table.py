@@ -18,7 +18,8 @@ _JUMP_SHARE = 0.02  # and by this share of its whole range.
 class PolicyTable:
     """Continuous actions are interpolated linearly on a grid. Finite ones, and all on scattered nodes, are the nearest
     node's. So are continuous ones in a cell where a finite action changes or, unless the policy is known to be
-    `unbroken`, where they jump: half of an (s, S) order is worse than all or none."""
+    `unbroken`, where they jump: half of an (s, S) order is worse than all or none. Under taste shocks a row is the
+    nearest node's."""
 
     model: Model
     nodes: Nodes
@@ -63,7 +64,7 @@ class PolicyTable:
         index = index + self.model.finite_index(states)[:, None] * self.nodes.count
         around = self.actions[index]  # [state, node of its stencil, action]
         nearest = around[np.arange(len(index)), weight.argmax(axis=1)]
-        if not self.model.controls:
+        if not self.model.controls or self.model.taste_scale:
             return nearest
         blended = np.einsum("ij,ijk->ik", weight, around)
         blended[:, :finite] = nearest[:, :finite]

@@ -28,6 +28,7 @@ class Stages:
     actions: list[Array]
     last: int
     cycle: int = 0
+    gaps: tuple[float, ...] = ()  # of the kept values; they are not saved
 
     def actions_at(self, remaining: int) -> Array:
         if remaining > self.last:

@@ -59,12 +59,13 @@ class _Induction:
         self.values = {0: terminal}
         self.done = 0
         self.gap = terminal_rounding(operator)
+        self._gaps = [self.gap]
         self.largest_rounding = 0.0  # of any one step
         self._policy: Array | None = None
         self._starts: list[int] = []
         self._actions: list[Array] = []
         self._step_sizes: list[float] = []
-        share_of_one_period = max(1 - operator.recursion.modulus, 1 / horizon)
+        share_of_one_period = max(1 - operator.model.recursion.modulus, 1 / horizon)
         self._slack = _SEARCH_SHARE * plan.settings.tolerance_or_default * share_of_one_period
 
     def take_step(self) -> None:
@@ -77,6 +78,7 @@ class _Induction:
         own_rounding = operator.rounding(v, step)
         search_error = self._slack if operator.model.controls else 0.0
         self.gap = operator.recursion.modulus * self.gap + own_rounding + search_error
+        self._gaps.append(self.gap)
         # The first step also stands for the terminal value's own rounding.
         self.largest_rounding = max(self.largest_rounding, self.gap if self.done == 1 else own_rounding)
         if self._policy is None or not np.array_equal(step.policy, self._policy):
@@ -97,14 +99,14 @@ class _Induction:
             gap=self.gap,
             method="backward_induction",
             steps=tuple(self._step_sizes),
-            stages=Stages(kept, self._starts, self._actions, last=self.done),
+            stages=Stages(kept, self._starts, self._actions, last=self.done, gaps=tuple(self._gaps[: len(kept)])),
         )
 
 
 def backward(operator: Operator, plan: Plan, keep_values: bool = False) -> Solution:
-    """Every stage's values are kept if the problem is approximate, as its bounds need them, or on request."""
+    """Every stage's values are kept on request, or where bounds and reports cannot do without them."""
     assert plan.horizon
-    keep_values = keep_values or not operator.exact
+    keep_values = keep_values or not operator.exact or bool(operator.model.departures)
     shortcut = shortcut_for(operator, plan)
     needed_stages = shortcut.longest_lag + 1 if shortcut else 1
     with np.errstate(all="ignore"):

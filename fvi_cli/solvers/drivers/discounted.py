@@ -12,6 +12,7 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.arrays import EPS, Array, norm
+from fvi_cli.errors import InputError
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.solvers.drivers.base import live_nodes
 from fvi_cli.solvers.drivers.evaluation import Evaluator
@@ -130,6 +131,8 @@ class _Iteration:
         count = len(self.step_sizes)
         values = last.step.values + self.rule.shift(last.change)
         live_nodes(self.operator, values, f"in iteration {count}")
+        if not self.operator.recursion.is_sure:
+            _check_mean_discount(self.operator, last.step)
         solution = Solution(
             self.operator,
             self.plan,
@@ -158,8 +161,21 @@ class _Iteration:
         return replace(solution, warnings=(warning,))
 
 
+def _check_mean_discount(operator: Operator, step: Step) -> None:
+    """Its range came from a sample, which may have missed the pairs that the policy uses."""
+    chain = operator.chain(step.policy)
+    means = np.where(np.isfinite(step.values), chain.apply(np.ones(operator.size)), 0.0)
+    if means.max() >= 1:
+        place = operator.model.describe(operator.states[means.argmax()])
+        cause = f"the mean discount is {means.max():g} at {place}, so it needs a finite horizon"
+        raise InputError(cause, "add a horizon (the number of periods), or lower the discount", "model.discount")
+
+
 def iterate(operator: Operator, plan: Plan, v: Array, policy: Array | None = None) -> Solution:
     """The operator's fixed point, from the values v and perhaps a policy to start the search from."""
+    if operator.recursion.modulus >= 1:  # Under the true law it is below 1, or the driver would have refused.
+        cause = f"under this rule for the shocks, the mean discount reaches {operator.recursion.modulus:g}"
+        raise InputError(cause, "raise integration.nodes, or add a horizon", "model.discount")
     try:
         with np.errstate(all="ignore"):
             return _Iteration(operator, plan).run(v, policy)

@@ -52,12 +52,12 @@ def sweep(chain: Chain, v: Array, target: float, most: int) -> Swept:
         low = change.min(axis=1)
         high = change.max(axis=1)
         earlier = residual
-        residual = float((high - low).max()) if chain.averages else norm(change)
+        residual = float((high - low).max()) if chain.passes_constants else norm(change)
         if 0 < earlier < math.inf:
             rate = (residual / earlier) ** (1 / _CHECK_EVERY)
         if not residual > target:
             break
-    if chain.averages:
+    if chain.passes_constants:
         # A change that is constant in each exogenous state stays so, and its whole future sums to this.
         carried = chain.discount * chain.exogenous
         shift = np.linalg.solve(np.eye(groups) - carried, carried @ ((low + high) / 2))

@@ -87,7 +87,7 @@ def _with_fewer_nodes(operator: Operator, plan: Plan, forced: bool) -> GridLevel
 def _with_fewer_values(operator: Operator, plan: Plan) -> GridLevel | None:
     """For one long finite state whose next value is the action: the same model on some of its values."""
     model = operator.model
-    if len(model.finite) != 1 or len(model.choices) != 1:
+    if len(model.finite) != 1 or len(model.choices) != 1 or model.taste_scale:
         return None
     (state,) = model.finite
     (action,) = model.choices
@@ -135,6 +135,8 @@ def carry(coarse: Solution, level: GridLevel) -> Start:
     finite = np.isfinite(v)
     if not finite.all():  # A coarse cell beside a dead node is dead all over; a fine one need not be.
         return Start(np.where(finite, v, v[finite].min()))
+    if operator.model.taste_scale:  # A choice that was feasible at the nearest old node may not be so here.
+        return Start(v)
     policy = operator.encode_interpolated(actions)
     with np.errstate(all="ignore"):
         chain = operator.chain(policy)

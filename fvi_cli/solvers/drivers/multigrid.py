@@ -34,6 +34,8 @@ class Discounted(Driver):
     def obstacle(self, model: Model, plan: Plan) -> Fault | None:
         if model.recursion.modulus >= 1:
             cause = f"a discount of {model.recursion.modulus:g} needs a finite horizon"
+            if model.recursion.varying:
+                cause = f"the mean discount reaches {model.recursion.modulus:g}, so it needs a finite horizon"
             return Fault(cause, "add a horizon (the number of periods), or lower the discount", "model.discount")
         if plan.settings.method not in self.methods:
             cause = f"{plan.settings.method.replace('_', ' ')} needs a horizon"

@@ -96,7 +96,7 @@ class Shortcut:
 def shortcut_for(operator: Operator, plan: Plan) -> Shortcut | None:
     """None where every period is to be solved."""
     assert plan.horizon
-    if not operator.exact:
+    if not operator.exact or operator.model.departures:
         return None
     if plan.accuracy:
         return Shortcut(operator, plan.horizon, plan.accuracy)

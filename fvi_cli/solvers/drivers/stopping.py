@@ -61,7 +61,11 @@ class OnSpan(OnGap):
     """Stop once half of Porteus's interval is below the tolerance, and return its middle. The operator must average."""
 
     def residual(self, change: Change) -> float:
-        return change.range.width / 2
+        least, most = self.recursion.mean_discount
+        if least == most:
+            return change.range.width / 2
+        # Where the mean discount differs between pairs, a change that is the same at all nodes does not stay so.
+        return self._interval(change.range).width / 2 * (1 - most) / most
 
     def _interval(self, residual: Interval) -> Interval:
         return self.recursion.carried(self.recursion.for_ever(residual))

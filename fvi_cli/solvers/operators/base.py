@@ -4,7 +4,7 @@ With v the values at the nodes, T v = max over a of r(x, a) + beta E v(x'), and 
 pi. A node from which no policy earns a finite value holds minus infinity, and is called *dead*.
 
 *Actions* are rows of numbers, the same for every operator. A *policy* is an operator's own encoding of the actions at
-its nodes.
+its nodes. Under taste shocks the rows are longer: see ../mixed_actions.py.
 """
 
 from functools import cached_property
@@ -14,10 +14,12 @@ import numpy as np
 
 from fvi_cli.approximation import Approximator, Nodes
 from fvi_cli.arrays import EPS, Array, norm
+from fvi_cli.integration.discounts import recursion_under
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.table import Table
+from fvi_cli.solvers import failures
 from fvi_cli.solvers.chain import Chain
 from fvi_cli.solvers.policy_table import PolicyTable
 
@@ -46,6 +48,7 @@ class Operator:
     averages = True  # Next-period weights are nonnegative and sum to 1.
     exact = False  # Nothing is approximated: the states and actions are finite and the shocks are summed.
     patience = 1e-4  # how far to reduce a policy's residual before the next maximisation is worth its cost
+    _last_period: "Operator | None" = None  # kept, since one period is asked for many times in a row
 
     @property
     def nodes(self) -> Nodes:
@@ -61,7 +64,12 @@ class Operator:
 
     @property
     def recursion(self) -> Recursion:
-        return self.model.recursion
+        """The model's, in this period and under this rule."""
+        return self._own_recursion
+
+    @cached_property
+    def _own_recursion(self) -> Recursion:
+        return recursion_under(self.model, self.rule)
 
     @property
     def modulus(self) -> float:
@@ -70,7 +78,14 @@ class Operator:
 
     def in_period(self, period: int) -> "Operator":
         """The operator of one period of a horizon, counted from 0. It has the same nodes."""
-        return self
+        if period == self.model.period or not self.model.uses_period:
+            return self
+        if self._last_period is None or self._last_period.model.period != period:
+            self._last_period = self._moved_to(period)
+        return self._last_period
+
+    def _moved_to(self, period: int) -> "Operator":
+        raise NotImplementedError
 
     # At the nodes
 
@@ -128,6 +143,14 @@ class Operator:
     ) -> tuple[Array, Array]:
         """A cheaper `greedy`: good to `slack`, and unless it searches `globally`, only on the peak of `near`."""
         return self.greedy(v, states, near)
+
+    def within_choices(self, v: Array, states: Array, near: Array, slack: float, globally: bool) -> Step:
+        """`polish`, with the finite actions kept as they are in `near`. The step's policy is rows of actions."""
+        values = self.follow(v, states, near)
+        failed = ~(values < np.inf)
+        if failed.any():
+            raise failures.undefined(self.model, self.rule, states[failed.argmax()], near[failed.argmax()])
+        return Step(values, near)
 
     def follow(self, v: Array, states: Array, actions: Array) -> Array:
         """The reward plus the discounted mean of v, for given actions."""

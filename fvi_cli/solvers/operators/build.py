@@ -14,6 +14,7 @@ from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.operators.random_points import RandomOperator
 from fvi_cli.solvers.operators.tabular import TableOperator
 from fvi_cli.solvers.operators.tabulate import tabulate
+from fvi_cli.solvers.operators.tastes import with_tastes
 from fvi_cli.solvers.plan import Plan
 
 _LARGEST_TABULATION = 10_000_000  # entries
@@ -29,7 +30,7 @@ _DECAY = 18  # e^-18 is about the default tolerance
 
 def expected_steps(model: Model, plan: Plan) -> float:
     settings = plan.settings
-    if plan.horizon and plan.accuracy and model.is_finite:
+    if plan.horizon and plan.accuracy and model.is_finite and not model.departures:
         return min(plan.horizon, _EXTRAPOLATED_STEPS)
     if plan.horizon:
         return plan.horizon
@@ -45,24 +46,29 @@ def expected_steps(model: Model, plan: Plan) -> float:
 
 def finite_operator(model: Model, rule: Rule, engine: str, steps: float, exact: bool) -> Operator:
     """For finite states and actions: a table if it is small and saves work, and otherwise the formulas."""
+    return with_tastes(_plain_finite_operator(model, rule, engine, steps, exact))
+
+
+def _plain_finite_operator(model: Model, rule: Rule, engine: str, steps: float, exact: bool) -> Operator:
     if model.table is not None:
         return TableOperator(model, model.table, engine, steps, rule, exact=True)
     formulas = FittedOperator(model, Linear(Nodes()), rule)
     pairs = formulas.size * model.choice_count
     entries = pairs * formulas.staged.successors * model.exogenous_count
-    if entries <= _LARGEST_TABULATION and (pairs <= _FEW_PAIRS or not formulas.staged.shares_means):
+    has_one_table = not model.uses_period and not model.varying_discount.names
+    if has_one_table and entries <= _LARGEST_TABULATION and (pairs <= _FEW_PAIRS or not formulas.staged.shares_means):
         return TableOperator(model, tabulate(formulas), engine, steps, rule, exact)
     return FittedOperator(model, formulas.approximator, rule, engine, work=steps * formulas.size, exact=exact)
 
 
-def random_operator(model: Model, plan: Plan, seed: Seed, points: Array | None = None) -> RandomOperator:
+def random_operator(model: Model, plan: Plan, seed: Seed, points: Array | None = None) -> Operator:
     shares = edge_shares(model)
     if points is None:
         unit = unit_points(plan.integration.method, plan.integration.nodes, len(model.continuous), seed)
         points = place_points(model, unit, shares)
     normalize = plan.approximation.options.get("normalize", True)
     steps = min(expected_steps(model, plan), _RANDOM_STEPS)
-    return RandomOperator(model, points, shares, normalize, plan.settings.engine, steps)
+    return with_tastes(RandomOperator(model, points, shares, normalize, plan.settings.engine, steps))
 
 
 def build_operator(model: Model, plan: Plan, rule: Rule | None = None, points: Array | None = None) -> Operator:
@@ -81,4 +87,4 @@ def build_operator(model: Model, plan: Plan, rule: Rule | None = None, points: A
     work = steps * model.finite_state_count * approximator.nodes.count
     operator = FittedOperator(model, approximator, rule, settings.engine, work, settings.scan)
     operator.stated = stated
-    return operator
+    return with_tastes(operator)

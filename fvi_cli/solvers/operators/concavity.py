@@ -48,7 +48,8 @@ class Concavity:
         names = [control.name for control in model.controls]
         moved = [state for state in (*model.finite, *model.continuous) if model.transition[state.name].uses(names)]
         # Interpolation keeps concavity along each axis, but not jointly in two.
-        if len(moved) > 1 or model.weight.uses(names) or not reward_is_concave(model, names):
+        reweighted = model.weight.uses(names) or model.varying_discount.uses(names)
+        if len(moved) > 1 or reweighted or not reward_is_concave(model, names):
             return None
         if not moved:
             return []

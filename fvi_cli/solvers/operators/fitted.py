@@ -5,12 +5,13 @@ The arithmetic is an engine's. This module says what to ask of it, and turns wha
 
 import math
 from collections.abc import Callable
+from copy import copy
 from functools import cache, cached_property, partial
 
 import numpy as np
 
 from fvi_cli.approximation import Approximator
-from fvi_cli.arrays import Array, span
+from fvi_cli.arrays import Array
 from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
@@ -24,7 +25,7 @@ from fvi_cli.solvers.engines.choice import formula_engine
 from fvi_cli.solvers.engines.staging import Prepared, Staged
 from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.operators.concavity import Concavity
-from fvi_cli.solvers.operators.rounding import ListedPairs, pair_errors
+from fvi_cli.solvers.operators.rounding import ListedPairs, exposure, pair_errors
 from fvi_cli.solvers.policy_table import PolicyTable
 
 _DEFAULT_SCANS = {0: 257, 1: 257, 2: 25, 3: 9}  # points for each continuous action, by their number
@@ -33,7 +34,6 @@ _LARGEST_MATRIX = 25_000_000  # entries of a policy's matrix that may be stored
 _PATIENCE_IF_CHEAP = 0.01
 _ROUGH_SLACK = 1e-9  # for judging concavity where only a cost depends on it
 _FIRST_STRIDE = 1e-3  # of a search that starts from a given action, as a share of that action
-_EDGE = 1e-14  # how near the end of its range a node may be, as a share, and count as on the edge
 
 
 class FittedOperator(Operator):
@@ -70,6 +70,18 @@ class FittedOperator(Operator):
         self.kernels = formula_engine(self.array, engine, work, self.size, self.seconds_per_state)
         self.engine = self.kernels.name
 
+    def _moved_to(self, period: int) -> "FittedOperator":
+        later = copy(self)
+        later.states = self.states
+        for cached in ("prepared", "_distinct_pairs", "_listed_pairs", "_own_recursion", "_last_period"):
+            vars(later).pop(cached, None)
+        later.staged = self.staged.in_period(period)
+        later.model = later.staged.model
+        later.stated = self.stated and self.stated.in_period(period)
+        later.array = self.array.restaged(later.staged)
+        later.kernels = self.kernels.restaged(later.staged)
+        return later
+
     @cached_property
     def prepared(self) -> Prepared:
         """The nodes, made ready for an engine."""
@@ -95,7 +107,9 @@ class FittedOperator(Operator):
     def _scan_rounds(self) -> int:
         """An objective with steps gets a second scan, around the first one's best point."""
         names = [control.name for control in self.model.controls]
-        jumps = any(has_steps(formula, names) for formula in self.model.transition.values())
+        jumps = any(
+            has_steps(formula, names) for formula in (self.model.varying_discount, *self.model.transition.values())
+        )
         if len(names) == 1 and (jumps or not self.approximator.continuous):
             return 2
         return 1
@@ -106,27 +120,36 @@ class FittedOperator(Operator):
 
     # Maximising
 
+    def _prepare(self, states: Array) -> Prepared:
+        if states is vars(self).get("states"):
+            return self.prepared
+        return self.staged.prepare(states)
+
     def _maximise(
-        self, v: Array, states: Array, prepared: Prepared, policy: Array | None, slack: float, globally: bool
+        self, v: Array, states: Array, policy: Array | None, slack: float, globally: bool, other_choices: bool = True
     ) -> Step:
+        prepared = self._prepare(states)
         with np.errstate(all="ignore"):
             if self.staged.shares_means:
                 step = self._choose(self._mixed(v), prepared, policy)
             else:
-                step = self._search(self._mixed(v), prepared, policy, slack, globally)
+                step = self._search(
+                    self._mixed(v), prepared, policy, Effort(slack, self.scan, 0, other_choices), globally
+                )
         failed = np.isnan(step.values)
         if failed.any():
             row = int(failed.argmax())
             raise failures.undefined(self.model, self.rule, states[row], self.actions(step.policy)[row])
         return step
 
-    def _search(self, mixed: Array, prepared: Prepared, policy: Array | None, slack: float, globally: bool) -> Step:
+    def _search(self, mixed: Array, prepared: Prepared, policy: Array | None, effort: Effort, globally: bool) -> Step:
         if policy is None:
             globally = True
             policy = self.encode(self._no_actions(len(prepared.terms)))
-        local_is_global = not self.model.controls or self.concavity.holds(mixed, slack)
-        rounds = self._scan_rounds if globally and not local_is_global else 0
-        values, policy = self.kernels.best(mixed, prepared, policy, Effort(slack, self.scan, rounds))
+        local_is_global = not self.model.controls or self.concavity.holds(mixed, effort.slack)
+        if globally and not local_is_global:
+            effort = effort._replace(rounds=self._scan_rounds)
+        values, policy = self.kernels.best(mixed, prepared, policy, effort)
         return Step(values, policy, globally or local_is_global)
 
     def _no_actions(self, count: int) -> Array:
@@ -152,17 +175,10 @@ class FittedOperator(Operator):
         return Step(np.where(values == np.inf, np.nan, values), self.model.choice_rows[choices])
 
     def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
-        step = self._maximise(v, self.states, self.prepared, policy, slack, globally)
+        step = self._maximise(v, self.states, policy, slack, globally)
         if step.values.min() == -np.inf and v.min() > -np.inf:
-            self._refuse_unless_on_edge(self.states[step.values == -np.inf])
+            failures.refuse_unless_on_edge(self.model, self.states[step.values == -np.inf])
         return step
-
-    def _refuse_unless_on_edge(self, states: Array) -> None:
-        """Only on the edge of a continuous range, as with log(0), may a state have no finite reward."""
-        shares = (self.model.coordinates(states) - self.nodes.low) / self.nodes.extent
-        inside = ((shares > _EDGE) & (shares < 1 - _EDGE)).all(axis=1)
-        if inside.any():
-            raise failures.stuck(self.model, states[inside.argmax()])
 
     def greedy(self, v: Array, states: Array, near: Array | None = None) -> tuple[Array, Array]:
         if near is None:
@@ -172,8 +188,16 @@ class FittedOperator(Operator):
     def polish(
         self, v: Array, states: Array, near: Array, slack: float = 0.0, globally: bool = False
     ) -> tuple[Array, Array]:
-        step = self._maximise(v, states, self.staged.prepare(states), self.encode(near), slack, globally)
+        step = self._maximise(v, states, self.encode(near), slack, globally)
         return step.values, self.actions(step.policy)
+
+    def within_choices(self, v: Array, states: Array, near: Array, slack: float, globally: bool) -> Step:
+        if not self.model.controls:
+            return super().within_choices(v, states, near, slack, globally)
+        step = self._maximise(v, states, self.encode(near), slack, globally, other_choices=False)
+        actions = self.actions(step.policy)
+        actions[step.values == -np.inf, len(self.model.choices) :] = np.nan
+        return step._replace(policy=actions)
 
     # Given actions
 
@@ -193,7 +217,7 @@ class FittedOperator(Operator):
         index, weight = self.array.stencils(self.prepared, actions)
         width = index.shape[1]
         if math.isnan(weight.sum()):  # Only a dead node's action can fail here, and its row does not matter.
-            weight[np.isnan(weight).any(axis=1)] = 1 / width
+            weight[np.isnan(weight).any(axis=1)] = 0.0
         return Rows(np.arange(self.size + 1, dtype=np.int32) * width, index.ravel(), weight.ravel())
 
     def _fresh_mean(self, actions: Array, mixed: Array) -> Array:
@@ -218,7 +242,16 @@ class FittedOperator(Operator):
             mean = rows().multiplier(self.size, long_job=self.engine == "compiled")
             seconds = costs.stored_mean(entries)
         rewards = self.kernels.reward(self.prepared, actions)
-        return Chain(rewards, self.recursion.discount, mean, self.model.chain_matrix, seconds, rows, self.averages)
+        return Chain(
+            rewards=rewards,
+            discount=self.recursion.discount,
+            mean=mean,
+            exogenous=self.model.chain_matrix,
+            seconds=seconds,
+            rows=rows,
+            averages=self.averages,
+            sums_to_one=not self.staged.discounts,
+        )
 
     def value_at(self, v: Array, states: Array) -> Array:
         offset = self.model.finite_index(states) * self.nodes.count
@@ -226,11 +259,11 @@ class FittedOperator(Operator):
         return np.where(found < DEAD_MEAN, -np.inf, found)
 
     def follow(self, v: Array, states: Array, actions: Array) -> Array:
-        prepared = self.staged.prepare(states)
+        prepared = self._prepare(states)
         actions = np.ascontiguousarray(actions)
         with np.errstate(all="ignore"):
             means = self.kernels.mean(self._mixed(v), prepared, actions)
-            return self.recursion.pair_values(self.kernels.reward(prepared, actions), means)
+            return self.model.recursion.pair_values(self.kernels.reward(prepared, actions), means)
 
     def act(self, table: PolicyTable, later: Array | None, states: Array) -> Array:
         """The table's actions; where interpolation has made one infeasible, the greedy one."""
@@ -252,7 +285,7 @@ class FittedOperator(Operator):
         return ListedPairs(self.model, self.rule, self.states)
 
     def rounding(self, v: Array, step: Step) -> float:
-        later_span = self.recursion.modulus * span(v[np.isfinite(v)])
+        later_span = exposure(self.recursion, v[np.isfinite(v)])
         errors = pair_errors(self.model, self.rule, self.states, self.actions(step.policy))
         largest = float(errors.in_value(later_span).max())
         if self.exact:  # Another action may only seem worse, through its own rounding.
@@ -262,4 +295,5 @@ class FittedOperator(Operator):
                     v, self.states[suspects.owners], suspects.actions
                 )
                 largest = max(largest, float((suspects.errors - np.maximum(shortfall, 0.0)).max()))
+            largest += self._listed_pairs.at_the_rest
         return super().rounding(v, step) + largest

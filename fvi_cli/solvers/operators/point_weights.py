@@ -56,6 +56,9 @@ class Weights:
         # A pair that is ruled out may have no density at all, so it borrows one, which is never used.
         self.factors[~self.allowed] = self.factors[self.allowed.argmax()]
         self._finite_chances[~self.allowed] = 0.0
+        self._mean_discounts = np.ones(len(states))  # of a discount that varies, which those chances include
+        if sample.model.varying_discount.names:
+            self._mean_discounts = self._finite_chances.sum(axis=1)
 
         count = sample.point_count
         block_size = min(max(_SMALLEST_BLOCK, _BLOCK_ROWS * count), _LARGEST_BLOCK)
@@ -134,7 +137,7 @@ class Weights:
             for number in range(start, stop):
                 rows = self._blocks[number]
                 if len(by_finite_state) == 1:
-                    means[rows] = self._block(number) @ by_finite_state[0]
+                    means[rows] = self._block(number) @ by_finite_state[0] * self._mean_discounts[rows]
                 else:
                     in_each = self._block(number) @ by_finite_state.T
                     reached = np.take_along_axis(in_each, self._finite_states[rows], axis=1)
@@ -151,5 +154,5 @@ class Weights:
         """All the weights as a matrix, for a model with no finite state."""
         count = self.sample.point_count
         weights = np.concatenate([self._block(number) for number in range(len(self._blocks))])
-        weights = weights * self._scales()[:, None]
+        weights = weights * (self._scales() * self._mean_discounts)[:, None]
         return Rows(np.arange(len(weights) + 1) * count, np.tile(np.arange(count), len(weights)), weights.ravel())

@@ -19,7 +19,7 @@ from fvi_cli.solvers import failures
 from fvi_cli.solvers.chain import Chain
 from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.engine import ArrayEngine
-from fvi_cli.solvers.engines.choice import weight_engine
+from fvi_cli.solvers.engines.choice import like, weight_engine
 from fvi_cli.solvers.engines.staging import Staged
 from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.operators.densities import EdgeShares, LogDensities
@@ -38,8 +38,9 @@ def _storable_bytes() -> int:
 
 
 def _rule_for_the_rest(model: Model) -> Rule:
-    """For the shocks that the points do not cover: those in the reward and in the finite states."""
-    formulas = [model.payoff, model.weight, *(model.transition[state.name] for state in model.finite)]
+    """For the shocks that the points do not cover: those in the reward, the discount and the finite states."""
+    formulas = [model.payoff, model.weight, model.varying_discount]
+    formulas += [model.transition[state.name] for state in model.finite]
     used = {name: law for name, law in model.shocks.items() if any(formula.uses([name]) for formula in formulas)}
     affordable = int(_MOST_DRAWS ** (1 / max(len(used), 1)))
     return quadrature(used, max(2, min(_SHOCK_NODES, affordable)))
@@ -72,6 +73,10 @@ class RandomOperator(Operator):
             model, len(points), densities, finite_part(model, self.rule), self.rule, normalize, kernels
         )
         self._last_policy: Weights | None = None
+
+    def _moved_to(self, period: int) -> "RandomOperator":
+        model = self.model.in_period(period)
+        return RandomOperator(model, self.points, self.shares, self.averages, like(self.engine), steps=1)
 
     @cached_property
     def nodes(self) -> Nodes:
@@ -140,6 +145,7 @@ class RandomOperator(Operator):
             seconds=costs.dense_mean(self.size * len(self.points)),
             rows=weights.rows if is_small else None,
             averages=self.averages,
+            sums_to_one=not self.model.varying_discount.names,
         )
 
     def restore(self) -> None:

@@ -6,18 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fvi_cli.arrays import EPS, Array, blocks, spread
-from fvi_cli.formulas.evaluate import evaluate
+from fvi_cli.arrays import EPS, Array, blocks, norm, span, spread
+from fvi_cli.formulas.evaluate import Values, evaluate
+from fvi_cli.formulas.tree import walk
 from fvi_cli.integration.rule import Rule, tensor
 from fvi_cli.integration.rules import tail_allowance
 from fvi_cli.model.laws import Outcomes
 from fvi_cli.model.model import Model
+from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.table import PairErrors
 
 _MOST_TERMS = 3_000_000  # pairs times draws, above which a continuous shock is tried at its extremes only
 _MOST_EXTREME_SHOCKS = 3  # No proof covers more continuous shocks, so beyond this a few draws will do:
 _FEW_DRAWS = 64
 _MOST_LISTED_TERMS = 100_000  # pairs times draws
+_CANCELLED_SHARE = 1e-3
 
 
 def extreme_draws(model: Model, rule: Rule, names: Collection[str], whole_range: bool = False) -> Rule:
@@ -40,7 +43,7 @@ def extreme_draws(model: Model, rule: Rule, names: Collection[str], whole_range:
 
 
 def _draws_to_try(model: Model, rule: Rule, pair_count: int) -> Rule:
-    used = [name for name in rule.points if name in model.reward.names]
+    used = [name for name in rule.points if name in model.reward.names | model.varying_discount.names]
     if not used and not model.weight.names:
         return Rule()
     if model.weight.names or pair_count * len(rule) <= _MOST_TERMS:
@@ -55,6 +58,21 @@ def _draws_to_try(model: Model, rule: Rule, pair_count: int) -> Rule:
     return extreme_draws(model, rule, used)
 
 
+def exposure(recursion: Recursion, v: Array) -> float:
+    """How much the discounted mean of v can move, for each unit of probability that is misplaced."""
+    if recursion.varying:  # Weights that include a discount have no fixed sum, so the level of v counts too.
+        return norm(v)
+    return recursion.modulus * span(v)
+
+
+def _discount_errors(model: Model, values: Values, chances: Array, misplaced: Array | float) -> Array:
+    """The error of each pair's probabilities times its discounts, summed over the draws."""
+    discounts = np.nan_to_num(evaluate(model.varying_discount, values))
+    own = np.nan_to_num(model.rounding(model.varying_discount, values)) + EPS * discounts
+    mean = (chances * discounts).sum(axis=1, keepdims=True)
+    return (chances * own + misplaced * (discounts + mean)).sum(axis=1)
+
+
 def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> PairErrors:
     """For each state and action: the error of its mean reward, and of its probabilities."""
     draws = _draws_to_try(model, rule, len(states))
@@ -67,6 +85,8 @@ def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> Pair
         own = np.nan_to_num(model.rounding(model.reward, values) + EPS * additions * np.abs(rewards), posinf=np.inf)
         if not model.weight.names:
             errors.reward[rows] = np.broadcast_to(own, shape) @ draws.weights
+            if model.varying_discount.names:
+                errors.probability[rows] = _discount_errors(model, values, np.broadcast_to(draws.weights, shape), 0.0)
             continue
         with np.errstate(all="ignore"):
             weights = np.broadcast_to(evaluate(model.weight, values) * draws.weights, shape)
@@ -78,10 +98,23 @@ def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> Pair
         deviations = np.abs(rewards - (chances * rewards).sum(axis=1, keepdims=True))
         errors.reward[rows] = (np.where(chances > 0, own, 0.0) * chances + misplaced * deviations).sum(axis=1)
         errors.probability[rows] = np.minimum(misplaced.sum(axis=1), 1.0)
+        if model.varying_discount.names:
+            errors.probability[rows] = _discount_errors(model, values, chances, misplaced)
     tail = tail_allowance(model)
     if math.isfinite(tail):  # Where it is not, no bound is called proved.
         errors.reward[:] += tail
     return errors
+
+
+def _wholesale_cancellation(model: Model) -> float:
+    """What a sum in the reward can lose whose terms are far larger than it is, at every state and action."""
+    lost = 0.0
+    for node in walk([model.reward]):
+        if node.op in ("add", "sub"):
+            size = max(model.region.range(term).size for term in node.args)
+            if model.region.range(node).size < _CANCELLED_SHARE * size < math.inf:
+                lost += 4 * EPS * size
+    return lost
 
 
 class Suspects(NamedTuple):
@@ -96,13 +129,17 @@ class ListedPairs:
     """The errors of a finite model's pairs where it has no table: of all if they are few, or else of a spread."""
 
     def __init__(self, model: Model, rule: Rule, states: Array) -> None:
-        draws = len(rule) if model.reward.uses(rule.points) or model.weight.names else 1
+        is_random = model.reward.uses(rule.points) or model.varying_discount.uses(rule.points) or model.weight.names
+        draws = len(rule) if is_random else 1
         most = max(1, _MOST_LISTED_TERMS // draws)
         choices = spread(model.choice_count, most)
         owners = spread(len(states), max(1, most // len(choices)))
         self.owners = np.repeat(owners, len(choices))
         self.actions = np.tile(model.choice_rows[choices], (len(owners), 1))
         self.errors = pair_errors(model, rule, states[self.owners], self.actions)
+        self.at_the_rest = 0.0  # an allowance for the pairs that are not listed
+        if len(self.owners) < len(states) * model.choice_count:
+            self.at_the_rest = _wholesale_cancellation(model)
 
     def with_errors_above(self, least: float, later_span: float) -> Suspects:
         errors = self.errors.in_value(later_span)

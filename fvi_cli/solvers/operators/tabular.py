@@ -1,18 +1,23 @@
 """The Bellman operator of a sparse table."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from fvi_cli.arrays import EPS, Array, span
+from fvi_cli.arrays import EPS, Array
+from fvi_cli.formulas.ranges import Interval
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.table import PairErrors, Table
+from fvi_cli.solvers import failures
 from fvi_cli.solvers.chain import Chain
 from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.tables import ArrayTables
-from fvi_cli.solvers.engines.choice import table_engine
+from fvi_cli.solvers.engines.choice import like, table_engine
 from fvi_cli.solvers.operators.base import Operator, Step
+from fvi_cli.solvers.operators.rounding import exposure
 
 _NEGLIGIBLE_EXCESS = 2  # Errors up to this multiple of the arithmetic's own are not worth a pass over all pairs.
 
@@ -25,13 +30,43 @@ class TableOperator(Operator):
 
     def __init__(self, model: Model, table: Table, engine: str, steps: float, rule: Rule, exact: bool) -> None:
         self.model = model
-        self.table = table
         self.size = table.states
         self.rule = rule
         self.exact = exact
+        self._undiscounted = table
+        self._steps = steps
+        if model.varying_discount.names:
+            table = self._discounted(table)
+        self.table = table
         self._array = ArrayTables(table, self.recursion.discount)
-        self._kernels = table_engine(self._array, engine, steps)
+        self._kernels = table_engine(self._array, self.recursion, engine, steps)
         self.engine = self._kernels.name
+
+    def _discounted(self, table: Table) -> Table:
+        """The table with each pair's probabilities multiplied by its discount."""
+        model = self.model
+        states = self.states[table.owners]
+        actions = model.choice_rows[table.actions]
+        failed = np.isnan(model.at(model.payoff, states, actions))
+        if failed.any():
+            raise failures.undefined(model, self.rule, states[failed.argmax()], actions[failed.argmax()])
+        discounts = model.at(model.varying_discount, states, actions)
+        errors = model.rounding(model.varying_discount, model.values(states, actions)) + EPS * discounts
+        data = table.data * np.repeat(discounts, np.diff(table.indptr))
+        return replace(table, data=data, errors=PairErrors(np.zeros(len(states)), errors))
+
+    @cached_property
+    def _own_recursion(self) -> Recursion:
+        if not self.model.varying_discount.names:
+            return self.model.recursion
+        assert self.table.errors is not None
+        sums = np.add.reduceat(self.table.data, self.table.indptr[:-1])
+        errors = self.table.errors.probability + EPS * (self.table.widest + 2) * sums
+        return Recursion(1.0, Interval(max(float((sums - errors).min()), 0.0), float((sums + errors).max())))
+
+    def _moved_to(self, period: int) -> "TableOperator":
+        model = self.model.in_period(period)
+        return TableOperator(model, self._undiscounted, like(self.engine), self._steps, self.rule, self.exact)
 
     @property
     def terms(self) -> int:
@@ -61,6 +96,7 @@ class TableOperator(Operator):
             exogenous=np.ones((1, 1)),  # The table has them multiplied in.
             seconds=costs.stored_mean(len(rows.data)),
             rows=lambda: rows,
+            sums_to_one=not self.model.varying_discount.names,
             solve_banded=self._kernels.solve_banded,
         )
 
@@ -86,7 +122,7 @@ class TableOperator(Operator):
         arithmetic = super().rounding(v, step) + EPS * float(np.abs(table.rewards[step.policy]).max())
         if table.errors is None:
             return arithmetic
-        later_span = self.recursion.modulus * span(v)
+        later_span = exposure(self.recursion, v)
         largest = float(self._largest_errors.in_value(later_span))
         if largest <= _NEGLIGIBLE_EXCESS * arithmetic:
             return arithmetic + largest

@@ -1,0 +1,47 @@
+"""The values of a finite model's later periods. Backward induction does not keep them, so they are computed again."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+from fvi_cli.arrays import Array
+from fvi_cli.solvers.drivers.backward import backward
+from fvi_cli.solvers.solution import Solution, Stages
+
+_MOST_KEPT_VALUES = 20_000_000
+_LONGEST_KEPT_HORIZON = 10_000
+
+
+class Later(NamedTuple):
+    """A period's values at the nodes, and a bound on their distance from the discretised problem's."""
+
+    values: Array
+    gap: float
+
+
+@lru_cache(maxsize=1)
+def _every_stage(solution: Solution) -> Stages:
+    stages = solution.stages
+    if stages is None or not (stages.values and stages.gaps):  # A saved run has no gaps.
+        stages = backward(solution.operator, replace(solution.plan, accuracy=None), keep_values=True).stages
+    assert stages is not None
+    return stages
+
+
+def with_remaining(solution: Solution, remaining: int) -> Later:
+    if remaining == solution.first:
+        return Later(solution.values, solution.gap)
+    is_small = solution.first <= _LONGEST_KEPT_HORIZON and solution.first * solution.operator.size <= _MOST_KEPT_VALUES
+    if is_small or solution.knows_values_with(remaining):
+        stages = _every_stage(solution)
+        return Later(stages.values[remaining], stages.gaps[remaining])
+    # Values are dropped only where all periods are alike, so this is the same model with a shorter horizon.
+    shorter = backward(solution.operator, replace(solution.plan, horizon=remaining))
+    return Later(shorter.values, shorter.gap)
+
+
+def value_with(solution: Solution, remaining: int, states: Array) -> Array:
+    """The computed value at any states, in any period."""
+    if solution.knows_values_with(remaining):
+        return solution.value_at(states, remaining)
+    return solution.operator.value_at(with_remaining(solution, remaining).values, states)

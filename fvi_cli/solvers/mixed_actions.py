@@ -1,0 +1,53 @@
+"""What is done at each state under taste shocks: a probability for each choice, and its own continuous actions.
+
+As a row of numbers, that is the likeliest actions, then the probabilities, then each choice's continuous actions. So
+whatever reads only the first columns, as it would without taste shocks, sees the likeliest actions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fvi_cli.arrays import Array
+from fvi_cli.model.model import Model
+
+
+def row_width(model: Model) -> int:
+    """The length of a row of actions, with or without taste shocks."""
+    width = len(model.actions)
+    if model.taste_scale:
+        width += model.choice_count * (1 + len(model.controls))
+    return width
+
+
+class MixedActions(NamedTuple):
+    model: Model
+    probabilities: Array  # [state, choice]
+    controls: Array  # [state, choice, continuous action]; NaN where the choice is infeasible
+
+    @classmethod
+    def from_rows(cls, model: Model, rows: Array) -> "MixedActions":
+        start = len(model.actions)
+        stop = start + model.choice_count
+        controls = rows[:, stop:].reshape(len(rows), model.choice_count, len(model.controls))
+        return cls(model, rows[:, start:stop], controls)
+
+    @classmethod
+    def unknown(cls, model: Model, count: int) -> "MixedActions":
+        return cls.from_rows(model, np.full((count, row_width(model)), np.nan))
+
+    def actions_of(self, choices: Array | int) -> Array:
+        """Plain rows of actions: of one choice at all states, or of a choice for each."""
+        states = np.arange(len(self.probabilities))
+        choices = np.broadcast_to(choices, states.shape)
+        return np.column_stack((self.model.choice_rows[choices], self.controls[states, choices]))
+
+    def rows(self) -> Array:
+        likeliest = self.actions_of(self.probabilities.argmax(axis=1))
+        return np.column_stack((likeliest, self.probabilities, self.controls.reshape(len(likeliest), -1)))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A choice at each state."""
+        cumulative = np.cumsum(self.probabilities, axis=1)
+        levels = rng.random((len(cumulative), 1)) * cumulative[:, -1:]
+        return (cumulative[:, :-1] <= levels).sum(axis=1)
