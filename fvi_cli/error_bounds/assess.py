@@ -16,6 +16,7 @@ from fvi_cli.error_bounds.measures.actual import Actual, measure
 from fvi_cli.error_bounds.papers import maldonado, pal_stachurski, replications, rust, stachurski
 from fvi_cli.error_bounds.papers.hinderer import rows as hinderer
 from fvi_cli.error_bounds.records import Bound, Kind, Options, Term, Terms, total, weakest
+from fvi_cli.integration.rules import SAMPLED
 from fvi_cli.solvers.operators.base import Step
 from fvi_cli.solvers.solution import Solution
 
@@ -26,16 +27,59 @@ def _euler_rows(evidence: Evidence) -> list[Bound]:
     return euler.bounds(evidence.solution, evidence.certificate)
 
 
-# Each gives no rows for a problem that is not its kind, and rows with a `reason` where a hypothesis fails.
-PAPERS: tuple[Callable[[Evidence], list[Bound]], ...] = (
-    rust.rows,
-    stachurski.rows,
-    maldonado.rows,
-    _euler_rows,
-    hinderer.rows,
-    pal_stachurski.rows,
-    replications.rows,
+class Paper(NamedTuple):
+    """`rows` gives none for a problem that is not its kind, and rows with a `reason` where a hypothesis fails.
+
+    Unless it `needs_only_contraction`, it is not asked about a model that departs from the papers' recursion. If
+    the solution is of its kind all the same, as `is_for` says, the row `stand_in` then tells why it is silent.
+    """
+
+    rows: Callable[[Evidence], list[Bound]]
+    stand_in: Bound
+    is_for: Callable[[Evidence], bool]
+    needs_only_contraction: bool = False
+
+
+def _is_fitted(evidence: Evidence) -> bool:
+    return evidence.is_fitted
+
+
+def _has_controls(evidence: Evidence) -> bool:
+    return bool(evidence.solution.model.controls)
+
+
+def _is_finite(evidence: Evidence) -> bool:
+    return evidence.solution.model.is_finite
+
+
+def _has_random_points(evidence: Evidence) -> bool:
+    return evidence.solution.operator.self_approximating
+
+
+def _is_sampled(evidence: Evidence) -> bool:
+    return evidence.solution.plan.integration.method in SAMPLED
+
+
+_RUST = Paper(rust.rows, Bound("rust", "Rust 1997", "value_error"), _has_random_points)
+PAPERS = (
+    _RUST,
+    Paper(stachurski.rows, Bound("stachurski", "Stachurski 2006", "value_loss"), _is_fitted, True),
+    Paper(maldonado.rows, Bound("maldonado", "Maldonado and Svaiter 2001", "policy_error"), _has_controls),
+    Paper(_euler_rows, Bound("euler_largest", "Judd 1992, Euler residual", "euler_error"), _has_controls, True),
+    Paper(hinderer.rows, Bound("hinderer", "Hinderer 1976", "value_error"), _is_finite),
+    Paper(pal_stachurski.rows, Bound("pal_stachurski", "Pál and Stachurski", "sampling_error"), _is_fitted),
+    Paper(replications.rows, Bound("replications", "independent replications", "sampling_error"), _is_sampled, True),
 )
+
+
+def _paper_rows(paper: Paper, evidence: Evidence) -> list[Bound]:
+    departures = evidence.solution.model.departures
+    if not departures or paper.needs_only_contraction:
+        return paper.rows(evidence)
+    if not paper.is_for(evidence):
+        return []
+    return [replace(paper.stand_in, reason=f"the paper does not cover {departures[0]}")]
+
 
 _SOURCE = "MacQueen 1966"
 
@@ -52,6 +96,8 @@ def _gap_row(solution: Solution) -> Bound:
         note = "it trusts the search over continuous actions"
     elif not operator.averages:
         note = "it takes the operator to be a contraction, which it need not be"
+    elif not operator.recursion.is_sure:
+        note = "the largest mean discount was sampled"
     kind = Kind.ESTIMATED if note else Kind.PROVED
     terms: Terms = (Term("iteration", solution.gap, kind),)
     if not solution.stages:  # Backward induction adds up its own rounding.
@@ -119,7 +165,7 @@ def assess(certified: Certified, states: Array, options: Options, every_bound: b
         if every_bound:
             rows += _greedy_loss_row(evidence)
             for paper in PAPERS:
-                rows += paper(evidence)
+                rows += _paper_rows(paper, evidence)
         elif options.constants:  # Whoever gives Rust's constants wants his bounds, and they cost little.
-            rows += rust.rows(evidence)
+            rows += _paper_rows(_RUST, evidence)
     return Assessment([_finished(row, solution, actual) for row in rows], actual)

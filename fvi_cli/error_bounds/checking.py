@@ -10,9 +10,11 @@ from fvi_cli.solvers.engines.choice import for_checking
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.build import finite_operator
 from fvi_cli.solvers.operators.fitted import FittedOperator
+from fvi_cli.solvers.operators.tastes import with_tastes
 from fvi_cli.solvers.solution import Solution
 
 _CHECKED_PERIODS = 8
+_CHECKED_CHANGING_PERIODS = 100
 _MOST_PARTS = 16  # into which a sample cuts each cell
 
 
@@ -35,11 +37,13 @@ def finer_operator(solution: Solution, work: float) -> Operator:
     assert approximator is not None
     rule = finer(model, used, rough=not approximator.continuous)
     engine = for_checking(solution.plan.settings.engine, operator.engine, same_kernel=model is operator.model)
-    return FittedOperator(model, approximator, rule, engine, work, operator.scan)
+    return with_tastes(FittedOperator(model, approximator, rule, engine, work, operator.scan))
 
 
 def checked_periods(solution: Solution) -> list[int]:
     """The periods at which an estimate samples the residual, by how many remain. Values change most near the end."""
+    if solution.model.uses_period:  # No period can stand for another.
+        return (1 + spread(solution.first, _CHECKED_CHANGING_PERIODS)).tolist()
     return sorted(set(np.geomspace(1, solution.first, _CHECKED_PERIODS).round().astype(int).tolist()))
 
 

@@ -106,13 +106,22 @@ def best(bounds: Iterable[Bound], quantity: str, policy: str | None = None) -> B
     return min(ranked, key=lambda pair: pair[0])[1]
 
 
+class Enclosure(NamedTuple):
+    """In one period, v* - centre lies in [low, high] at every state."""
+
+    centre: Callable[[Array], Array]
+    low: float
+    high: float
+
+
 @dataclass(frozen=True, eq=False)
 class Certificate:
     """An enclosure of the true value: v* - w lies in [low, high], where w is `centre` and v - w lies in `offset`.
 
     `loss` bounds the value loss of the policy that `table(periods remaining)` gives. The `terms` overlap, so they need
     not sum to a bound. `why_weaker` says what stood in the way of a proof. `cell_errors` is the share of each cell of
-    a one-dimensional grid.
+    a one-dimensional grid. With a horizon all that is about the first period, and `later(periods remaining)` about
+    any other.
     """
 
     centre: Callable[[Array], Array]
@@ -125,6 +134,7 @@ class Certificate:
     greedy_loss: float | None = None
     why_weaker: str | None = None
     cell_errors: Array | None = None
+    later: Callable[[int], Enclosure] | None = None
 
     @property
     def kind(self) -> Kind:

@@ -21,6 +21,7 @@ _SAFETY = 3.0
 _MOST_TERMS = 20_000_000  # pairs times draws, over all periods
 _FEWEST_STATES = 16
 _MOST_CHOICES = 16
+_LIKELY_SCALES = 5  # Under taste shocks, a choice within this many scales of the best is made too.
 
 
 def disagreement(by_finer: Array, by_rivals: Sequence[Array]) -> Array:
@@ -45,22 +46,25 @@ class RuleError:
         cost = draws * periods * (1 + len(self._choices)) * approximator.width
         self._most_states = max(_FEWEST_STATES, _MOST_TERMS // cost)
 
-    def _means_and_errors(self, v: Array, states: Array, actions: Array) -> tuple[Array, Array]:
-        means = self._finer.follow(v, states, actions)
-        return means, disagreement(means, [rival.follow(v, states, actions) for rival in self._rivals])
+    def _means_and_errors(self, v: Array, states: Array, actions: Array, period: int) -> tuple[Array, Array]:
+        means = self._finer.in_period(period).follow(v, states, actions)
+        by_rivals = [rival.in_period(period).follow(v, states, actions) for rival in self._rivals]
+        return means, disagreement(means, by_rivals)
 
-    def in_step(self, v: Array, states: Array, actions: Array) -> float:
+    def in_step(self, v: Array, states: Array, actions: Array, period: int = 0) -> float:
         """The largest error of T v at a spread of these states, where `actions` are about the best."""
         if not self._rivals:
             return 0.0
+        model = self._model.in_period(period)
         rows = spread(len(states), self._most_states)
         states = states[rows]
-        actions = actions[rows]
-        best, errors = self._means_and_errors(v, states, actions)
+        actions = actions[rows, : len(model.actions)]
+        best, errors = self._means_and_errors(v, states, actions, period)
+        best = best - _LIKELY_SCALES * model.taste_scale
         for choice in self._choices:  # Another choice may only seem worse, through the rule's error.
             others = actions.copy()
             others[:, : len(choice)] = choice
-            means, own_errors = self._means_and_errors(v, states, self._model.confine(states, others))
+            means, own_errors = self._means_and_errors(v, states, model.confine(states, others), period)
             with np.errstate(invalid="ignore"):
                 errors = np.fmax(errors, own_errors - np.maximum(best - means, 0.0))
         return float(errors.max())

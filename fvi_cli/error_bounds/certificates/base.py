@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 from fvi_cli.arrays import Array
 from fvi_cli.error_bounds.records import Certificate, Kind, Residuals, Term
+from fvi_cli.integration.discounts import true_recursion
 from fvi_cli.model.model import Model
+from fvi_cli.model.recursion import Recursion
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
 
@@ -37,6 +39,16 @@ class Certifier:
         self.solution = solution
         self.model = solution.model
         self.report_states = report_states
+        self._recursions: dict[int, Recursion] = {}
+
+    def recursion_with(self, remaining: int) -> Recursion:
+        """How the true model carries an error from the next period into the one where this many remain."""
+        model = self.model
+        if not (model.uses_period and model.varying_discount.names):
+            return model.recursion
+        if remaining not in self._recursions:
+            self._recursions[remaining] = true_recursion(model.in_period(self.solution.period_with(remaining)))
+        return self._recursions[remaining]
 
     def certificate(self) -> Certificate:
         """Raises `NotCertified` if the computed values rule it out."""

@@ -11,17 +11,19 @@ from fvi_cli.error_bounds.certificates.base import Certifier, Expectation
 from fvi_cli.error_bounds.certificates.residual import Residual
 from fvi_cli.error_bounds.certificates.terms import attribute, term
 from fvi_cli.error_bounds.checking import checked_periods, finer_operator
-from fvi_cli.error_bounds.records import Certificate, Kind, Terms
+from fvi_cli.error_bounds.records import Certificate, Enclosure, Kind, Terms
 from fvi_cli.error_bounds.rule_error import RuleError
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.integration.rules import sums_exactly
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.drivers.backward import terminal_rounding
+from fvi_cli.solvers.later_periods import with_remaining
 from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 
 _WHY_ESTIMATED = "a shock is continuous or unbounded, so its mean was checked with a finer rule only"
+_WHY_UNSURE = "the largest mean discount was sampled, as there are too many states and actions to list"
 
 
 class Finite(Certifier):
@@ -31,6 +33,8 @@ class Finite(Certifier):
 
     @classmethod
     def expect(cls, model: Model, plan: Plan) -> Expectation:
+        if not model.recursion.is_sure:
+            return Expectation(Kind.ESTIMATED, _WHY_UNSURE)
         if sums_exactly(model):
             return Expectation(Kind.PROVED)
         return Expectation(Kind.ESTIMATED, "a shock is continuous")
@@ -51,10 +55,12 @@ class Finite(Certifier):
         solution = self.solution
         periods = checked_periods(solution)
         estimate = RuleError(self.model, Linear(Nodes()), solution.plan.integration, len(periods))
-        return max(
-            estimate.in_step(solution.values_with(remaining - 1), self._check.states, solution.actions_with(remaining))
-            for remaining in periods
-        )
+        errors = []
+        for remaining in periods:
+            later = solution.values_with(remaining - 1)
+            actions = solution.actions_with(remaining)
+            errors.append(estimate.in_step(later, self._check.states, actions, solution.period_with(remaining)))
+        return max(errors)
 
     def _residual(self, check: Operator, before: Array, after: Array, step: Step, attained: Array) -> Residual:
         """The range of T before - after, where `step` is the check's T and `attained` is what the policy gets."""
@@ -64,16 +70,17 @@ class Finite(Certifier):
         high = float((step.values - after).max()) + allowance
         return Residual(low, high, {"rounding": rounding, "integration": self._rule_error})
 
-    def _over_the_horizon(self) -> Residual:
+    def _over_the_horizon(self) -> list[Residual]:
+        """The enclosure of each period, by how many remain."""
         solution = self.solution
         terminal = terminal_rounding(solution.operator)
-        summed = Residual(-terminal, terminal, {"rounding": terminal})
+        summed = [Residual(-terminal, terminal, {"rounding": terminal})]
         for remaining in range(1, solution.first + 1):
             check = self._check.in_period(solution.period_with(remaining))
             before = solution.values_with(remaining - 1)
             attained = check.follow(before, check.states, solution.actions_with(remaining))
             own = self._residual(check, before, solution.values_with(remaining), check.improve(before), attained)
-            summed = own.before(summed, check.recursion)
+            summed.append(own.before(summed[-1], check.recursion))
         return summed
 
     def _for_ever(self) -> tuple[Residual, PolicyTable]:
@@ -91,33 +98,67 @@ class Finite(Certifier):
         noise = 8 * EPS * max(summed.high, -summed.low)  # of that last division
         return summed.widened(Interval(-noise, noise)), PolicyTable(self.model, Nodes(), actions)
 
+    @cached_property
+    def _why_weaker(self) -> str | None:
+        if not self._check.exact:
+            return _WHY_ESTIMATED
+        if not self.model.recursion.is_sure:
+            return _WHY_UNSURE
+        return None
+
+    @property
+    def _kind(self) -> Kind:
+        return Kind.ESTIMATED if self._why_weaker else Kind.PROVED
+
     def _terms(self, summed: Residual) -> Terms:
-        kind = Kind.PROVED if self._check.exact else Kind.ESTIMATED
+        kind = self._kind
         at_nodes = max(max(summed.high, -summed.low) - sum(summed.sizes.values()), 0.0)
         if self.solution.operator.exact:
             return term("iteration", at_nodes, kind), term("rounding", summed.sizes["rounding"], kind)
         return attribute(self.solution, {"at nodes": at_nodes, **summed.sizes}, kind)
 
+    def _by_its_own_gap(self) -> Certificate:
+        """Backward induction on the true operator has added up its own rounding, and any extrapolation."""
+        solution = self.solution
+        assert solution.stages is not None
+
+        def enclosure(remaining: int) -> Enclosure:
+            values, gap = with_remaining(solution, remaining)
+            return Enclosure(partial(solution.operator.value_at, values), -gap, gap)
+
+        gap = solution.gap
+        return Certificate(
+            *enclosure(solution.first),
+            loss=2 * gap,
+            table=solution.table_with,
+            terms=(term("extrapolation" if solution.stages.cycle else "rounding", gap, self._kind),),
+            why_weaker=self._why_weaker,
+            later=enclosure,
+        )
+
     def certificate(self) -> Certificate:
         solution = self.solution
-        centre = partial(solution.operator.value_at, solution.values)
         if solution.stages and solution.operator.exact:
-            # Backward induction has added up its own rounding, and any extrapolation.
-            gap = solution.gap
-            terms = (term("extrapolation" if solution.stages.cycle else "rounding", gap, Kind.PROVED),)
-            return Certificate(centre, -gap, gap, loss=2 * gap, table=solution.table_with, terms=terms)
+            return self._by_its_own_gap()
         greedy = None
         if solution.stages:
-            summed = self._over_the_horizon()
+            by_period = self._over_the_horizon()
+            summed = by_period[-1]
         else:
             summed, greedy = self._for_ever()
+
+        def later(remaining: int) -> Enclosure:
+            own = by_period[remaining]
+            return Enclosure(partial(solution.value_at, remaining=remaining), own.low, own.high)
+
         return Certificate(
-            centre,
+            partial(solution.operator.value_at, solution.values),
             summed.low,
             summed.high,
             loss=summed.width,
             table=lambda remaining: greedy or solution.table_with(remaining),
             terms=self._terms(summed),
             greedy_loss=summed.width if greedy else None,
-            why_weaker=None if self._check.exact else _WHY_ESTIMATED,
+            why_weaker=self._why_weaker,
+            later=later if solution.stages else None,
         )

@@ -5,6 +5,7 @@ of a single point, below which no sample of this size resolves the density.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from fvi_cli.error_bounds.certificates.base import Certifier, Expectation
 from fvi_cli.error_bounds.certificates.residual import Residual, over_sampled_periods
 from fvi_cli.error_bounds.certificates.terms import term
 from fvi_cli.error_bounds.checking import checked_periods, sample_states
-from fvi_cli.error_bounds.records import Certificate, Kind
+from fvi_cli.error_bounds.records import Certificate, Enclosure, Kind
 from fvi_cli.error_bounds.rule_error import disagreement
 from fvi_cli.integration.checking_rules import finer, rivals
 from fvi_cli.integration.rule import Rule
@@ -100,10 +101,17 @@ class Resampled(Certifier):
     def certificate(self) -> Certificate:
         solution = self.solution
         checked = {remaining: self._residual(remaining) for remaining in self.periods}
-        if solution.plan.horizon:
-            summed = over_sampled_periods(checked, Residual(0.0, 0.0), self.model.recursion)
-        else:
-            summed = checked[1].for_ever(self.model.recursion)
+
+        def summed_with(remaining: int) -> Residual:
+            if solution.plan.horizon:
+                return over_sampled_periods(checked, Residual(0.0, 0.0), self.recursion_with, remaining)
+            return checked[1].for_ever(self.model.recursion)
+
+        def later(remaining: int) -> Enclosure:
+            error = summed_with(remaining).high
+            return Enclosure(partial(solution.value_at, remaining=remaining), -error, error)
+
+        summed = summed_with(solution.first)
         return Certificate(
             solution.value_at,
             -summed.high,
@@ -112,4 +120,5 @@ class Resampled(Certifier):
             table=solution.table_with,
             terms=(term("integration", summed.high, Kind.ESTIMATED),),
             why_weaker=_WHY_ESTIMATED,
+            later=later,
         )

@@ -62,17 +62,19 @@ def worst_of(residuals: Iterable[Residual]) -> Residual:
     )
 
 
-def over_sampled_periods(checked: Mapping[int, Residual], terminal: Residual, recursion: Recursion) -> Residual:
-    """The enclosure for a horizon's first period, from the residuals of some periods, by how many remain.
+def over_sampled_periods(
+    checked: Mapping[int, Residual], terminal: Residual, recursion_with: Callable[[int], Recursion], first: int
+) -> Residual:
+    """The enclosure where `first` periods remain, from the residuals of some periods, by how many remain.
 
-    The first and the last must be among them. Each of the others takes the worst of its two checked neighbours.
+    The horizon's first and last must be among them. Each of the others takes the worst of its two checked neighbours.
     """
     periods = sorted(checked)
     summed = terminal
-    for remaining in range(1, periods[-1] + 1):
+    for remaining in range(1, first + 1):
         own = checked.get(remaining)
         if own is None:
             after = bisect_left(periods, remaining)
             own = worst_of([checked[periods[after - 1]], checked[periods[after]]])
-        summed = own.before(summed, recursion)
+        summed = own.before(summed, recursion_with(remaining))
     return summed

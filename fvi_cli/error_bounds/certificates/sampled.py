@@ -5,6 +5,7 @@ is independent of the solver's and finer, and that rule's own error is estimated
 """
 
 import math
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCe
 from fvi_cli.error_bounds.certificates.residual import Residual, over_sampled_periods
 from fvi_cli.error_bounds.certificates.terms import attribute
 from fvi_cli.error_bounds.checking import checked_periods, finer_operator, sample_states
-from fvi_cli.error_bounds.records import Certificate, Kind, Residuals, Term
+from fvi_cli.error_bounds.records import Certificate, Enclosure, Kind, Residuals, Term
 from fvi_cli.error_bounds.rule_error import RuleError
 from fvi_cli.integration.checking_rules import finer
 from fvi_cli.model.model import Model
@@ -24,6 +25,7 @@ from fvi_cli.solvers.solution import Solution
 
 _BUDGET_SECONDS = 0.6  # of the array engine
 _FEWEST_STATES = 200
+_FEWEST_IN_ALL_PERIODS = 1600  # Where many periods are checked, each may have fewer.
 _MOST_STATES = 30_000
 _SAMPLED_NODES = 128  # They only say how the residual splits into terms.
 _MOST_NODES = 300_000  # for the papers' terms, which need another maximisation at every node
@@ -71,7 +73,8 @@ class Sampled(Certifier):
         unbuilt = FittedOperator(self.model, operator.approximator, rule, scan=operator.scan)
         seconds_each = unbuilt.seconds_per_state(1, solution.values) + operator.seconds_per_state(0)
         affordable = _BUDGET_SECONDS / seconds_each / len(self.periods)
-        count = int(min(max(affordable, _FEWEST_STATES), _MOST_STATES))
+        fewest = min(_FEWEST_STATES, max(_FEWEST_IN_ALL_PERIODS // len(self.periods), _FEWEST_STATES // 8))
+        count = int(min(max(affordable, fewest), _MOST_STATES))
         self.states = np.concatenate((sample_states(solution, count), report_states))
         searches = (len(self.states) + 2 * len(_RADII) * _WORST * _DRAWN_AROUND_EACH) * len(self.periods)
         self.check = finer_operator(solution, 2 * searches * seconds_each / unbuilt.seconds_per_state())
@@ -117,7 +120,9 @@ class Sampled(Certifier):
             rng = np.random.default_rng(5)
             for radius in _RADII:
                 sample = sample.joined(self._measure(self._around_the_worst(sample, radius, rng), remaining))
-        rule_error = self._last_rule_error = self._rule_error.in_step(later, sample.states, sample.best_actions)
+        rule_error = self._last_rule_error = self._rule_error.in_step(
+            later, sample.states, sample.best_actions, solution.period_with(remaining)
+        )
         rows = spread(self.operator.size, _SAMPLED_NODES)
         check = self.check.in_period(solution.period_with(remaining))
         stepped = check.follow(later, self.operator.states[rows], solution.actions_with(remaining)[rows])
@@ -128,24 +133,35 @@ class Sampled(Certifier):
             greedy_low=float(sample.greedy.min()) - rule_error,
         )
 
-    def _summed(self) -> Residual:
-        """The residuals of all periods, added up with discounting."""
-        checked = {remaining: self._residual(remaining) for remaining in self.periods}
+    @cached_property
+    def _checked(self) -> dict[int, Residual]:
+        return {remaining: self._residual(remaining) for remaining in self.periods}
+
+    def _summed(self, remaining: int) -> Residual:
+        """The residuals of all periods from this one on, added up with discounting."""
         if not self.solution.plan.horizon:
-            return checked[1].for_ever(self.model.recursion)
+            return self._checked[1].for_ever(self.model.recursion)
         missed = self.model.terminal_at(self.states) - self.solution.value_at(self.states, 0)
         terminal = Residual(float(missed.min()), float(missed.max()), greedy_low=float(missed.min()))
-        return over_sampled_periods(checked, terminal, self.model.recursion)
+        return over_sampled_periods(self._checked, terminal, self.recursion_with, remaining)
+
+    @cached_property
+    def _noise(self) -> float:
+        periods = self.solution.plan.horizon or self.model.recursion.effective_periods()
+        return 64 * EPS * norm(self.solution.values) * periods
+
+    def _enclosure(self, summed: Residual, remaining: int) -> Enclosure:
+        low = max(summed.low, summed.greedy_low)  # Any policy bounds the true value from below.
+        centre = partial(self.solution.value_at, remaining=remaining)
+        return Enclosure(centre, low - self._noise, summed.high + self._noise)
 
     def certificate(self) -> Certificate:
         solution = self.solution
-        summed = self._summed()
+        summed = self._summed(solution.first)
         if not math.isfinite(summed.width - summed.greedy_low):
             raise NotCertified("the policy can reach states whose computed value is not finite")
-        periods = solution.plan.horizon or self.model.recursion.effective_periods()
-        noise = 64 * EPS * norm(solution.values) * periods
-        low = max(summed.low, summed.greedy_low) - noise  # Any policy bounds the true value from below.
-        high = summed.high + noise
+        noise = self._noise
+        _, low, high = self._enclosure(summed, solution.first)
         # What neither the residual at the nodes nor the rule explains must come from between the nodes.
         largest = max(high - summed.low, high, -low)
         between_nodes = largest - summed.sizes["at nodes"] - 2 * summed.sizes["integration"]
@@ -158,6 +174,7 @@ class Sampled(Certifier):
             table=solution.table_with,
             terms=attribute(solution, sizes, Kind.ESTIMATED),
             greedy_loss=high - summed.greedy_low + noise,
+            later=lambda remaining: self._enclosure(self._summed(remaining), remaining),
         )
 
     def residuals(self, certificate: Certificate) -> Residuals | str:

@@ -37,7 +37,8 @@ class Actual:
     errors: dict[tuple[str, str | None], float] = field(default_factory=dict)
     policy_l2: dict[str, float] = field(default_factory=dict)
     fit_of_truth: float | None = None  # ||v* - L v*||
-    true_values: Array | None = None  # at the report states
+    true_values: Array | None = None  # at the report states, in the first period
+    reference: Solution | None = None
 
 
 def _closed_form_shortfall(value: Node, operator: Operator, actions: Array) -> Array:
@@ -48,7 +49,8 @@ def _closed_form_shortfall(value: Node, operator: Operator, actions: Array) -> A
     for rows in blocks(len(states), len(operator.rule) * model.exogenous_count):
         after = successors(model, operator.rule, states[rows], actions[rows])
         rewards = after.mean(evaluate(model.payoff, after.values))
-        means = after.mean(evaluate(value, model.values(after.states)))
+        discounts = evaluate(model.varying_discount, after.values)
+        means = after.mean(np.where(discounts == 0, 0.0, discounts * evaluate(value, model.values(after.states))))
         shortfall[rows] -= model.recursion.pair_values(rewards, means)
     return shortfall
 
@@ -84,7 +86,7 @@ class _Truth:
         """The operator on whose nodes a policy is evaluated."""
         if self.reference:
             return self.reference.operator
-        if self.model.table:
+        if self.model.table or self.model.taste_scale:
             return None
         # This takes no search, and is part of every `fvi solve`, so it gets fewer nodes and less time.
         return fine_operator(self.solution, refinement=3, fewest=1000, steps=0.3, seconds=BUDGET_SECONDS / 10)
@@ -142,6 +144,8 @@ class _Truth:
         """The first period's optimal continuous actions, as far as they are known, by their column in a row."""
         model = self.model
         columns = range(len(model.choices), len(model.actions))
+        if model.taste_scale:  # Each choice has continuous actions of its own, and no bound is about them.
+            return {}
         if self.reference and model.controls:
             first = self.solution.first
             near = self._actions("table", first, states)
@@ -172,6 +176,7 @@ def measure(solution: Solution, certificate: Certificate, report_states: Array, 
         return None
     actual = Actual("the closed form")
     if truth.reference:
+        actual.reference = truth.reference
         actual.against = f"a reference solution on {truth.reference.operator.size:,} nodes"
     policies = ("table", "greedy") if every_bound else ("table",)
     operator = solution.operator

@@ -14,6 +14,7 @@ from fvi_cli.solvers.drivers.levels import GridLevel
 from fvi_cli.solvers.drivers.multigrid import multigrid
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.fitted import FittedOperator
+from fvi_cli.solvers.operators.tastes import with_tastes
 from fvi_cli.solvers.plan import Approximation, Plan
 from fvi_cli.solvers.solution import Solution
 
@@ -68,7 +69,7 @@ def fine_operator(solution: Solution, refinement: int, fewest: int, steps: float
             return None
         nodes = Nodes(tuple(subdivide(axis, parts) for axis in base.axes))
     work = steps * model.finite_state_count * nodes.count
-    return FittedOperator(model, Linear(nodes), rule, linear_engine(solution), work, operator.scan)
+    return with_tastes(FittedOperator(model, Linear(nodes), rule, linear_engine(solution), work, operator.scan))
 
 
 def reference_solution(solution: Solution) -> Solution | None:

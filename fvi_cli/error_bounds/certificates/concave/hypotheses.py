@@ -50,6 +50,8 @@ def derive(model: Model, horizon: int | None) -> Hypotheses:
 
 
 def _check_structure(model: Model) -> None:
+    for departure in model.departures:
+        raise NotCertified(f"the concave proof does not cover {departure}")
     for variable in (*model.choices, *model.finite):
         raise NotCertified(f"'{variable.name}' is finite, and the proof needs convex choices and states")
     if len(model.continuous) != 1 or len(model.controls) != 1:

@@ -10,7 +10,7 @@ relies on the solver: its output only says where to look. docs/bounds.md has the
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from fvi_cli import progress
@@ -24,7 +24,7 @@ from fvi_cli.error_bounds.certificates.concave.step import EnclosedStep, Stepper
 from fvi_cli.error_bounds.certificates.residual import Residual
 from fvi_cli.error_bounds.certificates.terms import attribute
 from fvi_cli.error_bounds.checking import linear_engine
-from fvi_cli.error_bounds.records import Certificate
+from fvi_cli.error_bounds.records import Certificate, Enclosure
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
@@ -52,6 +52,7 @@ class ConcaveProof:
         self.approximator = operator.approximator
         self.grid = CheckGrid(self.model, self.approximator.nodes.axes[0])
         periods = min(solution.first, _MOST_DISTINCT_PERIODS)
+        self._by_period: list[Interval] = []  # the enclosure of each period from the last
         self.stepper = Stepper(self.grid, hypotheses, linear_engine(solution), operator.scan, periods)
 
     def _majorant(self, values: Array) -> Array:
@@ -100,7 +101,14 @@ class ConcaveProof:
                 moved = Interval(0.0, 0.0)
             summed = proved.residual.widened(moved).before(summed, recursion)
             tables.append(proved.table)
+            self._by_period.append(Interval(summed.low, summed.high))
         return summed, tables
+
+    def _later(self, remaining: int) -> Enclosure:
+        w = self._majorant(self.solution.values_with(remaining))
+        ends = self._by_period[remaining - 1]
+        rounding = 8 * EPS * (norm(w) + ends.width)
+        return Enclosure(partial(self.grid.value_at, w), ends.low - rounding, ends.high + rounding)
 
     def certificate(self) -> Certificate:
         if self.solution.plan.horizon:
@@ -125,4 +133,5 @@ class ConcaveProof:
             offset=self.offset,
             why_weaker=why_weaker,
             cell_errors=summed.cells,
+            later=self._later if self.solution.plan.horizon else None,
         )
