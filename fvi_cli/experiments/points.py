@@ -1,5 +1,6 @@
 """The value, its interval and the action at each of the report's states."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,54 +8,92 @@ import numpy as np
 from fvi_cli.arrays import Array
 from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.error_bounds.measures.actual import Actual
-from fvi_cli.error_bounds.records import Bound
+from fvi_cli.error_bounds.records import Bound, Enclosure
 from fvi_cli.model.model import regroup
+from fvi_cli.solvers.later_periods import value_with
+from fvi_cli.solvers.mixed_actions import MixedActions
+from fvi_cli.solvers.operators.tastes import TasteOperator
+from fvi_cli.solvers.solution import Solution
 
 
-def _actions(certified: Certified, states: Array) -> Array:
+def _actions(certified: Certified, states: Array, remaining: int) -> Array:
     """The greedy actions, from a search at these very states."""
     solution = certified.solution
-    tabled = certified.table(solution.first)(states)
-    later = solution.continuation(solution.first)
+    tabled = certified.table(remaining)(states)
+    later = solution.continuation(remaining)
     if solution.model.is_finite or later is None:
         return tabled
-    _, actions = solution.operator.greedy(later, states, near=tabled)
+    _, actions = solution.operator_with(remaining).greedy(later, states, near=tabled)
     return actions
 
 
-def _interval(certified: Certified, states: Array, values: Array, error: Bound | None) -> tuple[Array, Array]:
-    """Around the true value, by the best bound on the value error; NaN if there is none."""
+def _enclosure(certified: Certified, remaining: int, error: Bound | None) -> Enclosure | None:
+    """Of the true value, by the best bound on the value error."""
+    solution = certified.solution
     certificate = certified.certificate
     if certificate is None or error is None or error.value is None:
+        return None
+    if remaining != solution.first:
+        return certificate.later(remaining) if certificate.later else None
+    if error.name == "residual":  # The certificate's own interval is lopsided, and so narrower.
+        return Enclosure(certificate.centre, certificate.low, certificate.high)
+    return Enclosure(solution.value_at, -error.value, error.value)
+
+
+def _interval(solution: Solution, enclosure: Enclosure | None, states: Array, values: Array) -> tuple[Array, Array]:
+    """Around the true value, as the model's file has its sign; NaN if there is none."""
+    if enclosure is None:
         unknown = np.full(len(states), np.nan)
         return unknown, unknown
-    lower = values - error.value
-    upper = values + error.value
-    if error.name == "residual":  # The certificate's own interval is lopsided, and so narrower.
-        centre = certificate.centre(states)
-        lower = centre + certificate.low
-        upper = centre + certificate.high
-    lower = np.nextafter(lower, -np.inf)
-    upper = np.nextafter(upper, np.inf)
-    if certified.solution.operator.exact:  # Widening costs next to nothing here, and spares the reader a puzzle.
-        return np.minimum(lower, values), np.maximum(upper, values)
+    centre = enclosure.centre(states)
+    lower = np.nextafter(centre + enclosure.low, -np.inf)
+    upper = np.nextafter(centre + enclosure.high, np.inf)
+    if solution.operator.exact:  # Widening costs next to nothing here, and spares the reader a puzzle.
+        lower = np.minimum(lower, values)
+        upper = np.maximum(upper, values)
+    if solution.model.sign < 0:
+        return -upper, -lower
     return lower, upper
 
 
-def report_points(
-    certified: Certified, states: Array, error: Bound | None, actual: Actual | None
+def _choices(solution: Solution, remaining: int, states: Array, actions: Array) -> list[list[dict[str, Any]]]:
+    """Under taste shocks, each state's feasible choices."""
+    operator = solution.operator_with(remaining)
+    assert isinstance(operator, TasteOperator)
+    model = solution.model
+    mixed = MixedActions.from_rows(model, actions)
+    values = operator.choice_values(solution.values_with(remaining - 1), states, actions)
+    found: list[list[dict[str, Any]]] = [[] for _ in states]
+    for choice in range(model.choice_count):
+        rows = mixed.actions_of(choice)
+        for i in np.flatnonzero(values[:, choice] > -np.inf):
+            found[i].append(
+                {
+                    "action": model.named(model.actions, rows[i]),
+                    "value": model.sign * values[i, choice],
+                    "probability": mixed.probabilities[i, choice],
+                }
+            )
+    return found
+
+
+def _points_in_period(
+    certified: Certified, states: Array, period: int, error: Bound | None, true_values: Array | None
 ) -> list[dict[str, Any]]:
-    model = certified.solution.model
-    values = certified.solution.value_at(states)
-    actions = _actions(certified, states)
-    lower, upper = _interval(certified, states, values, error)
-    if model.sign < 0:
-        lower, upper = -upper, -lower
+    solution = certified.solution
+    model = solution.model.in_period(period)
+    remaining = solution.first - period
+    values = value_with(solution, remaining, states)
+    actions = _actions(certified, states, remaining)
+    enclosure = _enclosure(certified, remaining, error)
+    lower, upper = _interval(solution, enclosure, states, values)
+    kind = error.kind if error else None
+    if period and certified.certificate:
+        kind = certified.certificate.kind if enclosure else None
     definitions = {name: model.at(formula, states, actions) for name, formula in model.definitions.items()}
-    true_values = actual.true_values if actual else None
     points = []
     for i, state in enumerate(states):
-        has_action = not np.isnan(actions[i]).any()
+        has_action = not np.isnan(actions[i, : len(model.actions)]).any()
         points.append(
             {
                 "state": model.named(model.states, state),
@@ -62,9 +101,38 @@ def report_points(
                 "action": model.named(model.actions, actions[i]) if has_action else {},
                 "lower": lower[i],
                 "upper": upper[i],
-                "kind": error.kind if error else None,
+                "kind": kind,
                 "definitions": regroup({name: column[i] for name, column in definitions.items()}),
                 "true_value": None if true_values is None else model.sign * true_values[i],
             }
         )
+    if model.taste_scale:
+        for point, choices in zip(points, _choices(solution, remaining, states, actions)):
+            point["choices"] = choices
     return points
+
+
+def _true_values(actual: Actual | None, states: Array, rows: Array, period: int) -> Array | None:
+    if actual is None or actual.true_values is None:
+        return None
+    if not period:
+        return actual.true_values[rows]
+    if actual.reference is None:
+        return None
+    return actual.reference.value_at(states[rows], actual.reference.first - period)
+
+
+def report_points(
+    certified: Certified, states: Array, periods: Sequence[int | None], error: Bound | None, actual: Actual | None
+) -> list[dict[str, Any]]:
+    """A period of None is the first, and is not named."""
+    numbers = np.array([period or 0 for period in periods])
+    points: dict[int, dict[str, Any]] = {}
+    for period in np.unique(numbers).tolist():
+        rows = np.flatnonzero(numbers == period)
+        true_values = _true_values(actual, states, rows, period)
+        points.update(zip(rows.tolist(), _points_in_period(certified, states[rows], period, error, true_values)))
+    for row, asked in enumerate(periods):
+        if asked is not None:
+            points[row]["period"] = asked
+    return [points[row] for row in range(len(states))]

@@ -10,7 +10,7 @@ import numpy as np
 from fvi_cli import progress
 from fvi_cli.arrays import Array
 from fvi_cli.config.load import Override, Problem
-from fvi_cli.config.plan.report_states import state_rows
+from fvi_cli.config.plan.report_states import checked_period, state_rows
 from fvi_cli.error_bounds.certificates.choice import Certified, certify
 from fvi_cli.errors import SolveError
 from fvi_cli.experiments.accuracy.rounds import solve_to_accuracy
@@ -19,6 +19,7 @@ from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.store import save_run
 from fvi_cli.experiments.summary import summarise
 from fvi_cli.model.variables import Finite, base_name
+from fvi_cli.solvers.later_periods import value_with
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solve import solve
 
@@ -29,14 +30,23 @@ class Run(Solved):
     def __repr__(self) -> str:
         return f"<Run of {self.summary['model']}: {self.summary['status']}>"
 
-    def value(self, /, **state: Any) -> Any:
-        """The computed value (with a horizon, the first period's) at states given by name, as numbers or arrays."""
+    def _period_in(self, period: int, state: dict[str, Any]) -> int:
+        """The period, which may also be given by name unless a state has that name."""
+        model = self.solution.model
+        if "period" in state and all(base_name(own.name) != "period" for own in model.states):
+            return checked_period(model, state.pop("period"))
+        return period
+
+    def value(self, period: int = 0, /, **state: Any) -> Any:
+        """The computed value at states given by name, as numbers or arrays. Periods count from 0."""
+        remaining = self.remaining_in(self._period_in(period, state))
         rows, shape = state_rows(self.solution.model, state)
-        return (self.solution.model.sign * self.solution.value_at(rows)).reshape(shape)[()]
+        return (self.solution.model.sign * value_with(self.solution, remaining, rows)).reshape(shape)[()]
 
     def policy(self, period: int = 0, /, **state: Any) -> dict[str, Any]:
-        """Each action by name, from the policy table, at states given as for `value`. Periods count from 0."""
+        """Each action by name, from the policy table, with arguments as for `value`. Under tastes, the likeliest."""
         model = self.solution.model
+        period = self._period_in(period, state)
         rows, shape = state_rows(model, state)
         coordinates: dict[str, list[Array]] = {}
         for action, column in zip(model.actions, self.actions(rows, period).T):

@@ -12,6 +12,7 @@ from fvi_cli.config.load import Problem
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.solvers.mixed_actions import row_width
 from fvi_cli.solvers.operators.build import build_operator
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.policy_table import PolicyTable
@@ -110,7 +111,7 @@ def _check_shapes(solution: Solution) -> None:
         values += solution.stages.values
         actions += solution.stages.actions
     size = solution.operator.size
-    width = len(solution.model.actions)
+    width = row_width(solution.model)
     if any(each.shape != (size,) for each in values) or any(each.shape != (size, width) for each in actions):
         raise ValueError("its arrays do not fit its model")
 

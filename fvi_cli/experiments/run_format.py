@@ -1,4 +1,4 @@
-"""A run as the files of its folder, and back. docs/experiments.md describes format 1."""
+"""A run as the files of its folder, and back. docs/experiments.md describes the formats."""
 
 import io
 import json
@@ -15,9 +15,9 @@ from fvi_cli.config.reading.document import Document, as_text
 from fvi_cli.config.reading.npz_file import read_arrays
 from fvi_cli.config.reading.text import file_error
 from fvi_cli.experiments.run_arrays import to_arrays, to_details, to_solution, to_tables
-from fvi_cli.experiments.run_record import RECORD, file_digest, read_run_record
+from fvi_cli.experiments.run_record import PLAIN_FORMAT, RECORD, TASTE_FORMAT, file_digest, read_run_record
 from fvi_cli.experiments.solved import Solved
-from fvi_cli.experiments.summary import FORMAT, plain
+from fvi_cli.experiments.summary import plain
 from fvi_cli.version import __version__, installed_version
 
 ARRAYS = "solution.npz"
@@ -45,7 +45,7 @@ def _versions() -> dict[str, str | None]:
 def to_files(done: Solved) -> dict[str, bytes]:
     """The folder's files but for the model's own data file. The record comes last, as it marks the run complete."""
     record = {
-        "format": FORMAT,
+        "format": TASTE_FORMAT if done.solution.model.taste_scale else PLAIN_FORMAT,
         "versions": _versions(),
         "seed": done.solution.plan.integration.seed,
         "config": portable_config(done.problem),

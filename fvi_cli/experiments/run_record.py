@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from fvi_cli.config.reading.text import file_error, unreadable
-from fvi_cli.experiments.summary import FORMAT
 
 RECORD = "run.json"
+PLAIN_FORMAT = 1
+TASTE_FORMAT = 2  # Its rows of actions hold choice probabilities too. Runs without them keep the first format.
+NEWEST_FORMAT = TASTE_FORMAT
 ARRAYS_OF_EVERY_RUN = frozenset({"values", "actions", "steps", "draws", "weights"})
 _EACH = "*"  # in a shape below: every entry of a mapping
 
@@ -18,7 +20,7 @@ def _keys(names: str, **inner: Any) -> dict[str, Any]:
     return dict.fromkeys(names.split()) | inner
 
 
-# The keys that every run of format 1 has. A list stands for a list of any length, and None for any value.
+# The keys that every run has. A list stands for a list of any length, and None for any value.
 _BOUND = _keys("name source quantity value kind actual")
 _SUMMARY = _keys(
     "format status message model objective parameters discount horizon iterations solve_seconds outside all_bounds",
@@ -72,8 +74,9 @@ def read_record(path: Path) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, TypeError, RecursionError, OverflowError) as error:
         cause = "there is no such file" if isinstance(error, FileNotFoundError) else "the file is damaged"
         raise file_error(path, f"this is not a saved run or sweep: {cause}", "name a folder that fvi wrote") from None
-    if version > FORMAT:
-        raise file_error(path, f"it has format {version}, and this version reads up to {FORMAT}", "upgrade fvi-cli")
+    if version > NEWEST_FORMAT:
+        cause = f"it has format {version}, and this version reads up to {NEWEST_FORMAT}"
+        raise file_error(path, cause, "upgrade fvi-cli")
     return record
 
 

@@ -17,10 +17,16 @@ class Solved:
     solution: Solution
     table: Callable[[int], PolicyTable]  # of the periods that remain
 
-    def actions(self, states: Array, period: int = 0) -> Array:
-        """The policy's actions at these states. Periods count from 0."""
+    def remaining_in(self, period: int) -> int:
+        """How many periods remain in this one, which counts from 0."""
         horizon = self.solution.plan.horizon
-        if horizon and not 0 <= period < horizon:
+        if not horizon:
+            return 1
+        if not 0 <= period < horizon:
             raise ValueError(f"period must be from 0 to {horizon - 1}")
-        remaining = horizon - period if horizon else 1
+        return horizon - period
+
+    def actions(self, states: Array, period: int = 0) -> Array:
+        """The policy's actions at these states."""
+        remaining = self.remaining_in(period)
         return self.solution.act(self.table(remaining), remaining, states)

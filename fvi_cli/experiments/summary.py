@@ -1,7 +1,8 @@
 """A run as plain data: what `--format json` prints, and what every table is made from."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from enum import Enum
 from typing import Any
 
@@ -88,6 +89,16 @@ def _row(bound: Bound) -> dict[str, Any]:
     return row | dict(bound.details)
 
 
+def _for_first_period_only(bound: Bound, periods: Sequence[int | None]) -> Bound:
+    """A paper's intervals at the report's states are for the first period. They say nothing of a point in another."""
+    if not any(periods) or "lower" not in bound.details:
+        return bound
+    details = dict(bound.details)
+    for key in ("lower", "upper"):
+        details[key] = [None if period else end for period, end in zip(periods, details[key])]
+    return replace(bound, details=details)
+
+
 def _best_rows(bounds: list[Bound]) -> dict[str, dict[str, Any]]:
     found = {quantity: best(bounds, quantity) for quantity in ("fixed_point_gap", "value_error", "sampling_error")}
     for quantity in ("value_loss", "policy_error"):  # The table is the policy that users take away.
@@ -129,6 +140,11 @@ def _warnings(problem: Problem, solution: Solution, chance_of_leaving: float) ->
 def _optional_keys(certified: Certified, actual: Actual | None, rounds: list[dict[str, Any]]) -> dict[str, Any]:
     solution = certified.solution
     keys: dict[str, Any] = dict(solution.operator.diagnostics())
+    if solution.model.recursion.varying:
+        keys["mean_discount"] = solution.model.recursion.varying
+    if solution.model.taste_scale:
+        keys["taste_shocks"] = solution.model.taste_scale
+        keys["choice_actions"] = [choice.name for choice in solution.model.choices]
     if certified.certificate:
         largest = certified.certificate.largest_term
         keys["dominant"] = {"term": largest.name, "size": largest.size, "advice": largest.remedy}
@@ -150,9 +166,10 @@ def summarise(
     solution = certified.solution
     model = solution.model
     bounds, actual = assess(certified, problem.states, problem.options, every_bound)
+    bounds = [_for_first_period_only(bound, problem.periods) for bound in bounds]
     with np.errstate(all="ignore"):
         chance_of_leaving = outside(solution)
-        points = report_points(certified, problem.states, best(bounds, "value_error"), actual)
+        points = report_points(certified, problem.states, problem.periods, best(bounds, "value_error"), actual)
     summary = {
         "format": FORMAT,
         "status": solution.status,
@@ -160,7 +177,7 @@ def summarise(
         "model": model.name,
         "objective": "maximize" if model.sign > 0 else "minimize",
         "parameters": model.parameters,
-        "discount": model.recursion.discount,
+        "discount": None if model.recursion.varying else model.recursion.discount,
         "horizon": solution.plan.horizon,
         "method": _method(solution),
         "iterations": solution.iterations,

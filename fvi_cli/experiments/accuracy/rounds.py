@@ -62,7 +62,8 @@ def _play(problem: Problem, plan: Plan, previous: Solution | None) -> Round:
     if certificate is None:
         return Round(certified, math.inf, math.inf, "none")
     # Given his constants, Rust's bound is of a stronger kind than the certificate.
-    for row in rust.bounds(solution, problem.options):
+    rows = [] if problem.model.departures else rust.bounds(solution, problem.options)
+    for row in rows:
         if row.quantity == "value_error" and row.value is not None and row.kind:
             return Round(certified, row.value, certificate.loss, row.kind)
     return Round(certified, certificate.value_error, certificate.loss, certificate.kind)

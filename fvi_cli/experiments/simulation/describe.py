@@ -1,13 +1,17 @@
 """Moments and distributions of simulated series, and a finite model's exact long-run distribution."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.experiments.solved import Solved
+from fvi_cli.formulas.tree import ONE
+from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.variables import Continuous, Finite
+from fvi_cli.solvers.operators.build import finite_operator
 
 LAGS = 5
 BINS = 20
@@ -17,24 +21,31 @@ _MOST_WORK = 1_000_000_000  # steps times entries
 _SETTLED = 1e-13  # the mass that a step still moves
 
 
-def moments(series: Array) -> dict[str, Any]:
-    """Of a series over [period, path], pooled."""
-    centred = series - series.mean()
-    varies = np.ptp(series) > 1e-12 * np.abs(series).max()
-    variance = float(np.mean(centred**2)) if varies else 0.0
+def moments(series: Array, alive: Array) -> dict[str, Any]:
+    """Of a series over [period, path], pooled over the paths that have not ended."""
+    seen = series[alive]
+    centred = series - seen.mean()
+    varies = np.ptp(seen) > 1e-12 * np.abs(seen).max()
+    variance = float(np.mean(centred[alive] ** 2)) if varies else 0.0
     autocorrelation = []
     for lag in range(1, LAGS + 1):
-        if variance and lag < len(series):
-            autocorrelation.append(np.mean(centred[lag:] * centred[:-lag]) / variance)
+        if variance and alive[lag:].any():
+            products = centred[lag:] * centred[:-lag]
+            autocorrelation.append(np.mean(products[alive[lag:]]) / variance)
         else:
             autocorrelation.append(None)
     return {
-        "mean": series.mean(),
+        "mean": seen.mean(),
         "sd": math.sqrt(variance),
-        "min": series.min(),
-        "max": series.max(),
+        "min": seen.min(),
+        "max": seen.max(),
         "autocorrelation": autocorrelation,
     }
+
+
+def means_by_period(series: Array, alive: Array) -> Array:
+    """Over the paths that have not ended; NaN once all have."""
+    return np.where(alive, series, 0.0).sum(axis=1) / alive.sum(axis=1)
 
 
 def distribution(variable: Finite | Continuous, x: Array, weights: Array | None = None) -> dict[str, Any]:
@@ -53,8 +64,11 @@ def distribution(variable: Finite | Continuous, x: Array, weights: Array | None 
 def long_run_masses(done: Solved, start: Array) -> Array | None:
     """The probability of each node in the long run from `start`; None unless the model is finite and it settles."""
     operator = done.solution.operator
-    if not operator.exact:
+    if not operator.exact or operator.model.can_end:
         return None
+    if operator.model.varying_discount.names:  # Its matrix holds the discounts, and only the moves are wanted.
+        undiscounted = replace(operator.model, varying_discount=ONE, recursion=Recursion(0.0))
+        operator = finite_operator(undiscounted, operator.rule, "array", steps=1, exact=True)
     chain = operator.chain(operator.encode(done.table(1).actions))
     if chain.rows is None:
         return None

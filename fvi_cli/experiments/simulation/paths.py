@@ -14,6 +14,7 @@ from fvi_cli.formulas.tree import ONE
 from fvi_cli.integration.successors import moved
 from fvi_cli.model.model import Model
 from fvi_cli.model.table import Table
+from fvi_cli.solvers.mixed_actions import MixedActions
 from fvi_cli.solvers.operators.tabular import table_rows
 
 _MOST_REJECTIONS = 100_000
@@ -24,17 +25,25 @@ class Move(NamedTuple):
 
     rewards: Array
     next_states: Array
+    discounts: Array  # where they vary, and otherwise 1
 
 
 Mover = Callable[[Model, Array, Array], Move]  # of the period's model, the states and the actions
 
 
 class Paths(NamedTuple):
-    """Arrays over [period, path]. `states` has one more period, for where the paths end."""
+    """Arrays over [period, path]. `states`, `weights` and `alive` have one more period, for where the paths end.
 
+    A discount of 0 ends a path. From then on it keeps its state, and its actions and rewards are NaN.
+    """
+
+    first_period: int
     states: Array
     actions: Array
     rewards: Array
+    tastes: Array  # the mean taste shock, given the choice that was made
+    weights: Array  # the product of the discounts so far
+    alive: Array
 
 
 def _table_mover(table: Table, all_states: Array, rng: np.random.Generator) -> Mover:
@@ -46,7 +55,8 @@ def _table_mover(table: Table, all_states: Array, rng: np.random.Generator) -> M
         stop = table.indptr[rows + 1]
         level = cumulative[start] + rng.random(len(rows)) * (cumulative[stop] - cumulative[start])
         entry = np.minimum(np.searchsorted(cumulative, level, side="right"), stop) - 1
-        return Move(table.rewards[rows], all_states[table.indices[entry]])
+        discounts = model.at(model.varying_discount, states, actions)
+        return Move(table.rewards[rows], all_states[table.indices[entry]], discounts)
 
     return move
 
@@ -82,30 +92,58 @@ def _formula_mover(rng: np.random.Generator) -> Mover:
             passed = (cumulative[:, :-1] <= rng.random((count, 1))).sum(axis=1)
             columns.append(chain.values[passed])
         columns += [np.broadcast_to(x, count) for x in moved(model, values)]
-        return Move(column(model.payoff, values, count), np.column_stack(columns))
+        discounts = column(model.varying_discount, values, count)
+        return Move(column(model.payoff, values, count), np.column_stack(columns), discounts)
 
     return move
 
 
-def draw_paths(done: Solved, start: Array, count: int, periods: int, rng: np.random.Generator) -> Paths:
+def _draw_actions(model: Model, rows: Array, rng: np.random.Generator) -> tuple[Array, Array | float]:
+    """The actions that are taken, and the mean taste shock that goes with each."""
+    if not model.taste_scale:
+        return rows, 0.0
+    mixed = MixedActions.from_rows(model, rows)
+    choices = mixed.draw(rng)
+    probabilities = mixed.probabilities[np.arange(len(rows)), choices]
+    return mixed.actions_of(choices), -model.taste_scale * np.log(probabilities)
+
+
+def draw_paths(
+    done: Solved, start: Array, first_period: int, count: int, periods: int, rng: np.random.Generator
+) -> Paths:
     model = done.solution.model
     mover = _formula_mover(rng)
     if model.table:
         mover = _table_mover(model.table, done.solution.operator.states, rng)
     paths = Paths(
+        first_period,
         states=np.empty((periods + 1, count, len(model.states))),
-        actions=np.empty((periods, count, len(model.actions))),
-        rewards=np.empty((periods, count)),
+        actions=np.full((periods, count, len(model.actions)), np.nan),
+        rewards=np.full((periods, count), np.nan),
+        tastes=np.zeros((periods, count)),
+        weights=np.zeros((periods + 1, count)),
+        alive=np.zeros((periods + 1, count), bool),
     )
     paths.states[0] = start
-    for period in range(periods):
-        progress.report(f"simulating period {period + 1:,} of {periods:,}")
-        states = paths.states[period]
-        paths.actions[period] = done.actions(states, period)
-        move = mover(model.in_period(period), states, paths.actions[period])
+    paths.weights[0] = 1.0
+    paths.alive[0] = True
+    for step in range(periods):
+        progress.report(f"simulating period {step + 1:,} of {periods:,}")
+        paths.states[step + 1] = paths.states[step]
+        going = np.flatnonzero(paths.alive[step])
+        if not len(going):
+            continue
+        now = model.in_period(first_period + step)
+        states = paths.states[step, going]
+        actions, paths.tastes[step, going] = _draw_actions(model, done.actions(states, first_period + step), rng)
+        move = mover(now, states, actions)
         finite = np.isfinite(move.rewards)
         if not finite.all():
-            raise SolveError(f"no action has a finite reward at {model.describe(states[finite.argmin()])}")
-        paths.rewards[period] = move.rewards
-        paths.states[period + 1] = move.next_states
+            raise SolveError(f"no action has a finite reward at {now.describe(states[finite.argmin()])}")
+        paths.actions[step, going] = actions
+        paths.rewards[step, going] = move.rewards
+        paths.weights[step + 1, going] = paths.weights[step, going] * model.recursion.discount * move.discounts
+        goes_on = move.discounts != 0
+        paths.alive[step + 1, going] = goes_on
+        paths.states[step + 1, going[goes_on]] = move.next_states[goes_on]
     return paths

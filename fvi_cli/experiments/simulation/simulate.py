@@ -9,12 +9,13 @@ import numpy as np
 from fvi_cli import limits
 from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError
-from fvi_cli.experiments.simulation.describe import distribution, long_run_masses, moments
+from fvi_cli.experiments.simulation.describe import distribution, long_run_masses, means_by_period, moments
 from fvi_cli.experiments.simulation.paths import Paths, draw_paths
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.model.model import Model
-from fvi_cli.model.variables import Finite
+from fvi_cli.model.variables import PERIOD, Finite
+from fvi_cli.solvers.later_periods import value_with
 from fvi_cli.solvers.solution import Solution
 
 # With no horizon, paths run until discounting has shrunk a reward by e^12, but within these numbers of periods.
@@ -22,22 +23,26 @@ _DECAY = 12
 _FEWEST_PERIODS = 200
 _MOST_PERIODS = 5000
 
+_MOST_LABELS = 12  # whose shares are given by period
+
 
 class _Length(NamedTuple):
     periods: int
     burn: int  # early periods that the moments leave out
 
 
-def _length(solution: Solution, paths: int, periods: int | None, burn: int | None) -> _Length:
+def _length(solution: Solution, first_period: int, paths: int, periods: int | None, burn: int | None) -> _Length:
     model = solution.model
     horizon = solution.plan.horizon
+    if horizon:
+        horizon -= first_period
     if horizon and periods and periods > horizon:
         raise InputError(f"--periods is {periods:,}, past the horizon of {horizon:,}", "lower it")
     periods = periods or horizon
     if periods is None:
         periods = min(max(_FEWEST_PERIODS, math.ceil(_DECAY * model.recursion.effective_periods())), _MOST_PERIODS)
     if burn is None:
-        burn = 0 if horizon else periods // 4
+        burn = 0 if horizon or model.can_end else periods // 4
     if burn >= periods:
         raise InputError(f"--burn leaves none of the {periods:,} periods", "lower it, or raise --periods")
     variable_count = len(model.states) + len(model.actions)
@@ -48,25 +53,23 @@ def _length(solution: Solution, paths: int, periods: int | None, burn: int | Non
     return _Length(periods, burn)
 
 
-def _value_of_the_rest(solution: Solution, states: Array, periods: int) -> Array:
-    """The computed value stands in for the periods that were not simulated. It is NaN where that was not kept."""
+def _value_in(solution: Solution, period: int, states: Array) -> Array:
     horizon = solution.plan.horizon
     if not horizon:
         return solution.value_at(states)
-    if periods == horizon:
+    if period == horizon:
         return solution.model.terminal_at(states)
-    if not solution.knows_values_with(horizon - periods):
-        return np.full(len(states), np.nan)
-    return solution.value_at(states, horizon - periods)
+    return value_with(solution, horizon - period, states)
 
 
 def _discounted_reward(done: Solved, paths: Paths) -> dict[str, Any]:
     solution = done.solution
     model = solution.model
     periods, count = paths.rewards.shape
-    discounts = model.recursion.discount ** np.arange(periods + 1.0)
-    rest = _value_of_the_rest(solution, paths.states[-1], periods)
-    totals = model.sign * (discounts[:-1] @ paths.rewards + discounts[-1] * rest)
+    earned = np.where(paths.alive[:-1], paths.weights[:-1] * (paths.rewards + paths.tastes), 0.0)
+    # The computed value stands in for the periods that were not simulated.
+    rest = paths.weights[-1] * _value_in(solution, paths.first_period + periods, paths.states[-1])
+    totals = model.sign * (earned.sum(axis=0) + np.where(paths.alive[-1], rest, 0.0))
     confidence = done.problem.options.confidence
     half_width = math.nan
     if count > 1:
@@ -76,26 +79,42 @@ def _discounted_reward(done: Solved, paths: Paths) -> dict[str, Any]:
         "lower": totals.mean() - half_width,
         "upper": totals.mean() + half_width,
         "confidence": confidence,
-        "computed_value": model.sign * solution.value_at(paths.states[0, :1])[0],
+        "computed_value": model.sign * _value_in(solution, paths.first_period, paths.states[0, :1])[0],
     }
 
 
 def _series(model: Model, paths: Paths) -> dict[str, Array]:
     """Every state, action and definition, and the reward, over [period, path]."""
     series = model.values(paths.states[:-1], paths.actions)
+    del series[PERIOD]
     for name, formula in model.definitions.items():
-        periods = enumerate(zip(paths.states, paths.actions))
+        periods = enumerate(zip(paths.states, paths.actions), paths.first_period)
         series[name] = np.array([model.in_period(t).at(formula, states, actions) for t, (states, actions) in periods])
     name = "(reward)" if "reward" in series else "reward"
     series[name] = model.sign * paths.rewards
     return series
 
 
-def _whole_path(series: dict[str, Array], labelled: dict[str, Finite], path: int) -> dict[str, Any]:
-    shown: dict[str, Any] = {name: values[:, path] for name, values in series.items()}
+def _whole_path(series: dict[str, Array], labelled: dict[str, Finite], paths: Paths, path: int) -> dict[str, Any]:
+    alive = paths.alive[:-1, path]
+    shown: dict[str, Any] = {name: values[alive, path] for name, values in series.items()}
     for name, variable in labelled.items():
         shown[name] = [variable.show(value) for value in shown[name]]
     return shown
+
+
+def _by_period(series: dict[str, Array], labelled: dict[str, Finite], paths: Paths) -> dict[str, Any]:
+    """The mean of each series in each period. A variable with labels has the share of each label."""
+    alive = paths.alive[:-1]
+    means = {}
+    for name, values in series.items():
+        variable = labelled.get(name)
+        if variable is None:
+            means[name] = means_by_period(values, alive)
+        elif len(variable) <= _MOST_LABELS:
+            for code in variable.values:
+                means[f"{name} = {variable.show(code)}"] = means_by_period(values == code, alive)
+    return {"period": paths.first_period + np.arange(len(alive)), "going": alive.mean(axis=1), "means": means}
 
 
 def _distributions(done: Solved, paths: Paths, burn: int) -> dict[str, Any]:
@@ -104,13 +123,13 @@ def _distributions(done: Solved, paths: Paths, burn: int) -> dict[str, Any]:
     masses = None if solution.plan.horizon else long_run_masses(done, paths.states[0, 0])
     visited = solution.operator.states
     if masses is None:
-        visited = paths.states[burn:-1].reshape(-1, len(model.states))
+        visited = paths.states[burn:-1][paths.alive[burn:-1]]
     return {
         "distribution": {
             state.name: distribution(state, visited[:, j], masses) for j, state in enumerate(model.states)
         },
         "distribution_method": "simulated" if masses is None else "exact",
-        "stationary": not solution.plan.horizon,
+        "stationary": not solution.plan.horizon and not model.can_end,
     }
 
 
@@ -126,13 +145,17 @@ def simulate(
     solution = done.solution
     model = solution.model
     start = done.problem.states[0]
-    periods, burn = _length(solution, paths, periods, burn)
+    first_period = done.problem.periods[0] or 0
+    periods, burn = _length(solution, first_period, paths, periods, burn)
     if seed is None:
         seed = solution.plan.integration.seed
     labelled = {each.name: each for each in (*model.states, *model.actions) if isinstance(each, Finite) and each.labels}
     labelled_actions = {name: variable for name, variable in labelled.items() if variable in model.actions}
     with np.errstate(all="ignore"):
-        drawn = draw_paths(done, start, paths, periods, np.random.default_rng((seed, 10)))
+        drawn = draw_paths(done, start, first_period, paths, periods, np.random.default_rng((seed, 10)))
+        counted = drawn.alive[burn:-1]
+        if not counted.any():
+            raise InputError(f"every path has ended within the {burn:,} periods of --burn", "lower it")
         series = _series(model, drawn)
         record = {
             "format": FORMAT,
@@ -144,12 +167,16 @@ def simulate(
             "burn": burn,
             "start": model.named(model.states, start),
             "discounted_reward": _discounted_reward(done, drawn),
-            "moments": {name: moments(values[burn:]) for name, values in series.items() if name not in labelled},
+            "moments": {
+                name: moments(values[burn:], counted) for name, values in series.items() if name not in labelled
+            },
             "shares": {
-                name: distribution(each, series[name][burn:].ravel()) for name, each in labelled_actions.items()
+                name: distribution(each, series[name][burn:][counted]) for name, each in labelled_actions.items()
             },
             **_distributions(done, drawn, burn),
-            "paths": [_whole_path(series, labelled, path) for path in range(min(keep, paths))],
+            "paths": [_whole_path(series, labelled, drawn, path) for path in range(min(keep, paths))],
             "warnings": done.summary["warnings"],
         }
+        if solution.plan.horizon:
+            record["by_period"] = _by_period(series, labelled, drawn)
     return plain(record)
