@@ -28,6 +28,7 @@ class Panels(StrEnum):
     value = "value"
     policy = "policy"
     convergence = "convergence"
+    periods = "periods"
 
 
 class Quantity(StrEnum):

@@ -9,6 +9,7 @@ from fvi_cli.experiments.run import Run
 from fvi_cli.experiments.summary import plain
 from fvi_cli.model.variables import Finite, Variable
 from fvi_cli.report.table import Table, transposed
+from fvi_cli.solvers.mixed_actions import MixedActions
 
 
 class _Column(NamedTuple):
@@ -28,6 +29,18 @@ def _variable_columns(variables: Sequence[Variable], rows: Array) -> list[_Colum
     return columns
 
 
+def _choice_columns(mixed: MixedActions) -> list[_Column]:
+    """Each choice's probability, and its own continuous actions."""
+    model = mixed.model
+    columns = []
+    for choice in range(model.choice_count):
+        words = model.describe_choice(choice)
+        columns.append(_Column(f"P({words})", plain(mixed.probabilities[:, choice])))
+        for control, values in zip(model.controls, mixed.controls[:, choice].T):
+            columns.append(_Column(f"{control.name} if {words}", plain(values)))
+    return columns
+
+
 def _periods_remaining(horizon: int | None, period: int) -> int:
     """Without a horizon all periods are alike, and count as one."""
     periods = horizon or 1
@@ -40,8 +53,8 @@ def _periods_remaining(horizon: int | None, period: int) -> int:
 def export_table(done: Run, period: int = 0) -> Table:
     """The value is left out for a later period of a finite model, whose values are not kept."""
     solution = done.solution
-    model = solution.model
     remaining = _periods_remaining(solution.plan.horizon, period)
+    model = solution.model.in_period(period)
     states = done.table(remaining).states
     actions = done.actions(states, period)
 
@@ -51,5 +64,7 @@ def export_table(done: Run, period: int = 0) -> Table:
     columns += _variable_columns(model.actions, actions)
     for name, formula in model.definitions.items():
         columns.append(_Column(name, plain(model.at(formula, states, actions))))
+    if model.taste_scale:
+        columns += _choice_columns(MixedActions.from_rows(model, actions))
     rows = transposed([column.cells for column in columns])
     return Table(f"{model.name}: value and policy", [column.name for column in columns], rows)

@@ -9,11 +9,14 @@ import matplotlib
 import numpy as np
 
 from fvi_cli.arrays import Array, product, spread
+from fvi_cli.errors import InputError
 from fvi_cli.experiments.run import Run
+from fvi_cli.experiments.simulation.simulate import simulate
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Continuous, Finite, Variable
 from fvi_cli.report.figures import COLOURS, Panel, escaped
 from fvi_cli.report.table import Record, text
+from fvi_cli.solvers.mixed_actions import MixedActions
 
 # Points along an axis: enough to look smooth. A heat map needs the square of its number.
 _LINE_POINTS = 500
@@ -26,6 +29,9 @@ _MOST_TICKS = 12
 _MOST_MARKED_STATES = 30
 _MOST_MARKED_ITERATIONS = 39
 _MOST_FIXED_STATES_IN_TITLE = 2
+_MOST_CHOICES = 4
+_MOST_SERIES = 8
+_MOST_PERIODS = 1000
 
 
 class _Axis(NamedTuple):
@@ -109,6 +115,7 @@ class _Plotted(NamedTuple):
     values: Array
     action: Variable | None = None  # None for the value
     error: Record | None = None  # a bound, drawn as a band around each line
+    title: str = "Value"
 
 
 def _label_ticks(axis: Any, variable: Variable | None) -> None:
@@ -166,8 +173,7 @@ def _draw_lines(view: _Slice, plotted: _Plotted, axes: Any) -> None:
             upper = line + error["value"]
             axes.fill_between(points, lower, upper, color=colour, alpha=0.2, linewidth=0)
 
-    title = "Value" if plotted.action is None else "Policy"
-    title += view.title_suffix
+    title = plotted.title + view.title_suffix
     if error:
         title += f", band ±{error['value']:.2g} ({error['kind']})"
     axes.set(xlabel=escaped(state.name), ylabel=escaped(plotted.name), title=escaped(title))
@@ -210,16 +216,52 @@ def _convergence_panel(done: Run) -> Panel:
     return partial(_draw_iterations, np.array(done.solution.steps))
 
 
+def _probability_panels(model: Model, view: _Slice, actions: Array) -> list[Panel]:
+    """One for each of the likeliest choices. Of two choices, the second says it all."""
+    probabilities = MixedActions.from_rows(model, actions).probabilities
+    shown = np.sort(np.argsort(-probabilities.mean(axis=0))[:_MOST_CHOICES])
+    if model.choice_count == 2:
+        shown = shown[1:]
+    plotted = [_Plotted(f"P({model.describe_choice(k)})", probabilities[:, k], title="Probability") for k in shown]
+    return [_slice_panel(view, each) for each in plotted]
+
+
+def _draw_means(periods: Sequence[int], name: str, means: Sequence[float | None], axes: Any) -> None:
+    style = "o-" if len(periods) <= _MOST_MARKED_ITERATIONS else "-"
+    axes.plot(periods, np.array(means, float), style, color=COLOURS[0])
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel="period", ylabel=escaped(name), title="Simulated mean")
+
+
+def _period_panels(done: Run) -> list[Panel]:
+    """The simulated mean of each state and action, from the first report state."""
+    horizon = done.solution.plan.horizon
+    if not horizon:
+        raise InputError("means by period need a horizon", "add one, or choose another --figure")
+    periods = min(horizon - (done.problem.periods[0] or 0), _MOST_PERIODS)
+    by_period = simulate(done, periods=periods)["by_period"]
+    declared = done.solution.model.declared
+    names = [name for name in by_period["means"] if name.partition(" = ")[0] in declared]
+    return [partial(_draw_means, by_period["period"], name, by_period["means"][name]) for name in names[:_MOST_SERIES]]
+
+
 def run_panels(done: Run, which: str) -> list[Panel]:
-    """`which` is "value", "policy" (a panel for each action), "convergence" or "all"."""
+    """`which` is "value", "policy" (a panel for each action), "convergence", "periods" or "all"."""
+    if which == "periods":
+        return _period_panels(done)
     model = done.solution.model
     view = _slice(done)
     values = model.sign * done.solution.value_at(view.states)
     value = _slice_panel(view, _Plotted("value", values, error=done.summary["best"].get("value_error")))
+    actions = done.actions(view.states)
     policy = []
-    for action, chosen in zip(model.actions, done.actions(view.states).T):
-        policy.append(_slice_panel(view, _Plotted(action.name, chosen, action=action)))
+    for action, chosen in zip(model.actions, actions.T):
+        policy.append(_slice_panel(view, _Plotted(action.name, chosen, action=action, title="Policy")))
+    if model.taste_scale:
+        policy += _probability_panels(model, view, actions)
     convergence = _convergence_panel(done)
+    if which == "all" and model.uses_period:
+        return [value, *policy, convergence, *_period_panels(done)]
     panels = {
         "value": [value],
         "policy": policy,

@@ -11,6 +11,8 @@ _FEWEST_DIGITS = 6
 _MOST_DIGITS = 10
 _DIGITS_WITHOUT_BOUND = 7
 
+_MOST_CHOICES = 4  # whose probabilities fit on a terminal. Of more, only the likeliest one's is shown.
+
 
 def _method_words(section: Record) -> str:
     """An approximator or an integration rule, such as "schoenberg, 20 x 30 nodes, degree 2"."""
@@ -25,11 +27,27 @@ def _method_words(section: Record) -> str:
     return ", ".join(words)
 
 
+def _discount_words(run: Record) -> str:
+    if "mean_discount" not in run:
+        return f"discount {text(run['discount'])}"
+    ends = dict.fromkeys(text(end) for end in run["mean_discount"])
+    return f"mean discount {' to '.join(ends)}"
+
+
 def _problem_note(run: Record) -> str:
-    note = f"problem: {run['objective']}, discount {text(run['discount'])}"
-    if run["horizon"]:
-        return f"{note}, horizon {run['horizon']:,} (the first period is shown)"
-    return f"{note}, infinite horizon"
+    note = f"problem: {run['objective']}, {_discount_words(run)}"
+    if "taste_shocks" in run:
+        note += f", taste shocks {text(run['taste_shocks'])}"
+    if not run["horizon"]:
+        return f"{note}, infinite horizon"
+    note += f", horizon {run['horizon']:,}"
+    if _names_periods(run):
+        return note
+    return f"{note} (the first period is shown)"
+
+
+def _names_periods(run: Record) -> bool:
+    return any("period" in point for point in run["points"])
 
 
 def _states_note(method: Record) -> str:
@@ -98,6 +116,20 @@ def _flat_point(point: Record) -> Record:
     return {**point, **scalars}
 
 
+def _with_period(point: Record) -> Record:
+    """The period goes first among the states."""
+    return {**point, "state": {"period": point.get("period", 0), **point["state"]}}
+
+
+def _probabilities(point: Record, finite_actions: list[str]) -> dict[str, float]:
+    """Each feasible choice's, under a heading such as P(replace = 1)."""
+    found = {}
+    for choice in point.get("choices", []):
+        words = ", ".join(f"{name} = {text(choice['action'][name])}" for name in finite_actions)
+        found[f"P({words})"] = choice["probability"]
+    return found
+
+
 def points_table(run: Record, flat: bool = False) -> Table:
     """A row for each report state.
 
@@ -106,6 +138,12 @@ def points_table(run: Record, flat: bool = False) -> Table:
     points = run["points"]
     if flat:
         points = [_flat_point(point) for point in points]
+    if _names_periods(run):
+        points = [_with_period(point) for point in points]
+    probabilities = [_probabilities(point, run.get("choice_actions", [])) for point in points]
+    choices = all_names(probabilities)
+    if len(choices) == 2 and not flat:  # The second says it all.
+        choices = choices[1:]
     error = run["best"].get("value_error", {})
     digits = max(value_digits(point["value"], error.get("value")) for point in points)
     states = all_names(point["state"] for point in points)
@@ -115,10 +153,14 @@ def points_table(run: Record, flat: bool = False) -> Table:
     columns = [*states, "value", "lower", "upper"]
     if flat:
         columns.append("kind")
-    columns += actions + definitions
+    is_crowded = not flat and len(choices) > _MOST_CHOICES
+    if not is_crowded:
+        columns += actions + definitions + choices
+    else:
+        columns += [*actions, *definitions, "probability"]
 
     rows = []
-    for point in points:
+    for point, chances in zip(points, probabilities):
         row = list(point["state"].values())
         row.append(Figure(point["value"], digits))
         row.append(Figure(point["lower"], digits, DOWN))
@@ -127,11 +169,17 @@ def points_table(run: Record, flat: bool = False) -> Table:
             row.append(point["kind"])
         row += [point["action"].get(name) for name in actions]
         row += [point["definitions"].get(name) for name in definitions]
+        if is_crowded:
+            row.append(Figure(max(chances.values(), default=None), digits=4))
+        else:
+            row += [Figure(chances.get(name, 0.0), digits=4) for name in choices]
         rows.append(row)
 
     table = Table("Value and policy", columns, rows)
     if error:
         table.notes.append(f"lower and upper enclose the true value ({error['kind']})")
+    if "taste_shocks" in run:
+        table.notes.append("the action is the likeliest; the JSON has each choice's value, probability and actions")
     return table
 
 

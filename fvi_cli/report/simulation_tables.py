@@ -1,8 +1,11 @@
 """The tables of `fvi simulate`."""
 
+import math
+
 from fvi_cli.report.table import Figure, Record, Table, text, transposed
 
 _MOST_DISTRIBUTIONS = 4  # Each takes many lines. The JSON has them all.
+_MOST_PERIODS = 100
 _MOMENTS = ("mean", "sd", "min", "max")
 _LAGS = (1, 2, 5)
 
@@ -38,8 +41,27 @@ def _distribution_table(title: str, name: str, distribution: Record) -> Table:
     return Table(title, [f"{name} from", "to", "probability"], transposed([edges[:-1], edges[1:], probabilities]))
 
 
+def _by_period_table(by_period: Record) -> Table:
+    columns = {"period": by_period["period"]}
+    has_ends = min(by_period["going"]) < 1
+    if has_ends:
+        columns["(going)"] = [Figure(share, digits=4) for share in by_period["going"]]
+    names = [*columns, *by_period["means"]]
+    means = [[Figure(mean, digits=5) for mean in series] for series in by_period["means"].values()]
+    rows = transposed([*columns.values(), *means])
+    stride = math.ceil(len(rows) / _MOST_PERIODS)
+    table = Table("Means by period", names, rows[::stride])
+    if has_ends:
+        table.notes.append("(going) is the share of paths that a discount of 0 has not ended; means are over those")
+    if stride > 1:
+        table.notes.append(f"one period in {stride} is shown; the JSON has them all")
+    return table
+
+
 def simulation_tables(record: Record) -> list[Table]:
     tables = [_heading(record), _reward_table(record["discounted_reward"]), _moments_table(record["moments"])]
+    if "by_period" in record:
+        tables.append(_by_period_table(record["by_period"]))
     for action, shares in record["shares"].items():
         tables.append(_distribution_table(f"How often each {action} is chosen", action, shares))
 
@@ -56,9 +78,10 @@ def simulation_tables(record: Record) -> list[Table]:
 def paths_table(record: Record) -> Table:
     """A row for each period of each path that was kept."""
     paths = record["paths"]
+    first_period = record["by_period"]["period"][0] if "by_period" in record else 0
     rows = []
     for number, path in enumerate(paths):
-        for period, values in enumerate(transposed(path.values())):
+        for period, values in enumerate(transposed(path.values()), first_period):
             rows.append([number, period, *values])
     series_names = list(paths[0])
     return Table("Paths", ["path", "period", *series_names], rows)

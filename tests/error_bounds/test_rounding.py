@@ -139,3 +139,16 @@ COIN = {"u": {"distribution": "discrete", "values": [0, 1]}}
 def test_rounding_away_from_the_chosen_action_or_the_first_order(model, overrides, truth):
     found = point(model, **overrides)
     assert found["kind"] == "estimated" or found["lower"] <= truth <= found["upper"]
+
+
+def test_digits_that_cancel_at_one_pair_of_a_large_model_are_allowed_for():
+    grid = {"min": 0, "max": 399, "step": 1}
+    model = {
+        "discount": 0,
+        "states": {"x": grid},
+        "actions": {"a": grid},
+        "reward": "where(x == 1 and a == 1, ((a / 2 + 1e17) - 1e17) - 0.25, 0)",
+        "transition": {"x": "a"},
+    }
+    (point,) = fvi_cli.solve({"model": model, "report": {"at": {"x": 1}}}).summary["points"]
+    assert point["lower"] <= 0.25 <= point["upper"]
