@@ -1,6 +1,11 @@
-"""What Hinderer's (1976) estimates are computed from: the first k stages, and an auxiliary function w."""
+"""What Hinderer's (1976) estimates are computed from: the first k stages, and an auxiliary function w.
+
+The letters in this folder are his. V^n is the value with n periods to go, N the horizon, V the infinite-horizon value,
+U the Bellman operator and c a lag. Every sign is a reward's.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,75 +19,121 @@ from fvi_cli.solvers.operators.base import Step
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
 
-_LONGEST_TRUTH = 100_000
+NEEDS_A_STAGE = "it needs bounds.stages of at least 1"
+NEEDS_DISCOUNTING = "it needs a discount below 1"
+
+# V^N only shows how tight the estimates are, so it is not worth a long wait.
+_LONGEST_TRUTH = 100_000  # periods
+_MOST_TRUTH_WORK = 2e7  # periods times states
+
+_MOST_COMPARISONS = 3e8  # pairs squared times states, for Hübner's coefficient
+_COMPARISON_BLOCK = 1 << 20
+_ENDLESS = 10**18  # terms that stand for an infinite series
+
+
+class _Iterates(NamedTuple):
+    values: list[Array]  # from the start on
+    maximisers: dict[int, Array]  # from step 1 on
 
 
 class Staging:
-    """`values[n]` is V^n for n <= k, and `rules[n]` the maximiser that attains it. `r` is r', the best reward."""
+    """The solved stages, and all else that more than one estimate needs.
+
+    `values[n]` is V^n for n <= k, and `maximisers[n]` the policy that attains it. `best_reward` is his r'. `drift` is
+    U w - w, and `w_values[n]` is U^n w for n <= `auxiliary_stages`, his k'. `lookback` is his b. `noise` bounds the
+    rounding error of any one step taken so far.
+    """
 
     def __init__(self, solution: Solution, options: Options) -> None:
-        self.solution, self.operator, self.beta = solution, solution.operator, solution.model.recursion.modulus
-        self.horizon, self.k, self.c = solution.plan.horizon or 0, options.stages, options.lag
-        self.extra = options.auxiliary_stages or self.c
-        self.back = min(max(self.k - self.c, 0), self.k // 2) if options.lookback is None else options.lookback
-        self.noise = terminal_rounding(self.operator) * max(self.beta, 1.0)
-        self.values, self.rules = self.run(solution.model.terminal_at(self.operator.states), self.k)
-        self.myopic = self.step(np.zeros(self.operator.size))
-        self.r = self.myopic.values
-        self.w = auxiliary(self.operator, self.values[-1])
-        self.w_step = self.step(self.w)
-        self.drift = self.w_step.values - self.w
-        self.w_values = self.run(self.w, self.extra)[0]
+        self.solution = solution
+        self.operator = solution.operator
+        self.beta = solution.model.recursion.modulus
+        self.horizon = solution.plan.horizon or 0
+        self.k = options.stages
+        self.lag = options.lag
+        self.auxiliary_stages = options.auxiliary_stages or self.lag
+        if options.lookback is None:  # Half way back, as far as the lag leaves room.
+            self.lookback = min(max(self.k - self.lag, 0), self.k // 2)
+        else:
+            self.lookback = options.lookback
 
-    def step(self, v: Array, policy: Array | None = None) -> Step:
+        # The terminal value's error counts as the first step's, which multiplies it by beta.
+        self.noise = terminal_rounding(self.operator) * max(self.beta, 1.0)
+        terminal = solution.model.terminal_at(self.operator.states)
+        self.values, self.maximisers = self.iterate(terminal, self.k)
+        self.myopic = self._step(np.zeros(self.operator.size))
+        self.best_reward = self.myopic.values
+        self.w = auxiliary(self.operator, self.values[-1])
+        self.w_step = self._step(self.w)
+        self.drift = self.w_step.values - self.w
+        self.w_values = self.iterate(self.w, self.auxiliary_stages).values
+
+    def _step(self, v: Array, policy: Array | None = None) -> Step:
         step = self.operator.improve(v, policy)
         self.noise = max(self.noise, self.operator.rounding(v, step))
         return step
 
-    def run(self, v: Array, count: int) -> tuple[list[Array], dict[int, Array]]:
-        values = [v]
-        rules: dict[int, Array] = {}
+    def iterate(self, start: Array, count: int) -> _Iterates:
+        """Apply U `count` times. This can raise `noise`, so it must come before any `allowance`."""
+        values = [start]
+        maximisers: dict[int, Array] = {}
         for n in range(1, count + 1):
-            step = self.step(values[-1], rules.get(n - 1))
+            step = self._step(values[-1], maximisers.get(n - 1))
             values.append(step.values)
-            rules[n] = step.policy
-        return values, rules
+            maximisers[n] = step.policy
+        return _Iterates(values, maximisers)
 
-    def allowance(self, size: float, endless: bool = False) -> float:
-        """For the rounding in an estimate of this size: each stage's own, as the discounting carries it on."""
-        carried = 1 / (1 - self.beta) if endless else geometric(self.beta, self.horizon + self.c + self.extra)
-        return (
-            4 * scaled(carried, self.noise) + 4 * series_rounding(self.beta, 10**18 if endless else self.horizon) * size
-        )
+    def allowance(self, size: float, uses_limit: bool = False) -> float:
+        """For the rounding in an estimate of this size: each stage's own, as the discounting carries it on.
+
+        An estimate that `uses_limit` is built on V, and so carries it on for ever.
+        """
+        if uses_limit:
+            carried = 1 / (1 - self.beta)
+            terms = _ENDLESS
+        else:
+            carried = geometric(self.beta, self.horizon + self.lag + self.auxiliary_stages)
+            terms = self.horizon
+        return 4 * scaled(carried, self.noise) + 4 * series_rounding(self.beta, terms) * size
 
     @cached_property
     def truth(self) -> Array | None:
         """V^N, where the horizon is short enough to solve."""
-        if not (self.solution.stages and self.solution.stages.cycle):
+        stages = self.solution.stages
+        was_extrapolated = stages and stages.cycle
+        if not was_extrapolated:
             return self.solution.values
-        short = self.horizon <= _LONGEST_TRUTH and self.horizon * self.operator.size <= 2e7
-        return backward(self.operator, Plan(horizon=self.horizon)).values if short else None
+        if self.horizon > _LONGEST_TRUTH or self.horizon * self.operator.size > _MOST_TRUTH_WORK:
+            return None
+        return backward(self.operator, Plan(horizon=self.horizon)).values
 
     def largest_mean(self, u: Array) -> Array | None:
-        """His (3.9), the greatest mean of u over the actions; None if the pairs are not listed."""
-        if self.operator.table is None:
-            return None
+        """His T u of (3.9): each state's greatest mean of u over the actions. None if the model has no table."""
         table = self.operator.table
-        return np.maximum.reduceat(np.add.reduceat(table.data * u[table.indices], table.indptr[:-1]), table.first[:-1])
+        if table is None:
+            return None
+        mean_of_each_pair = np.add.reduceat(table.data * u[table.indices], table.indptr[:-1])
+        return np.maximum.reduceat(mean_of_each_pair, table.first[:-1])
 
     @cached_property
     def huebner(self) -> float:
-        """The coefficient (6.11), or 1, which bounds it, where the pairs are too many to compare."""
-        if self.operator.table is None:
+        """Hübner's coefficient (6.11): one step shrinks the span of a difference by beta times this.
+
+        It is 1 less the least probability that two pairs share. Where they are too many to compare, 1 bounds it.
+        """
+        table = self.operator.table
+        if table is None:
             return 1.0
-        table, count = self.operator.table, self.operator.size
+        states = self.operator.size
         pairs = len(table.rewards)
-        if pairs * pairs * count > 3e8:
+        if pairs * pairs * states > _MOST_COMPARISONS:
             return 1.0
-        cells = np.repeat(np.arange(pairs) * count, np.diff(table.indptr)) + table.indices
-        rows = np.bincount(cells, table.data, pairs * count).reshape(pairs, count)
-        shared = min(
-            float(np.minimum(rows[part, None], rows).sum(axis=2).min())
-            for part in blocks(pairs, pairs * count, 1 << 20)
+        # The dense matrix, with a row for each pair. Entries with the same next state add up.
+        cells = np.repeat(np.arange(pairs) * states, np.diff(table.indptr)) + table.indices
+        chances = np.bincount(cells, table.data, pairs * states).reshape(pairs, states)
+        least_shared = min(
+            float(np.minimum(chances[part, None], chances).sum(axis=2).min())
+            for part in blocks(pairs, pairs * states, _COMPARISON_BLOCK)
         )
-        return min(1.0, 1 - shared + 4 * EPS * count)
+        rounding = 4 * EPS * states
+        return min(1.0, 1 - least_shared + rounding)

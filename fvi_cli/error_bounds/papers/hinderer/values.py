@@ -5,7 +5,7 @@ is no exact fixed point, so (5.10) and (5.12) take the form that holds for any w
 
     V^N - w  in  beta^(N-k) [inf, sup](V^k - w) + (1 + ... + beta^(N-k-1)) [inf, sup](U w - w).        (8)
 
-Intervals are arrays whose two rows are the lower and the upper end.
+Intervals are arrays whose two rows are the lower and the upper end. So `a - b[::-1]` subtracts one from another.
 """
 
 import math
@@ -15,20 +15,32 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli.arrays import Array, norm, span
-from fvi_cli.error_bounds.papers.hinderer.stages import Staging
+from fvi_cli.error_bounds.papers.hinderer.shortest_path import best_of_family
+from fvi_cli.error_bounds.papers.hinderer.stages import NEEDS_A_STAGE, NEEDS_DISCOUNTING, Staging
+from fvi_cli.formulas.ranges import Interval
 from fvi_cli.model.recursion import geometric
-from fvi_cli.solvers.drivers.extrapolation import Extrapolation, by_auxiliary, extrapolate, power, scaled
+from fvi_cli.solvers.drivers.extrapolation import Extrapolation, by_auxiliary, extrapolate, lagged_factor, power, scaled
 
-_LONGEST_LINK = 32
-BOTH_WAYS = np.array([[-1.0], [1.0]])
+BOTH_WAYS = np.array([[-1.0], [1.0]])  # times a radius, the interval around 0
+
+_NEEDS_BOUNDED_REWARDS = "it needs bounded rewards"
+_FROM_LIMIT_AND_CHANGE = ("(5.3)", "(5.4)", "(5.5)", "(3.1)", "(3.2)")
+_CONSTANT_DRIFT = 1e-9  # With a relative span below this, w counts as solving w + g = U w.
+
+# Rieder's estimate holds wherever it is cut short, so these only limit the time that it takes.
+_RIEDER_STAGES = 10
+_RIEDER_POWERS = 200
+_RIEDER_WORK = 2_000_000  # powers times states
 
 
 class Estimate(NamedTuple):
+    """One estimate before any allowance for rounding. `label` is its number in the paper."""
+
     label: str
     ends: Array | str  # or why it does not apply
-    asymptotic: float | None = None
-    endless: bool = False  # it is built on V
-    of_limit: bool = False  # it encloses V
+    asymptotic: float | None = None  # the limit of its bound on the relative error, as N grows
+    uses_limit: bool = False  # It is built on V.
+    encloses_limit: bool = False  # It encloses V, and not V^N.
 
 
 def ends(x: Array, factor: float = 1.0) -> Array:
@@ -36,152 +48,239 @@ def ends(x: Array, factor: float = 1.0) -> Array:
     return np.array([[scaled(factor, float(x.min()))], [scaled(factor, float(x.max()))]])
 
 
-def _interval(found: Extrapolation) -> Array:
-    return found.base + np.array([[found.low], [found.high]])
+def _interval(extrapolation: Extrapolation) -> Array:
+    return extrapolation.base + np.array([[extrapolation.low], [extrapolation.high]])
 
 
-def _ratio(top: float, bottoms: Array) -> float:
-    """The shape of every asymptotic error bound, with c / 0 as infinity and 0 / 0 as 0."""
-    least = float(np.abs(bottoms).min())
-    return top / least if least else math.inf if top else 0.0
+def _at_every_state(interval: Array, staging: Staging) -> Array:
+    return interval + 0 * staging.values[-1]
 
 
-def _cheapest_path(costs: list[float], beta: float, stages: int) -> Array:
-    """Least discounted cost of covering `stages` by links of length c = 1, 2, ..., which cost costs[c - 1] as they end.
-
-    Entry a of the result is for a first link that is a stages old at the start. The one-stage matrix is raised to its
-    power by squaring, in the algebra of min and +.
-    """
-    size = len(costs)
-    block, result, length, done = np.full((size, size), np.inf), None, 1, 0
-    block[:, 0], block[np.arange(size - 1), np.arange(1, size)] = beta * np.array(costs), 0.0
-
-    def then(first: Array, second: Array, factor: float) -> Array:
-        later = np.where(np.isposinf(second) | (second == 0), second, factor * second)
-        return np.fmin.reduce(first[:, :, None] + later, axis=1)
-
-    while stages:
-        if stages & 1:
-            result, done = block if result is None else then(result, block, power(beta, done)), done + length
-        block, length, stages = then(block, block, power(beta, length)), 2 * length, stages >> 1
-    assert result is not None
-    return result[:, 0]
+def _relative_width(width: float, interval: Array) -> float:
+    """The shape of every asymptotic error bound: a width over the end nearest 0. c / 0 is infinity, and 0 / 0 is 0."""
+    least = float(np.abs(interval).min())
+    if least:
+        return width / least
+    if width:
+        return math.inf
+    return 0.0
 
 
-def _best_of_family(s: Staging) -> Array:
-    """The best of Theorem 4.7's estimates, state by state: a shortest path through the stages from k to N."""
-    lags, found = range(1, min(s.k, _LONGEST_LINK) + 1), []
-    for way in (-1, 1):
-        totals = _cheapest_path(
-            [float((way * (s.values[s.k] - s.values[s.k - c])).max()) for c in lags], s.beta, s.horizon - s.k
-        )
-        found.append(way * np.min([way * s.values[s.k - age] + total for age, total in enumerate(totals)], axis=0))
-    return np.array(found)
+def _from_best_reward(staging: Staging) -> Iterator[Estimate]:
+    """Each unsolved period earns between inf r' and sup r' (4.6), and the first earns r' itself (5.18)."""
+    beta = staging.beta
+    unsolved = staging.horizon - staging.k
+    v = staging.values[-1]
+    reward = staging.best_reward
+    solved_part = ends(v, power(beta, unsolved))
+
+    # The asymptotic error bounds are his (4.7), (4.8) and (5.19). V^k counts in them only for a discount above 1.
+    growth = max(beta - 1, 0)
+    decay = max(1 - beta, 0)
+    long_run = ends(reward) + growth * ends(v)
+    long_run_width = span(reward) + growth * span(v)
+    if reward.any():
+        asymptotic = _relative_width(long_run_width, long_run)
+    else:
+        asymptotic = _relative_width(span(v), ends(v))
+    interval = ends(reward, geometric(beta, unsolved)) + solved_part
+    yield Estimate("(4.6)", _at_every_state(interval, staging), asymptotic)
+
+    interval = reward + ends(reward, beta * geometric(beta, unsolved - 1)) + solved_part
+    yield Estimate("(5.18)", interval, _relative_width(long_run_width, long_run + decay / beta * reward))
 
 
-def _extrapolated(s: Staging) -> Iterator[Estimate]:
-    beta, n, k, v, r = s.beta, s.horizon, s.k, s.values[-1], s.r
-    above, below, last = max(beta - 1, 0), max(1 - beta, 0), ends(v, power(beta, n - k))
-    limit = ends(r) + above * ends(v)
-    top = span(r) + above * span(v)
-    yield Estimate(
-        "(4.6)",
-        ends(r, geometric(beta, n - k)) + last + 0 * v,
-        _ratio(top, limit) if r.any() else _ratio(span(v), ends(v)),
-    )
-    yield Estimate(
-        "(5.18)", r + ends(r, beta * geometric(beta, n - k - 1)) + last, _ratio(top, limit + below / beta * r)
-    )
-    if k == 0:
-        yield from (
-            Estimate(label, "it needs bounds.stages of at least 1")
-            for label in ("(4.13)", "(4.24)", "(4.17)", "Theorem 4.7")
-        )
+def _with_lag(staging: Staging, label: str, c: int) -> Estimate:
+    """The change over the last c stages, repeated up to the horizon. The asymptotic error bound is his (4.27)."""
+    beta = staging.beta
+    k = staging.k
+    values = dict(enumerate(staging.values))
+    extrapolation = extrapolate(values, noise=0.0, beta=beta, horizon=staging.horizon, k=k, c=c)
+    t, _ = lagged_factor(beta, staging.horizon, k, c)
+    change = power(beta, t) * (values[k] - values[k - c])
+    long_run = ends(change) + max(1 - power(beta, c), 0) * extrapolation.base
+    return Estimate(label, _interval(extrapolation), _relative_width(span(change), long_run))
+
+
+def _from_last_change(staging: Staging) -> Iterator[Estimate]:
+    """Extrapolations of the last stages' change: by its range, by its norm alone (4.17), and along the best path."""
+    if staging.k == 0:
+        for label in ("(4.13)", "(4.24)", "(4.17)", "Theorem 4.7"):
+            yield Estimate(label, NEEDS_A_STAGE)
         return
-    for label, c in (("(4.13)", 1), ("(4.24)", s.c)):
-        found, t = extrapolate(dict(enumerate(s.values)), 0.0, beta, n, k, c), (n - k - 1) % c + 1
-        change = power(beta, t) * (v - s.values[k - c])
-        asymptotic = _ratio(span(change), ends(change) + max(1 - power(beta, c), 0) * found.base)
-        yield Estimate(label, _interval(found), asymptotic)
-    yield Estimate("(4.17)", v + BOTH_WAYS * scaled(beta * geometric(beta, n - k), norm(v - s.values[k - 1])))
-    yield Estimate("Theorem 4.7", _best_of_family(s))
+    yield _with_lag(staging, "(4.13)", 1)
+    yield _with_lag(staging, "(4.24)", staging.lag)
+    beta = staging.beta
+    v = staging.values[-1]
+    radius = scaled(beta * geometric(beta, staging.horizon - staging.k), norm(v - staging.values[-2]))
+    yield Estimate("(4.17)", v + BOTH_WAYS * radius)
+    yield Estimate("Theorem 4.7", best_of_family(staging))
 
 
-def _with_auxiliary(s: Staging) -> Iterator[Estimate]:
-    beta, n, k, v, w = s.beta, s.horizon, s.k, s.values[-1], s.w
-    general, gain = _interval(by_auxiliary(v, w, s.w_step.values, 0.0, beta, n, k)), float(s.drift.mean())
-    settled = span(s.drift) <= 1e-9 * (norm(w) + abs(gain))
+def _asymptotic_with_auxiliary(staging: Staging) -> float | None:
+    """His Theorem 5.5, for (5.10) and (5.12). It needs w + g = U w for a constant gain g."""
+    beta = staging.beta
+    gain = float(staging.drift.mean())
+    is_constant = span(staging.drift) <= _CONSTANT_DRIFT * (norm(staging.w) + abs(gain))
+    if not is_constant:
+        return None
+    if beta == 1:
+        return 0.0 if gain else None
+    fixed_point = staging.w + gain / (1 - beta)
+    if beta < 1:
+        return 0.0 if fixed_point.all() else None
+    distance = staging.values[-1] - fixed_point
+    return _relative_width(span(distance), ends(distance))
+
+
+def _from_auxiliary(staging: Staging) -> Iterator[Estimate]:
+    """Comparisons with w: directly, by (8), and with w's own iterates extrapolated (5.9)."""
+    beta = staging.beta
+    horizon = staging.horizon
+    k = staging.k
+    v = staging.values[-1]
+    direct = by_auxiliary(v, staging.w, staging.w_step.values, noise=0.0, beta=beta, horizon=horizon, k=k)
+    asymptotic = _asymptotic_with_auxiliary(staging)
     if beta == 1:
         yield Estimate("(5.10)", "at a discount of 1, (5.12) takes its place")
-        yield Estimate("(5.12)", general, 0.0 if settled and gain else None)
+        yield Estimate("(5.12)", _interval(direct), asymptotic)
     else:
-        fixed = w + gain / (1 - beta)
-        asymptotic = _ratio(span(v - fixed), ends(v - fixed)) if beta > 1 else 0.0 if fixed.all() else None
-        yield Estimate("(5.10)", general, asymptotic if settled else None)
+        yield Estimate("(5.10)", _interval(direct), asymptotic)
         yield Estimate("(5.12)", "it is for a discount of 1")
-    # His n is N - k + k', so that V^k meets the last auxiliary stage.
-    own = extrapolate(dict(enumerate(s.w_values)), 0.0, beta, n - k + s.extra, s.extra, s.c)
-    yield Estimate("(5.9)", _interval(own) + ends(v - s.w_values[-1], power(beta, n - k)))
+
+    iterates_of_w = extrapolate(
+        dict(enumerate(staging.w_values)),
+        noise=0.0,
+        beta=beta,
+        horizon=horizon - k + staging.auxiliary_stages,  # his n, chosen so that V^k meets the last iterate of w
+        k=staging.auxiliary_stages,
+        c=staging.lag,
+    )
+    yield Estimate("(5.9)", _interval(iterates_of_w) + ends(v - staging.w_values[-1], power(beta, horizon - k)))
 
 
-def _rieder(s: Staging) -> Array:
-    """inf over n of T^N u_n. T^j u stays in the range of any earlier power, which covers a long horizon."""
-    top, bottom = (np.full(len(s.r), x / (1 - s.beta)) for x in (s.r.max(), s.r.min()))
-    count, found = min(s.k, 10), []
-    for high, low in zip(s.run(top, count)[0], s.run(bottom, count)[0]):
-        u, steps = np.maximum(high - s.values[0], s.values[0] - low), 0
-        while steps < min(s.horizon, 200, 2_000_000 // len(u)) and (following := s.largest_mean(u)) is not None:
-            u, steps = following, steps + 1
-        found.append(u if steps == s.horizon else np.full(len(u), u.max()))
-    return np.min(found, axis=0)
+def _reward_range(staging: Staging) -> Interval | None:
+    """Over all pairs, and not the best ones alone. None if it is not known to be bounded."""
+    table = staging.operator.table
+    model = staging.solution.model
+    if table:
+        rewards = Interval(float(table.rewards.min()), float(table.rewards.max()))
+    else:
+        rewards = model.region.range(model.reward)
+    if not np.isfinite(rewards).all():
+        return None
+    return rewards
 
 
-def _with_limit(s: Staging, rewards: tuple[float, float] | None) -> Iterator[Estimate]:
-    beta, n, k, c, v, first = s.beta, s.horizon, s.k, s.c, s.values[-1], s.values[0]
-    unlisted = "it needs bounded rewards"
-    reach = rewards and scaled(geometric(beta, n), max(-rewards[0], rewards[1])) + scaled(power(beta, n), norm(first))
-    yield Estimate("(3.4)", unlisted if reach is None else BOTH_WAYS * reach + 0 * v)
-    staged = ("(5.3)", "(5.4)", "(5.5)", "(3.1)", "(3.2)")
+def _martin_size(staging: Staging, rewards: Interval | None) -> Estimate:
+    """||V^N|| is at most the discounted sum of the largest reward and the largest terminal value."""
+    if rewards is None:
+        return Estimate("(3.4)", _NEEDS_BOUNDED_REWARDS)
+    of_rewards = scaled(geometric(staging.beta, staging.horizon), rewards.size)
+    of_terminal = scaled(power(staging.beta, staging.horizon), norm(staging.values[0]))
+    return Estimate("(3.4)", _at_every_state(BOTH_WAYS * (of_rewards + of_terminal), staging))
+
+
+def _martin_distance(staging: Staging, limit: Array, rewards: Interval | None) -> Estimate:
+    """||V^N - V|| is at most beta^N ||V^0 - V||, and the rewards' range bounds V."""
+    if rewards is None:
+        return Estimate("(3.6)", _NEEDS_BOUNDED_REWARDS, uses_limit=True)
+    for_ever = 1 / (1 - staging.beta)
+    terminal = staging.values[0]
+    distance = max(rewards.high * for_ever - terminal.min(), terminal.max() - rewards.low * for_ever)
+    radius = power(staging.beta, staging.horizon) * distance
+    return Estimate("(3.6)", limit + BOTH_WAYS * radius, uses_limit=True)
+
+
+def _largest_mean_at_horizon(staging: Staging, u: Array) -> Array:
+    """An upper bound on T^N u. Each power of T stays in the range of any earlier one, which covers a long horizon."""
+    most = min(staging.horizon, _RIEDER_POWERS, _RIEDER_WORK // len(u))
+    powers = 0
+    while powers < most:
+        following = staging.largest_mean(u)
+        if following is None:
+            break
+        u = following
+        powers += 1
+    if powers == staging.horizon:
+        return u
+    return np.full(len(u), u.max())
+
+
+def _rieder_distance(staging: Staging, limit: Array) -> Estimate:
+    """|V^N - V| <= beta^N inf over n of T^N u_n, where u_n bounds |V^0 - V| by iterates from above and below.
+
+    (3.12) is read with T^N, since with T^n it is false.
+    """
+    reward = staging.best_reward
+    terminal = staging.values[0]
+    count = min(staging.k, _RIEDER_STAGES)
+    from_above = staging.iterate(np.full(len(reward), reward.max() / (1 - staging.beta)), count)
+    from_below = staging.iterate(np.full(len(reward), reward.min() / (1 - staging.beta)), count)
+    candidates = []
+    for high, low in zip(from_above.values, from_below.values):
+        u = np.maximum(high - terminal, terminal - low)
+        candidates.append(_largest_mean_at_horizon(staging, u))
+    around_zero = BOTH_WAYS * power(staging.beta, staging.horizon) * np.min(candidates, axis=0)
+    return Estimate("(3.12)", limit + around_zero, uses_limit=True)
+
+
+def _from_limit_and_change(staging: Staging, limit: Array) -> Iterator[Estimate]:
+    """The last stages' change, repeated for ever, bounds the way from V^N to V, and from a solved stage to V."""
+    beta = staging.beta
+    horizon = staging.horizon
+    k = staging.k
+    c = staging.lag
+    values = staging.values
+    for_ever = 1 / (1 - beta)
+    change = values[k] - values[k - 1]
+    lagged_sum = ends(values[k] - values[k - c], for_ever / geometric(beta, c))  # The factor is 1 / (1 - beta^c).
+
+    yield Estimate("(5.3)", limit - power(beta, horizon + c - k) * lagged_sum[::-1], uses_limit=True)
+    around_zero = BOTH_WAYS * for_ever * power(beta, horizon - k + 1) * norm(change)
+    yield Estimate("(3.2)", limit + around_zero, uses_limit=True)
+
+    # Each of the last c stages gives an interval for V, so it lies in their intersection.
+    intervals = np.array([values[k + j - c] + power(beta, j) * lagged_sum for j in range(1, c + 1)])
+    of_limit = {
+        "(5.4)": np.array([intervals[:, 0].max(axis=0), intervals[:, 1].min(axis=0)]),
+        "(5.5)": values[k] + ends(change, beta * for_ever),  # Porteus's
+        "(3.1)": values[k - 1] + ends(change, for_ever),  # MacQueen's
+    }
+    for label, interval in of_limit.items():
+        yield Estimate(label, interval, uses_limit=True, encloses_limit=True)
+
+
+def _from_limit(staging: Staging, rewards: Interval | None) -> Iterator[Estimate]:
+    """Comparisons with V. The paper takes it as known; here it is the interval that the residual of w gives."""
+    beta = staging.beta
     if beta >= 1:
-        yield from (Estimate(label, "it needs a discount below 1") for label in ("(5.16)", "(3.6)", "(3.12)", *staged))
+        for label in ("(5.16)", "(3.6)", "(3.12)", *_FROM_LIMIT_AND_CHANGE):
+            yield Estimate(label, NEEDS_DISCOUNTING)
         return
-    limit, once = s.w + ends(s.drift, 1 / (1 - beta)), 1 / (1 - beta)
-    yield Estimate("(5.16)", limit + power(beta, n - k) * (ends(v) - once * ends(s.r)[::-1]), endless=True)
-    reach = rewards and power(beta, n) * max(rewards[1] * once - first.min(), first.max() - rewards[0] * once)
-    yield Estimate("(3.6)", unlisted if reach is None else limit + BOTH_WAYS * reach, endless=True)
-    yield Estimate("(3.12)", limit + BOTH_WAYS * power(beta, n) * _rieder(s), endless=True)
-    if k == 0:
-        yield from (Estimate(label, "it needs bounds.stages of at least 1") for label in staged)
-        return
-    lagged, change = ends(v - s.values[k - c], once / geometric(beta, c)), v - s.values[k - 1]
-    yield Estimate("(5.3)", limit - power(beta, n + c - k) * lagged[::-1], endless=True)
-    yield Estimate("(3.2)", limit + BOTH_WAYS * once * power(beta, n - k + 1) * norm(change), endless=True)
-    each = np.array([s.values[k + j - c] + power(beta, j) * lagged for j in range(1, c + 1)])
-    yield Estimate("(5.4)", np.array([each[:, 0].max(axis=0), each[:, 1].min(axis=0)]), endless=True, of_limit=True)
-    yield Estimate("(5.5)", v + ends(change, beta * once), endless=True, of_limit=True)
-    yield Estimate("(3.1)", s.values[k - 1] + ends(change, once), endless=True, of_limit=True)
+    for_ever = 1 / (1 - beta)
+    limit = staging.w + ends(staging.drift, for_ever)
+
+    # V^k - V, bounded through the range of the best reward
+    distance = ends(staging.values[-1]) - for_ever * ends(staging.best_reward)[::-1]
+    yield Estimate("(5.16)", limit + power(beta, staging.horizon - staging.k) * distance, uses_limit=True)
+    yield _martin_distance(staging, limit, rewards)
+    yield _rieder_distance(staging, limit)
+    if staging.k == 0:
+        for label in _FROM_LIMIT_AND_CHANGE:
+            yield Estimate(label, NEEDS_A_STAGE)
+    else:
+        yield from _from_limit_and_change(staging, limit)
 
 
-def estimates(s: Staging) -> list[Estimate]:
-    table = s.operator.table
-    model = s.solution.model
-    rewards = (float(table.rewards.min()), float(table.rewards.max())) if table else model.region.range(model.reward)
+def estimates(staging: Staging) -> list[Estimate]:
+    """Every estimate, in the order of the report. One that overflows has ends that are not finite."""
+    rewards = _reward_range(staging)
     with np.errstate(all="ignore"):
         return [
-            *_extrapolated(s),
-            *_with_auxiliary(s),
-            *_with_limit(s, rewards if np.isfinite(rewards).all() else None),
+            *_from_best_reward(staging),
+            *_from_last_change(staging),
+            *_from_auxiliary(staging),
+            _martin_size(staging, rewards),
+            *_from_limit(staging, rewards),
         ]
-
-
-def monotonicity(s: Staging) -> tuple[int, int, int] | None:
-    """The direction, c and m of the first of Corollary 4.3's tests that holds beyond rounding."""
-    for m in range(1, max(s.k, s.c) + 1):
-        for c, v in enumerate(s.values):
-            reach, margin = (
-                ends(s.r, geometric(s.beta, m)) + ends(v, power(s.beta, m)),
-                4 * s.noise * geometric(s.beta, c + m) * (1 + power(s.beta, m)),
-            )
-            if v.max() + margin <= reach[0, 0] or v.min() - margin >= reach[1, 0]:
-                return 1 if v.max() + margin <= reach[0, 0] else -1, c, m
-    return None
