@@ -11,38 +11,50 @@ from fvi_cli.clock import library
 from fvi_cli.error_bounds.evidence import Evidence
 from fvi_cli.error_bounds.records import Bound, Kind, Options, Term
 from fvi_cli.integration.rules import SAMPLED
+from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
 from fvi_cli.solvers.solve import solve
 
 DEFAULT_REPLICATIONS = 5
+_STREAM = 9  # keeps the replications' seeds apart from every other use of the run's seed
+
+
+def _reseeded(plan: Plan, run: int) -> Plan:
+    rng = np.random.default_rng((plan.integration.seed, _STREAM, run))
+    return replace(plan, integration=replace(plan.integration, seed=int(rng.integers(2**62))))
+
+
+def _answers(solution: Solution, count: int, states: Array) -> Array:
+    """The values at `states`, in the user's sign, with a row for each run. The given solution is the first."""
+    answers = [solution.value_at(states)]
+    for run in range(1, count):
+        progress.report(f"replication {run + 1} of {count}")
+        plan = _reseeded(solution.plan, run)
+        answers.append(solve(solution.model, plan).value_at(states))
+    return solution.model.sign * np.array(answers)
 
 
 def replications(solution: Solution, options: Options, states: Array) -> Bound:
-    """Student's interval for the mean answer, over runs that differ in their seed alone."""
-    stdtrit = library("scipy.special").stdtrit
-    plan, count = solution.plan, options.replications or DEFAULT_REPLICATIONS
-    found = [solution.value_at(states)]
-    for run in range(1, count):
-        progress.report(f"replication {run + 1} of {count}")
-        seed = int(np.random.default_rng((plan.integration.seed, 9, run)).integers(2**62))
-        found.append(
-            solve(solution.model, replace(plan, integration=replace(plan.integration, seed=seed))).value_at(states)
-        )
-    values = solution.model.sign * np.array(found)
-    mean, sd = values.mean(axis=0), values.std(axis=0, ddof=1)
-    half = stdtrit(count - 1, (1 + options.confidence) / 2) * sd / math.sqrt(count)
+    """An interval at each of `states`. The row's value is the width of the widest."""
+    student_quantile = library("scipy.special").stdtrit
+    count = options.replications or DEFAULT_REPLICATIONS
+    answers = _answers(solution, count, states)
+    mean = answers.mean(axis=0)
+    deviation = answers.std(axis=0, ddof=1)
+    radius = student_quantile(count - 1, (1 + options.confidence) / 2) * deviation / math.sqrt(count)
+    width = float(2 * radius.max())
     return Bound(
-        "replications",
-        f"Student's t over {count} independent samples",
-        "value",
-        float(2 * half.max()),
-        (Term("sampling", float(2 * half.max()), Kind.STATISTICAL),),
+        name="replications",
+        source=f"Student's t over {count} independent samples",
+        quantity="value",
+        value=width,
+        terms=(Term("sampling", width, Kind.STATISTICAL),),
         note=f"a {options.confidence:.0%} interval for the method's mean answer; it does not cover bias",
         subject="the mean over samples",
         details={
-            "lower": mean - half,
-            "upper": mean + half,
-            "sd": sd,
+            "lower": mean - radius,
+            "upper": mean + radius,
+            "sd": deviation,
             "replications": count,
             "confidence": options.confidence,
         },

@@ -6,54 +6,63 @@ With rho >= ||L T v - v|| in the place of his beta * delta, and a maximiser that
     Theorem 5.2:  loss <= 2 (||v* - L v*|| + rho) / (1 - beta)^2 + tau / (1 - beta)                    (3)
     (23), (24):   ||v* - v|| <= (||v* - L v*|| + rho) / (1 - beta)                                     (4)
 
-He takes the integral and the maximum as exact. Here rho is a real step plus the errors of both.
+He takes the integral and the maximum as exact. Here rho is a real step plus the errors of both. The numbers on the
+right are those of docs/bounds.md.
 """
+
+from dataclasses import replace
 
 from fvi_cli.error_bounds.evidence import Evidence, saying_what_they_cover
 from fvi_cli.error_bounds.records import Bound, Certificate, Kind, Residuals, Term, total, weakest
 
-_ROWS = (
-    ("theorem_5.1", "Stachurski 2006, Theorem 5.1", "value_loss", "greedy"),
-    ("theorem_5.2", "Stachurski 2006, Theorem 5.2", "value_loss", "greedy"),
-    ("fitted_distance", "Stachurski 2006, (23)", "value_error", None),
-)
-_PUTERMAN = ("puterman", "Puterman 1994, Theorem 6.3.1", "value_loss")
+_LOSS_BY_STEP = Bound("theorem_5.1", "Stachurski 2006, Theorem 5.1", "value_loss", policy="greedy")
+_LOSS_BY_FIT = Bound("theorem_5.2", "Stachurski 2006, Theorem 5.2", "value_loss", policy="greedy")
+_DISTANCE = Bound("fitted_distance", "Stachurski 2006, (23)", "value_error")
+_PUTERMAN = Bound("puterman", "Puterman 1994, Theorem 6.3.1", "value_loss", policy="greedy")
 
 
 def not_applicable(reason: str) -> list[Bound]:
-    return [Bound(name, source, quantity, policy=policy, reason=reason) for name, source, quantity, policy in _ROWS]
+    return [replace(row, reason=reason) for row in (_LOSS_BY_STEP, _LOSS_BY_FIT, _DISTANCE)]
 
 
-def _theorems(beta: float, fit: Term, found: Residuals, suffix: str = "", note: str | None = None) -> list[Bound]:
-    """(2), (3) and (4), where `fit` bounds ||v* - L v*||."""
+def _theorems(beta: float, fit: Term, residuals: Residuals) -> list[Bound]:
+    """The two bounds on the loss and the one on the value error, where `fit` bounds ||v* - L v*||."""
     periods = 1 / (1 - beta)
-    step, integral, tau = found.step, found.integral, found.maximiser  # Together they are rho.
-    first = [fit, found.fit_of_step, step.times(2), integral.times(2), tau.times(2 + 1)]
-    second = [*(term.times(2 * periods) for term in (fit, step, integral)), tau.times(2 * periods + 1)]
-    third = [fit, step, integral, tau]
-    rows = []
-    for (name, source, quantity, policy), once in zip(_ROWS, (first, second, third)):
-        terms = tuple(term.times(periods) for term in once)
-        rows.append(Bound(name + suffix, source, quantity, total(terms), terms, policy, note=note))
-    return rows
+    # These three add up to rho. So tau counts once for each rho, and in a loss once more for itself.
+    step = residuals.step
+    integral = residuals.integral
+    tau = residuals.maximiser
+
+    def for_ever(row: Bound, each_period: list[Term]) -> Bound:
+        terms = tuple(term.times(periods) for term in each_period)
+        return replace(row, value=total(terms), terms=terms)
+
+    twice_the_distance = [term.times(2 * periods) for term in (fit, step, integral)]
+    return [
+        for_ever(_LOSS_BY_STEP, [fit, residuals.fit_of_step, step.times(2), integral.times(2), tau.times(2 + 1)]),
+        for_ever(_LOSS_BY_FIT, [*twice_the_distance, tau.times(2 * periods + 1)]),
+        for_ever(_DISTANCE, [fit, step, integral, tau]),
+    ]
 
 
-def bounds(beta: float, certificate: Certificate, found: Residuals, exact_fit: float | None) -> list[Bound]:
+def bounds(beta: float, certificate: Certificate, residuals: Residuals, exact_fit: float | None) -> list[Bound]:
     """`exact_fit` is ||v* - L v*|| sampled from the closed form, which is tighter than the certificate's enclosure."""
-    kind = weakest([certificate.kind, found.fit_of_centre.kind])
-    rows = _theorems(beta, Term("fit of v*", found.fit_of_centre.size + certificate.width, kind), found)
+    # v* - w lies in the certificate's interval, and so does its average under L.
+    fit = residuals.fit_of_centre.size + certificate.width
+    kind = weakest([certificate.kind, residuals.fit_of_centre.kind])
+    found = _theorems(beta, Term("fit of v*", fit, kind), residuals)
     if exact_fit is not None:
-        sampled = Term("fit of v*", exact_fit, Kind.ESTIMATED)
-        rows += _theorems(beta, sampled, found, "_exact", "||v* - Lv*|| is sampled from the closed form")
-    figure = 2 * found.step.size / (1 - beta)
+        for row in _theorems(beta, Term("fit of v*", exact_fit, Kind.ESTIMATED), residuals):
+            found.append(replace(row, name=f"{row.name}_exact", note="||v* - Lv*|| is sampled from the closed form"))
+    figure = 2 * residuals.step.size / (1 - beta)
     reason = f"for comparison only: it gives {figure:.2g}, but ignores the error of approximation"
-    return [*rows, Bound(*_PUTERMAN, policy="greedy", reason=reason, details={"comparison": figure})]
+    return [*found, replace(_PUTERMAN, reason=reason, details={"comparison": figure})]
 
 
 def puterman(certificate: Certificate) -> Bound:
     """With nothing approximated, the loss is at most 2 ||T v - v|| / (1 - beta)."""
     residual = Term("residual", 2 * certificate.value_error, certificate.kind)
-    return Bound(*_PUTERMAN, residual.size, (residual,), policy="greedy")
+    return replace(_PUTERMAN, value=residual.size, terms=(residual,))
 
 
 def rows(evidence: Evidence) -> list[Bound]:
