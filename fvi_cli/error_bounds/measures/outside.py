@@ -15,57 +15,86 @@ from fvi_cli.model.shape import leaving_states
 from fvi_cli.model.variables import Continuous
 from fvi_cli.solvers.solution import Solution
 
-_CLOSE_LOOK = 200
+# A rough rule is tried at every node. Its nodes are Gaussian for few shocks, and random for more.
+_MOST_GAUSSIAN_SHOCKS = 3
+_ROUGH_NODES = 5
+_ROUGH_DRAWS = 128
+
+# A fine rule is too slow for all of them, so it takes a close look at some.
+_FINE_DRAWS = 1024
+_CLOSE_LOOK = 200  # of the likeliest nodes, and as many evenly spread
+_NEAR_EACH_EDGE = 20
+_MOST_AXES = 8  # whose edges are looked at
+
+_DECIMALS = 14  # Beyond these, 1 less a product of probabilities is rounding.
 
 
-def _by_rule(model: Model, states: list[Continuous], rule: Rule, rows: Array, actions: Array) -> Array:
-    found = np.empty(len(rows))
-    for part in blocks(len(rows), len(rule)):
-        values, left = model.values(rows[part, None], actions[part, None]) | dict(rule.points), np.zeros((1, 1), bool)
-        for state in states:
-            x = evaluate(model.transition[state.name], values)
-            left = left | (x < state.low - state.rounding) | (x > state.high + state.rounding)
-        found[part] = (left * draw_chances(model, rule, values)).sum(axis=1)
-    return found
+def _by_densities(model: Model, leaving: list[Continuous], states: Array, actions: Array) -> float:
+    """The largest chance, exactly, where each state that can leave has a distribution of its own."""
+    stays = np.ones(len(states))
+    for state in leaving:
+        law = model.densities[state.name]
+        below_low = model.at(law.below(constant(state.low)), states, actions)
+        below_high = model.at(law.below(constant(state.high)), states, actions)
+        stays = stays * np.nan_to_num(below_high - below_low, nan=1.0)
+    return float(np.round(1 - stays.min(), _DECIMALS))
+
+
+def _by_rule(model: Model, leaving: list[Continuous], rule: Rule, states: Array, actions: Array) -> Array:
+    """At each pair, the weight of the draws that take any of the `leaving` states out by more than rounding."""
+    chances = np.empty(len(states))
+    for rows in blocks(len(states), len(rule)):
+        values = model.values(states[rows, None], actions[rows, None]) | dict(rule.points)
+        is_outside = np.zeros((1, 1), bool)
+        for state in leaving:
+            target = evaluate(model.transition[state.name], values)
+            is_outside = is_outside | (target < state.low - state.rounding) | (target > state.high + state.rounding)
+        chances[rows] = (is_outside * draw_chances(model, rule, values)).sum(axis=1)
+    return chances
+
+
+def _rough_rule(model: Model) -> Rule:
+    if len(continuous_shocks(model)) <= _MOST_GAUSSIAN_SHOCKS:
+        return Integration("quadrature", _ROUGH_NODES).rule(model)
+    return Integration("monte_carlo", _ROUGH_DRAWS).rule(model)
+
+
+def _fine_rule(model: Model) -> Rule:
+    """For a model with a continuous shock. Leaving is a step in the shocks, which a Gaussian rule measures poorly."""
+    if len(model.shocks) == 1:
+        return tensor(strata(name, law) for name, law in model.shocks.items() if isinstance(law, Law))
+    return finer(model, Integration("sobol", _FINE_DRAWS), rough=True)
+
+
+def _worth_a_close_look(model: Model, leaving: list[Continuous], states: Array, actions: Array, rough: Array) -> Array:
+    """Indices of pairs. The `rough` chances miss a far tail, so pairs that typically land near an edge count too."""
+    picks = [np.argsort(-rough)[:_CLOSE_LOOK], spread(len(states), _CLOSE_LOOK)]
+    medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
+    typical = model.values(states, actions) | medians
+    for state in leaving[:_MOST_AXES]:
+        order = np.argsort(column(model.transition[state.name], typical, len(states)))
+        picks += [order[:_NEAR_EACH_EDGE], order[-_NEAR_EACH_EDGE:]]
+    return np.unique(np.concatenate(picks))
 
 
 def outside(solution: Solution) -> float:
     """The largest one-step probability over the nodes; with a horizon, in the first period and in the last."""
-    model, operator = solution.model, solution.operator
+    model = solution.model
     leaving = leaving_states(model)
     if not leaving:
         return 0.0
+    policies = [solution.actions]
+    if solution.stages:
+        policies += solution.stages.actions[:1]  # Stages count from the end.
     alive = np.isfinite(solution.values)
-    periods = [solution.actions, *(solution.stages.actions[:1] if solution.stages else [])]
-    states, actions = (
-        np.concatenate([operator.states[alive]] * len(periods)),
-        np.concatenate([a[alive] for a in periods]),
-    )
+    states = np.concatenate([solution.operator.states[alive]] * len(policies))
+    actions = np.concatenate([policy[alive] for policy in policies])
     if all(state.name in model.densities for state in leaving):
-        stay = np.ones(len(states))
-        for state in leaving:
-            law, ends = model.densities[state.name], map(constant, state.range)
-            low, high = (model.at(law.below(end), states, actions) for end in ends)
-            stay = stay * np.nan_to_num(high - low, nan=1.0)
-        return float(np.round(1 - stay.min(), 14))
-    names = continuous_shocks(model)
-    rough = Integration("quadrature", 5) if len(names) <= 3 else Integration("monte_carlo", 128)
-    first = _by_rule(model, leaving, rough.rule(model), states, actions)
-    if not names:
-        return float(first.max())
-    # Look closely at the likeliest nodes, and at those whose typical next state is nearest each edge.
-    typical = model.values(states, actions) | {
-        name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()
-    }
-    orders = [np.argsort(column(model.transition[s.name], typical, len(states))) for s in leaving[:8]]
-    picks = [
-        np.argsort(-first)[:_CLOSE_LOOK],
-        spread(len(states), _CLOSE_LOOK),
-        *(o[:20] for o in orders),
-        *(o[-20:] for o in orders),
-    ]
-    rows, rule = np.unique(np.concatenate(picks)), None
-    if len(model.shocks) == 1:
-        rule = tensor(strata(name, law) for name, law in model.shocks.items() if isinstance(law, Law))
-    rule = rule or finer(model, Integration("sobol", 1024), rough=True)
-    return min(float(_by_rule(model, leaving, rule, states[rows], actions[rows]).max()), 1.0)
+        return _by_densities(model, leaving, states, actions)
+
+    rough = _by_rule(model, leaving, _rough_rule(model), states, actions)
+    if not continuous_shocks(model):  # Finite shocks were summed exactly.
+        return float(rough.max())
+    rows = _worth_a_close_look(model, leaving, states, actions, rough)
+    fine = _by_rule(model, leaving, _fine_rule(model), states[rows], actions[rows])
+    return min(float(fine.max()), 1.0)
