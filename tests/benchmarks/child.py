@@ -95,14 +95,12 @@ def kernels(table_config):
     fitted = operator_of("growth", {"approximator.nodes": 1000, "integration": {"method": "monte_carlo", "nodes": 250}})
     v, count = np.log(fitted.states[:, 0]), 100_000
     states = np.linspace(0.2, 2, count)[:, None]
-    sites, actions, cells, weights = (
-        fitted.staged.prepare(states),
-        0.384 * states,
-        np.arange(250, dtype=np.uint64),
-        np.ones(250),
-    )
+    prepared = fitted.staged.prepare(states)
+    actions = 0.384 * states
+    cells = np.arange(250, dtype=np.uint64)
+    weights = np.ones(250)
     found = {
-        "interpolate and average (ns a point)": best_seconds(lambda: fitted.kernels.mean(v, sites, actions), 9),
+        "interpolate and average (ns a point)": best_seconds(lambda: fitted.kernels.mean(v, prepared, actions), 9),
         "its two loads and one sum alone (ns a point)": best_seconds(
             lambda: run_blocks(lambda *rows: bare(v, cells, weights, *rows), count, 1e-7), 9
         ),
