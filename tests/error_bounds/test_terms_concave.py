@@ -186,6 +186,13 @@ def test_rounding_in_the_reward(solve, slope):
     assert_encloses(run, lambda x: Fraction(slope) * x)
 
 
+def test_rounding_at_the_actions_beside_the_best(solve):
+    """The reward is a / 2, which evaluates to -a / 2. So 0 seems best, and is the one action with no rounding."""
+    run = solve(still(discount=0, reward="((a * 1e17 + a) - a * 1e17) - a / 2"), ENDS)
+    for point in run.summary["points"]:
+        assert point["kind"] == "estimated" or point["lower"] <= 0.5 <= point["upper"]
+
+
 @BOTH_SIGNS
 def test_rounding_in_the_sum(solve, sign):
     """So near the fixed point, a step moves the value by less than it is rounded, and the residual seems to be 0."""

@@ -22,6 +22,8 @@ LONG = 10**6  # A horizon this long is extrapolated.
 MANY = {"min": 0, "max": 149, "step": 1}
 FEW = {"min": 0, "max": 1, "step": 1}
 BOTH_SIZES = pytest.mark.parametrize("values", [FEW, MANY], ids=["tabulated", "untabulated"])
+# With these, only some states have all their pairs examined for rounding. State 1 is not among them.
+TOO_MANY_TO_LIST = {"min": 0, "max": 399, "step": 1}
 
 # 1e8 + 1e-8 rounds to 1e8 + 2^-26, so this chance of about 0.4 evaluates to 0.596.
 CHANCE = "((min(a + 1, 1) * 1e-8 + 1e8) - 1e8) * 4e7"
@@ -104,12 +106,41 @@ def test_slight_rounding_in_the_reward(solve):
     assert rounding_term(computed) >= rounding_term(read) + error_of_the_product
 
 
-def test_rounding_in_the_reward_of_an_action_that_only_seems_worse(solve):
+@BOTH_SIZES
+def test_rounding_in_the_reward_of_an_action_that_only_seems_worse(solve, values):
     """Action 1 earns 0.25, which evaluates to -0.25. The chosen action's own reward is exact."""
-    model = still(actions={"a": FEW}, reward=f"where(a == 1, {swamped('a / 2')} - 0.25, 0)")
-    run = solve(model, {})
-    assert run.policy(x=0)["a"] == 0
+    model = simple(states={"x": values}, actions={"a": values}, reward=f"where(a == 1, {swamped('a / 2')} - 0.25, 0)")
+    run = solve(model, at(0, 1))
+    assert run.policy(x=0)["a"] != 1
     assert_encloses(run, lambda x: Fraction(1, 2))
+
+
+def test_rounding_in_the_reward_of_a_pair_that_is_not_listed(solve):
+    reward = f"where(x == 1, {swamped('x / 2')}, 0) - a"
+    model = simple(states={"x": TOO_MANY_TO_LIST}, actions={"a": TOO_MANY_TO_LIST}, reward=reward)
+    assert_encloses(solve(model, at(0, 1)), lambda x: x / 2)
+
+
+def test_the_product_of_two_errors(solve):
+    """Both factors evaluate to 0, so to first order their product has no error."""
+    run = solve(still(discount=0, reward=f"{swamped('x')} * {swamped('x / 2')}"), {})
+    assert_encloses(run, lambda x: x * x / 2)
+
+
+def test_the_conversion_of_a_decimal_constant(solve):
+    """The subtraction is exact, and leaves a result far smaller than the number that was rounded."""
+    run = solve(still(discount=0, states={"x": {"values": [1000]}}, reward="1000.3 - x"), {})
+    assert_encloses(run, lambda x: Fraction("0.3"))
+
+
+def test_the_conversion_of_a_constant_that_rounds_to_a_whole_number(solve):
+    run = solve(still(discount=0, states={"x": {"values": [1000]}}, reward="(1000 + 1e-14) - x"), {})
+    assert_encloses(run, lambda x: Fraction("1e-14"))
+
+
+def test_the_conversion_of_a_decimal_grid_point(solve):
+    run = solve(still(discount=0, states={"x": {"values": [1000.3]}}, reward="x - 1000"), {})
+    assert_encloses(run, lambda x: Fraction("0.3"))
 
 
 @BOTH_SIZES
@@ -117,6 +148,15 @@ def test_rounding_in_a_probability(solve, values):
     move = {"distribution": "discrete", "values": [0, 1], "probabilities": [f"1 - {CHANCE}", CHANCE]}
     model = simple(states={"x": values}, actions={"a": values}, reward="min(x, 1)", transition={"x": move})
     assert_encloses(solve(model, at(0, 1)), lambda x: x + TRUE_CHANCE)
+
+
+def test_rounding_in_a_probability_of_a_pair_that_is_not_listed(solve):
+    """Only action 1 can lead to state 1, the one that earns. In any other state it is too dear to count."""
+    chance = f"where(a == 1, {CHANCE}, 0)"
+    move = {"distribution": "discrete", "values": [0, 1], "probabilities": [f"1 - {chance}", chance]}
+    reward = "where(x == 1, a == 1, -100 * a)"
+    model = simple(states={"x": TOO_MANY_TO_LIST}, actions={"a": TOO_MANY_TO_LIST}, transition={"x": move})
+    assert_encloses(solve(model | {"reward": reward}, at(0, 1)), lambda x: x / (1 - TRUE_CHANCE / 2))
 
 
 def test_rounding_in_the_probability_of_a_reward(solve):
@@ -138,6 +178,15 @@ def test_rounding_in_the_terminal_value(solve, sign):
     horizon = 12
     model = still(discount=2, reward="0", terminal=swamped(f"{sign} * x / 2"))
     assert_encloses(solve(model, {"horizon": horizon}), lambda x: 2**horizon * sign * x / 2)
+
+
+@BOTH_SIGNS
+def test_rounding_in_the_terminal_value_under_a_sampled_rule(solve, sign):
+    """The solver's own gap is of no use here, so the periods' residuals are added up afresh."""
+    shocks = {"u": {"distribution": "discrete", "values": [0, 1]}}
+    model = still(discount=1, shocks=shocks, reward="u", terminal=swamped(f"{sign} * x / 2"))
+    run = solve(model, {"horizon": 2, "integration": {"method": "monte_carlo", "nodes": 2}})
+    assert_encloses(run, lambda x: 1 + sign * x / 2)
 
 
 # The Poisson tail

@@ -258,12 +258,13 @@ def test_the_allowance_for_rounding_in_a_policys_loss():
         assert proved(run, f"hinderer_{name}")["value"] >= 0.25 * horizon, name
 
 
+@pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("discount", [0.875, 1])
-def test_the_drift_of_the_auxiliary_function(discount):
+def test_the_drift_of_the_auxiliary_function(discount, sign):
     """Below 1, U w - w is a constant that is not 0. At 1 it is the reward, whatever w is."""
     horizon = 60
-    run = bounds(finite(discount=discount, reward="1 + x"), {"horizon": horizon})
-    assert_estimates_enclose(run, lambda x: (1 + x) * annuity(discount, horizon))
+    run = bounds(finite(discount=discount, reward=f"{sign} * (1 + x)"), {"horizon": horizon})
+    assert_estimates_enclose(run, lambda x: sign * (1 + x) * annuity(discount, horizon))
 
 
 def test_the_drift_in_the_loss_of_the_auxiliary_policy():
