@@ -30,6 +30,8 @@ DRIVERS = "solvers/drivers/"
 # Files of tests
 CONCAVE = "tests/error_bounds/test_terms_concave.py::"
 FINITE = "tests/error_bounds/test_terms_finite.py::"
+ROUNDING = "tests/error_bounds/test_rounding.py::"
+DISCOUNTS = "tests/language/test_discounts.py::"
 PAPERS = "tests/error_bounds/test_terms_papers.py::"
 
 
@@ -46,6 +48,15 @@ class Mutation(NamedTuple):
 # The change comes first, and its test on the line below.
 # fmt: off
 MUTATIONS = [
+    # A discount that varies
+    Mutation("least-discount-low", "model/recursion.py", "min(residual.low / (1 - least), ", "min(math.inf, ",
+             DISCOUNTS + "test_both_ends_of_the_mean_discount_count"),
+    Mutation("least-discount-high", "model/recursion.py", "max(residual.high / (1 - least), ", "max(-math.inf, ",
+             DISCOUNTS + "test_both_ends_of_the_mean_discount_count"),
+    Mutation("discount-rounding", OPERATORS + "rounding.py", "(chances * own + misplaced", "(0 * chances + misplaced",
+             DISCOUNTS + "test_the_rounding_of_a_discount_is_allowed_for"),
+    Mutation("unlisted-pairs", OPERATORS + "fitted.py", "+= self._listed_pairs.at_the_rest", "+= 0",
+             ROUNDING + "test_digits_that_cancel_at_one_pair_of_a_large_model_are_allowed_for"),
     # The concave proof
     Mutation("lower-rule", "integration/brackets.py", "Brackets(lower=at_edges,", "Brackets(lower=at_means,",
              CONCAVE + "test_the_two_rules_enclose_the_integral"),
@@ -181,7 +192,7 @@ MUTATIONS = [
              FINITE + "test_the_conversion_of_a_constant_that_rounds_to_a_whole_number"),
     Mutation("decimal-grid", "model/model.py", "EPS * np.abs(values[name])", "0.0",
              FINITE + "test_the_conversion_of_a_decimal_grid_point"),
-    Mutation("probability-tabulated", OPERATORS + "tabular.py", "self.recursion.modulus * span(v)", "0.0",
+    Mutation("probability-tabulated", OPERATORS + "tabular.py", "exposure(self.recursion, v)", "0.0",
              FINITE + "test_rounding_in_a_probability"),
     Mutation("probability-untabulated", OPERATORS + "fitted.py", "errors.in_value(later_span)", "errors.reward",
              FINITE + "test_rounding_in_a_probability_of_a_pair_that_is_not_listed"),

@@ -68,7 +68,7 @@ PAPERS = (
     Paper(_euler_rows, Bound("euler_largest", "Judd 1992, Euler residual", "euler_error"), _has_controls, True),
     Paper(hinderer.rows, Bound("hinderer", "Hinderer 1976", "value_error"), _is_finite),
     Paper(pal_stachurski.rows, Bound("pal_stachurski", "Pál and Stachurski", "sampling_error"), _is_fitted),
-    Paper(replications.rows, Bound("replications", "independent replications", "sampling_error"), _is_sampled, True),
+    Paper(replications.rows, Bound("replications", "Student's t", "value"), _is_sampled, True),
 )
 
 

@@ -51,7 +51,7 @@ class IndexUse(NamedTuple):
 
     @property
     def is_valid(self) -> Node:
-        is_position = apply("le", 0, self.position)
+        is_position = apply("eq", self.position, self.position)  # false for NaN
         if self.reached is ONE:
             return is_position
         return apply("or", apply("not", self.reached), is_position)

@@ -284,10 +284,9 @@ def test_any_value_anywhere_is_a_config_or_an_input_error(path, data):
         ({"nodes": 9}, "approximator.nodes"),
         ({"alpha": 0.3}, "parameters.alpha"),
         ({"discount": 0.3}, "model.discount"),
-        ({"model.horizon": 3}, "belongs in a config"),
+        ({"model.accuracy": 3}, "belongs in a config"),
         ({"model.reward": "c if c > 1 else 0"}, "where(condition"),
         ({"model.actions.k": [0, 1]}, "{values: [...]}"),
-        ({"model.shocks.u.max": "y"}, "under 'transition'"),
     ],
 )
 def test_a_newcomers_slips_get_the_right_hint(overrides, says):

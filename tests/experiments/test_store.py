@@ -136,3 +136,10 @@ def test_a_damaged_array_header_is_an_input_error(header):
         archive.writestr("R.npy", b"\x93NUMPY\x01\x00" + len(header).to_bytes(2, "little") + header)
     with pytest.raises(fvi_cli.InputError, match="of plain arrays"):
         fvi_cli.solve({"discount": 0.5, "table": {"file": "t.npz"}})
+
+
+def test_format_2_always_opens():
+    run = fvi_cli.load_run(ROOT / "tests/fixtures/format-2/retirement")
+    for point in run.summary["points"]:
+        assert run.value(point["period"], **point["state"]) == pytest.approx(point["value"])
+        assert run.policy(point["period"], **point["state"]) == pytest.approx(point["action"], abs=1e-6)

@@ -43,7 +43,7 @@ def _means(solution: Solution, certificate: Certificate, rule: Rule, states: Arr
         following = successors(model, rule, states[rows], actions[rows])
         next_states = following.states.reshape(-1, len(model.states))
         next_actions = _table_actions(solution, certificate, next_states, period=1)
-        tomorrow = model.values(following.states, next_actions.reshape(*following.states.shape[:-1], -1))
+        tomorrow = model.in_period(1).values(following.states, next_actions.reshape(*following.states.shape[:-1], -1))
         tomorrow |= {name: evaluate(formula, tomorrow) for name, formula in model.definitions.items()}
         both_days = following.values | {f"next({name})": value for name, value in tomorrow.items()}
         for name, formula in model.euler.items():
@@ -86,6 +86,8 @@ def bounds(solution: Solution, certificate: Certificate) -> list[Bound]:
         return []
     if not model.euler:
         return [Bound("euler_largest", _SOURCE, "euler_error", reason="the model has no 'euler'")]
+    if model.taste_scale:
+        return [Bound("euler_largest", _SOURCE, "euler_error", reason="under taste shocks the next action is random")]
     if solution.plan.horizon == 1:
         return [Bound("euler_largest", _SOURCE, "euler_error", reason="there is no next period")]
 

@@ -26,6 +26,7 @@ _CLOSE_LOOK = 200  # of the likeliest nodes, and as many evenly spread
 _NEAR_EACH_EDGE = 20
 _MOST_AXES = 8  # whose edges are looked at
 
+_CHANGING_PERIODS = 6
 _DECIMALS = 14  # Beyond these, 1 less a product of probabilities is rounding.
 
 
@@ -49,6 +50,8 @@ def _by_rule(model: Model, leaving: list[Continuous], rule: Rule, states: Array,
         for state in leaving:
             target = evaluate(model.transition[state.name], values)
             is_outside = is_outside | (target < state.low - state.rounding) | (target > state.high + state.rounding)
+        if model.can_end:
+            is_outside = is_outside & (evaluate(model.varying_discount, values) != 0)
         chances[rows] = (is_outside * draw_chances(model, rule, values)).sum(axis=1)
     return chances
 
@@ -78,20 +81,25 @@ def _worth_a_close_look(model: Model, leaving: list[Continuous], states: Array, 
 
 
 def outside(solution: Solution) -> float:
-    """The largest one-step probability over the nodes; with a horizon, in the first period and in the last."""
-    model = solution.model
-    leaving = leaving_states(model)
+    """The largest one-step probability over the nodes, under the likeliest actions.
+
+    With a horizon it looks at the first period and the last, and at some between them if the model changes.
+    """
+    leaving = leaving_states(solution.model)
     if not leaving:
         return 0.0
-    policies = [solution.actions]
-    if solution.stages:
-        policies += solution.stages.actions[:1]  # Stages count from the end.
     alive = np.isfinite(solution.values)
-    states = np.concatenate([solution.operator.states[alive]] * len(policies))
-    actions = np.concatenate([policy[alive] for policy in policies])
-    if all(state.name in model.densities for state in leaving):
-        return _by_densities(model, leaving, states, actions)
+    states = solution.operator.states[alive]
+    chances = []
+    for period in spread(solution.first, _CHANGING_PERIODS if solution.model.uses_period else 2).tolist():
+        actions = solution.actions_with(solution.first - period)[alive]
+        chances.append(_largest_chance(solution.model.in_period(period), leaving, states, actions))
+    return max(chances)
 
+
+def _largest_chance(model: Model, leaving: list[Continuous], states: Array, actions: Array) -> float:
+    if all(state.name in model.densities for state in leaving) and not model.can_end:
+        return _by_densities(model, leaving, states, actions)
     rough = _by_rule(model, leaving, _rough_rule(model), states, actions)
     if not continuous_shocks(model):  # Finite shocks were summed exactly.
         return float(rough.max())

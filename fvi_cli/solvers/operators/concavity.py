@@ -1,5 +1,6 @@
 """When the objective is concave in the action, so that a local search is a global one."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 from fvi_cli.approximation import Approximator
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.formulas.curvature import UNKNOWN, curvature
+from fvi_cli.integration.rule import Rule
+from fvi_cli.model.laws import Outcomes
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import DEAD_MEAN
 from fvi_cli.model.shape import required_slopes, reward_is_concave
@@ -23,8 +26,9 @@ class _Need(NamedTuple):
 
 
 class Concavity:
-    def __init__(self, model: Model, approximator: Approximator) -> None:
+    def __init__(self, model: Model, approximator: Approximator, rule: Rule) -> None:
         self.model = model
+        self.rule = rule
         self.approximator = approximator
 
     @cached_property
@@ -57,9 +61,16 @@ class Concavity:
             if state is moved[0] and self.approximator.keeps_concavity:
                 shape = curvature(model.transition[state.name], names, model.region)
                 slopes = required_slopes(model, state, shape)
+                if shape != UNKNOWN and len(slopes) == 2 and model.shocks:
+                    slopes = required_slopes(self._with_the_rules_draws(), state, shape)
                 if shape != UNKNOWN and len(slopes) < 2:
                     return [_Need(axis, slopes)]
         return None
+
+    def _with_the_rules_draws(self) -> Model:
+        """The model with each shock cut to the range of its draws. The tails beyond them may leave the state's."""
+        ends = {name: Outcomes(np.array([x.min(), x.max()]), np.full(2, 0.5)) for name, x in self.rule.points.items()}
+        return replace(self.model, shocks=ends)
 
     @property
     def is_possible(self) -> bool:

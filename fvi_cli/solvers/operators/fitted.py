@@ -62,7 +62,7 @@ class FittedOperator(Operator):
         self.size = model.finite_state_count * approximator.nodes.count
         self.averages = approximator.nonexpansive
         self.scan = scan or _DEFAULT_SCANS.get(len(model.controls), _DEFAULT_SCAN_OF_MANY)
-        self.concavity = Concavity(model, approximator)
+        self.concavity = Concavity(model, approximator, rule)
         self.staged = Staged(model, rule)
         if self.staged.shares_means:
             self.patience = _PATIENCE_IF_CHEAP
