@@ -1,0 +1,92 @@
+"""The kernel's source. It is the same for every model, so it is compiled once for each installation."""
+
+import inspect
+from functools import cache
+from types import ModuleType
+from typing import NamedTuple
+
+from fvi_cli.arrays import EPS, Array
+from fvi_cli.error_bounds.certificates.boxes.kernel import conditions, functions, interpolant, intervals, machine, slots
+from fvi_cli.formulas.operations import TIE
+from fvi_cli.solvers.engines.compiled.source import PREAMBLE, constants, copied
+
+
+class Context(NamedTuple):
+    """All that the kernel reads and writes. Inside it, each array is a bare pointer."""
+
+    # Arrays of floats. The first six are one thread's scratch.
+    slots: Array
+    radius: Array  # of the box along each side, and then of each shock's cell
+    blame: Array
+    earlier_blame: Array
+    first_blame: Array
+    point: Array
+    numbers: Array  # exponents, and lists that formulas index
+    term_values: Array  # [case, outcome, term, end]
+    chances: Array  # [outcome, end]
+    cells: Array  # [shock, cell, field]
+    nodes: Array  # the grid's axes, end to end
+    trees: Array
+    part_extras: Array  # [part, extra]: numbers that belong to a piece, such as a policy's actions at its corners
+
+    # Arrays of whole numbers. The first two are scratch.
+    stack: Array
+    cursor: Array
+    code: Array
+    sections: Array
+    operands: Array
+    special: Array
+    variables: Array  # the slots of the box's sides, the continuous shocks and the extras
+    term_slots: Array
+    axis_starts: Array
+    part_starts: Array
+    part_cases: Array
+
+    # Counts
+    sides: int
+    shocks: int
+    directions: int  # the two together
+    extras: int
+    terms: int
+    certain_terms: int  # the first ones, which need no shock
+    outcomes: int
+    cell_count: int
+    axes: int
+    rows: int
+    is_weighted: int
+    side: int  # 1 if an upper bound is sought, and -1 for a lower one. It only guides the slacks.
+
+
+FLOAT_ARRAYS = Context._fields.index("stack")
+ARRAYS = Context._fields.index("sides")
+
+
+def _entry_point() -> str:
+    counts = len(Context._fields) - ARRAYS
+    context_type = f"Tuple(({'f8[::1], ' * FLOAT_ARRAYS}{'i8[::1], ' * (ARRAYS - FLOAT_ARRAYS)}{'i8, ' * counts}))"
+    fields = [f"pointer(context[{j}])" for j in range(ARRAYS)]
+    fields += [f"context[{j}]" for j in range(ARRAYS, len(Context._fields))]
+    return f"""
+Context = namedtuple("Context", {Context._fields})
+
+@entry("void({context_type}, f8[:, ::1], f8[:, ::1], i8[::1], f8[::1], f8[::1], f8[:, ::1], i8, i8)")
+def enclose(context, lows, highs, pieces, thresholds, most, out, start, stop):
+    k = Context({", ".join(fields)})
+    for i in range(start, stop):
+        enclose_box(k, pointer(lows[i]), pointer(highs[i]), pieces[i], thresholds[i], most[i], pointer(out[i]))
+"""
+
+
+def _module_source(module: ModuleType) -> str:
+    members = vars(module).items()
+    numbers = {name: value for name, value in members if name.isupper() and isinstance(value, int | float)}
+    own = [value for _, value in members if inspect.isfunction(value) and value.__module__ == module.__name__]
+    # numba compiles a function anew for each plain whole number that it is passed, but not for NumPy's.
+    whole = "".join(f"{name} = np.int64({value})\n" for name, value in numbers.items() if isinstance(value, int))
+    return constants(**numbers) + whole + copied(*own)
+
+
+@cache
+def kernel_source() -> str:
+    modules = (intervals, slots, functions, conditions, interpolant, machine)
+    return "".join([PREAMBLE, constants(EPS=EPS, TIE=TIE), *map(_module_source, modules), _entry_point()])
