@@ -41,6 +41,8 @@ def _gaussian_nodes(model: Model, used: Integration, rough: bool) -> int | None:
     rough = rough or is_kinked(model) or is_stepped(model)
     nodes = (_ROUGH_NODES if rough else _SMOOTH_NODES).get(count, 0)
     nodes = max(nodes, 2 * used.nodes + 1 if used.method == "quadrature" else 7)
+    if used.method == "piecewise":  # It takes many Gaussian nodes to do as well at a kink.
+        nodes = max(nodes, min(2 * used.nodes, limits.GAUSS_NODES))
     if used.method in SAMPLED and rough and count == 1:
         nodes = max(nodes, 4 * used.nodes)
     largest = max(_LARGEST_CHECK, 8 * used.size(model))

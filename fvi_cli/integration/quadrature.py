@@ -47,12 +47,18 @@ def gauss(law: Law | Outcomes, count: int) -> tuple[Array, Array]:
     return np.clip(points, law.range.low, law.range.high), weights
 
 
-def _discretised(law: Law, count: int) -> tuple[Array, Array]:
-    """Points and masses that stand for the law, whatever its density does at the ends: tanh-sinh over the quantiles."""
+def tanh_sinh(count: int) -> tuple[Array, Array]:
+    """Points in 0..1 and their weights, for an integrand that may do anything at the ends."""
     t = np.linspace(-_TANH_SINH_REACH, _TANH_SINH_REACH, count)
     u = 1 / (1 + np.exp(-np.pi * np.sinh(t)))
-    masses = np.cosh(t) / np.cosh(np.pi / 2 * np.sinh(t)) ** 2  # du / dt, up to a factor
-    return law.quantile(u), masses / masses.sum()
+    weights = np.cosh(t) / np.cosh(np.pi / 2 * np.sinh(t)) ** 2  # du / dt, up to a factor
+    return u, weights / weights.sum()
+
+
+def _discretised(law: Law, count: int) -> tuple[Array, Array]:
+    """Points and masses that stand for the law, whatever its density does at the ends."""
+    u, masses = tanh_sinh(count)
+    return law.quantile(u), masses
 
 
 def _stieltjes(x: Array, masses: Array, count: int) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from fvi_cli import limits
 from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.formulas.operations import KINKED
 from fvi_cli.formulas.tree import Node, walk
+from fvi_cli.integration.piecewise import piecewise
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.sampling import is_always_summed, sample
@@ -26,15 +27,18 @@ _LARGEST_TAIL_DISCOUNT = 1e6  # With less, they add under one rounding to the me
 
 @dataclass(frozen=True)
 class Integration:
-    """`nodes` counts per continuous shock under quadrature, and in all under the sampled methods."""
+    """`nodes` counts per continuous shock under quadrature and piecewise, and in all under the sampled methods."""
 
     method: str = "quadrature"
     nodes: int = 10
     seed: int = 0
+    is_default: bool = False  # The config names no method, so `accuracy` may change it.
 
     def rule(self, model: Model) -> Rule:
         if self.method in SAMPLED:
             return sample(model.shocks, self.method, self.nodes, self.seed)
+        if self.method == "piecewise":
+            return piecewise(model, self.nodes)
         return quadrature(model.shocks, self.nodes)
 
     def size(self, model: Model) -> int:
@@ -56,7 +60,7 @@ class Integration:
         """Whether `nodes` has any say in the rule."""
         if self.method in SAMPLED:
             return True
-        return self.method == "quadrature" and bool(continuous_shocks(model))
+        return self.method != "cells" and bool(continuous_shocks(model))
 
     def is_exact(self, model: Model) -> bool:
         """Whether the rule is the shocks' law itself."""

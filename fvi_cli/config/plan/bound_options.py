@@ -35,6 +35,7 @@ def bound_options(section: BoundsSection, model: Model, plan: Plan, scope: Scope
 
     constants = section.constants.given() if section.constants else {}
     options: dict[str, Any] = given | {"stages": stages, "constants": constants}
+    options.pop("effort", None)  # The plan has it.
     return Options(**options)
 
 

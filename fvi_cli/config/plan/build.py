@@ -24,6 +24,8 @@ class _Planner:
         self.config = config
         self.scope = scope
         self.plan = Plan(horizon=config.horizon, accuracy=config.accuracy).with_settings(method=config.solver.method)
+        if config.bounds.effort is not None:
+            self.plan = replace(self.plan, effort=config.bounds.effort)
         self.shown: dict[str, Any] = {}
 
     def check_driver(self) -> None:

@@ -81,6 +81,7 @@ def choose_integration(model: Model, config: Config, approximation: Approximatio
     method = config.integration.method or _default_method(model, config)
     if method == "cells":
         _check_cells(config, approximation)
-    integration = Integration(method, config.integration.nodes or _default_nodes(model, method), config.seed)
+    nodes = config.integration.nodes or _default_nodes(model, method)
+    integration = Integration(method, nodes, config.seed, is_default=config.integration.method is None)
     _check_draws(model, integration)
     return integration

@@ -31,7 +31,7 @@ from fvi_cli.solvers.solve import DRIVERS
 Approximator = Annotated[str, Word(*APPROXIMATORS, SELF, multilinear="linear")]
 Points = Annotated[str, Word("grid", "sobol")]
 Shape = Annotated[str, Word("gaussian", "exponential")]
-Rule = Annotated[str, Word("quadrature", "monte_carlo", "sobol", "halton", "cells", uniform="monte_carlo")]
+Rule = Annotated[str, Word("quadrature", "piecewise", "monte_carlo", "sobol", "halton", "cells", uniform="monte_carlo")]
 Method = Annotated[str, Word(*dict.fromkeys(method for driver in DRIVERS for method in driver.methods))]
 Stop = Annotated[str, Word("bound", "change")]
 Engine = Annotated[str, Word("auto", "array", "compiled")]
@@ -119,6 +119,9 @@ class BoundsSection(Section):
     replications: Annotated[int, bounded(to_count, 2, 10_000), SCALAR] | None = None
     confidence: Annotated[float, bounded(to_number, 0, 1, strict=True), SCALAR] | None = None
     constants: Constants | None = None
+    effort: Annotated[float, bounded(to_number, 0, 1e6), SCALAR] | None = Field(
+        default=None, description="Multiplies the work that a proof may take; 0 leaves only an estimate."
+    )
 
 
 def _listed(value: Any) -> Any:
