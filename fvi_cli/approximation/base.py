@@ -10,6 +10,7 @@ import numpy as np
 
 from fvi_cli.approximation.axis import Axis
 from fvi_cli.arrays import Array, blocks, product, subdivide
+from fvi_cli.clock import library
 
 Stencil = tuple[Array, Array]  # node indices and their weights, with a row for each point
 
@@ -197,6 +198,27 @@ class Approximator:
             ints += [count, start]
             start += len(part)
         return np.concatenate([[real], *parts]), np.array(ints, np.int64)
+
+    def reach(self) -> list[int] | None:
+        """On a grid, along each axis: a point reads no node that is more than this many beyond its cell's own two."""
+        return None
+
+    def distance_from_multilinear(self, values: Array, axes: tuple[Array, ...]) -> float:
+        """On a grid: how far L is, at most, from the multilinear function on `axes`; infinity if that is unknown.
+
+        That function takes the node values themselves if `axes` are the nodes', and otherwise L's. This default is
+        for an averager: both lie between the least and the greatest value within its `reach`.
+        """
+        reach = self.reach()
+        if reach is None or not self.nonexpansive or tuple(map(len, axes)) != self.nodes.shape:
+            return math.inf
+        ndimage = library("scipy.ndimage")
+        grid = values.reshape(self.nodes.shape)
+        window = [2 * nodes + 2 for nodes in reach]
+        spans = ndimage.maximum_filter(grid, window, mode="nearest") - ndimage.minimum_filter(
+            grid, window, mode="nearest"
+        )
+        return float(spans.max())
 
     def pieces(self, values: Array) -> tuple[Array, Array]:
         """In one dimension: cell edges, and for each cell a bound on the distance from L to its chord there.

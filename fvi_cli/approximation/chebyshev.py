@@ -97,3 +97,17 @@ class Chebyshev(Approximator):
         second_derivative = np.abs(polynomial.deriv(2).coef).sum()
         edges = subdivide(axis, max(_FEWEST_PIECES_PER_CELL, _PIECES_IN_ALL // len(axis)))
         return edges, _FIT_MARGIN * second_derivative * np.diff(edges) ** 2 / 8
+
+    def distance_from_multilinear(self, values: Array, axes: tuple[Array, ...]) -> float:
+        """The same bound as in `pieces`, added up over the axes."""
+        chebyshev = np.polynomial.chebyshev
+        coefficients = values.reshape(self.nodes.shape)
+        for j, points in enumerate(self.nodes.axes):
+            standard = 2 * (points - points[0]) / (points[-1] - points[0]) - 1
+            to_coefficients = np.linalg.inv(chebyshev.chebvander(standard, len(points) - 1))
+            coefficients = np.moveaxis(np.tensordot(to_coefficients, coefficients, (1, j)), 0, j)
+        total = 0.0
+        for j, axis in enumerate(axes):
+            second_derivative = np.abs(chebyshev.chebder(coefficients, 2, 2 / (axis[-1] - axis[0]), axis=j)).sum()
+            total += _FIT_MARGIN * second_derivative * np.diff(axis).max() ** 2 / 8
+        return float(total)

@@ -132,6 +132,9 @@ class Kernel(Approximator):
             self.width = nodes.count
             self.scalar = (weigh, everywhere_stencil)
 
+    def reach(self) -> list[int] | None:
+        return self.windows
+
     def _window_widths(self) -> list[int]:
         """How many nodes to visit along each axis, so that every weight that is left out is negligible."""
         scaled_axes = [axis * scale for axis, scale in zip(self.nodes.axes, self.scales)]

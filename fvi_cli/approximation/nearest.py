@@ -125,6 +125,9 @@ class Nearest(Approximator):
         nearest = cell + (share > _HALFWAY)
         return nearest[:, None], np.ones((len(x), 1))
 
+    def reach(self) -> list[int] | None:
+        return [self.width - 1] * len(self.axes)
+
     def stencil(self, columns: Sequence[Array]) -> Stencil:
         if self._by_axis:
             return super().stencil(columns)

@@ -89,6 +89,9 @@ class Schoenberg(Approximator):
             averages.append(_knot_averages(knots, axis_degree, axis))
         super().__init__(Nodes(tuple(averages)))
 
+    def reach(self) -> list[int] | None:
+        return [degree + 1 for degree in self.degrees]
+
     def axis_stencil(self, axis: int, x: Array) -> Stencil:
         """The degree + 1 B-splines that are not 0 in each point's cell.
 

@@ -135,6 +135,9 @@ class Simplex(Approximator):
     def _in_unit_cube(self, points: Array) -> Array:
         return (points - self.nodes.low) / self.nodes.extent
 
+    def reach(self) -> list[int] | None:
+        return [0] * len(self.axes)
+
     def stencil(self, columns: Sequence[Array]) -> Stencil:
         if self.nodes.scattered is None:
             return self._kuhn(columns)

@@ -51,6 +51,11 @@ def index(handle: float, x: Any) -> Any:
     return np.where(is_position, whole, np.nan)
 
 
+def rank(handle: float, x: Any) -> Any:
+    """How many entries of a rising list are below x."""
+    return 1.0 * np.searchsorted(listing_of(handle).entries, x)
+
+
 def lookup(handle: float, position: Any) -> Any:
     is_known = position >= 0
     entries = listing_of(handle).entries[np.where(is_known, position, 0).astype(np.intp)]

@@ -24,7 +24,7 @@ SPECIAL = {
 }
 
 # The operations that jump, and those that switch from one formula to another
-STEPPED = frozenset({"lt", "le", "eq", "and", "or", "not", "floor", "ceil", "index"})
+STEPPED = frozenset({"lt", "le", "eq", "and", "or", "not", "floor", "ceil", "index", "rank"})
 KINKED = frozenset({"abs", "min", "max", "where", "snap"})
 
 
@@ -94,5 +94,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "snap": lambda a, margin: np.where(np.abs(a) <= margin, 0.0, a),
     "index": lists.index,
     "lookup": lists.lookup,
+    "rank": lists.rank,
     **{name: _special(name) for name in SPECIAL},
 }

@@ -23,7 +23,7 @@ from fvi_cli.model.laws import Law, Outcomes
 from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.requirements import ProbabilitySum, Requirement
 from fvi_cli.model.table import Table
-from fvi_cli.model.variables import PERIOD, Continuous, Control, Finite, Variable, base_name
+from fvi_cli.model.variables import PERIOD, Continuous, Control, Finite, Variable, base_name, is_empty
 
 _RARE = 1e-15
 _SHOWN_COORDINATES = 4  # of a vector in a message, which must fit on a line
@@ -281,6 +281,22 @@ class Model:
                 with np.errstate(invalid="ignore"):
                     actions[:, j] = np.minimum(low + u[:, j] * (high - low), high)
         return actions
+
+    def at_starts(self, states: Array, starts: Array) -> Array:
+        """The actions that rows of `starts` stand for: the finite ones as they are, and the others as shares."""
+        starts = np.broadcast_to(starts, (len(states), len(self.actions)))
+        actions = starts.copy()
+        for j, control in enumerate(self.controls, len(self.choices)):
+            low = self.at(control.low, states, actions)
+            actions[:, j] = low + starts[:, j] * (self.at(control.high, states, actions) - low)
+        return actions
+
+    def has_room(self, states: Array, actions: Array) -> Array:
+        """Whether each continuous action's limits leave it any value."""
+        found = np.ones(len(states), bool)
+        for control in self.controls:
+            found &= ~is_empty(self.at(control.low, states, actions), self.at(control.high, states, actions))
+        return found
 
     def named(self, variables: Iterable[Variable], row: Array) -> dict[str, Any]:
         """A row of states or actions as users write it: labels as labels, vectors as lists, in the file's order."""

@@ -22,6 +22,7 @@ _COMPUTED_SHARE_OF_GAP = 1e-3
 _TYPED_SHARE_OF_SIZE = 1e-5
 _TYPED_SHARE_OF_GAP = 0.01
 
+CROSSING_SHARE = 1e-12  # of their size, by which an action's limits may cross through rounding
 _LARGEST_EXACT_INTEGER = 2**53
 
 
@@ -156,5 +157,4 @@ def is_empty(low: Any, high: Any) -> Any:
 
     It takes numbers or arrays, and the compiled engine copies it.
     """
-    rounding_share = 1e-12
-    return low - high > rounding_share * abs(low)
+    return low - high > CROSSING_SHARE * abs(low)

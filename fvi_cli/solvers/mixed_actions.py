@@ -46,6 +46,18 @@ class MixedActions(NamedTuple):
         likeliest = self.actions_of(self.probabilities.argmax(axis=1))
         return np.column_stack((likeliest, self.probabilities, self.controls.reshape(len(likeliest), -1)))
 
+    def mean_tastes(self) -> Array:
+        """At each state, the mean of the taste shock to the choice that is made."""
+        logarithms = np.log(np.where(self.probabilities > 0, self.probabilities, 1.0))
+        return -self.model.taste_scale * (self.probabilities * logarithms).sum(axis=1)
+
+    def confined(self, states: Array) -> "MixedActions":
+        """With each choice's continuous actions moved inside their limits."""
+        controls = np.empty(self.controls.shape)
+        for choice in range(self.model.choice_count):
+            controls[:, choice] = self.model.confine(states, self.actions_of(choice))[:, len(self.model.choices) :]
+        return self._replace(controls=controls)
+
     def draw(self, rng: np.random.Generator) -> Array:
         """A choice at each state."""
         cumulative = np.cumsum(self.probabilities, axis=1)

@@ -5,10 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fvi_cli.approximation import APPROXIMATORS, Approximator, Nodes
+from fvi_cli.arrays import Array
 from fvi_cli.formulas.tree import Node
 from fvi_cli.integration.rules import Integration
 
 DEFAULT_TOLERANCE = 1e-8
+DEFAULT_EFFORT = 1.0
+GREAT_EFFORT = 20  # times as much, under `fvi bounds` and `accuracy`
 SELF = "self"  # the approximator's name for Rust's operator, which needs none
 
 
@@ -48,6 +51,7 @@ class Settings:
     initial: Node | None = None
     engine: str = "auto"  # a request, as engines/choice.py lists them
     scan: int | None = None
+    starts: tuple[Array, ...] = ()  # from which every global search also climbs: see `Model.at_starts`
     sampling_constant: float | None = None  # Rust's K in (4.7), when the config gives his constants
 
     @property
@@ -67,6 +71,7 @@ class Plan:
     settings: Settings = field(default_factory=Settings)
     horizon: int | None = None
     accuracy: float | None = None
+    effort: float = field(default_factory=lambda: DEFAULT_EFFORT)  # multiplies the work that a proof may take
 
     def with_settings(self, **changes: Any) -> "Plan":
         return replace(self, settings=replace(self.settings, **changes))

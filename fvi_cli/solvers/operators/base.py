@@ -51,6 +51,11 @@ class Operator:
     _last_period: "Operator | None" = None  # kept, since one period is asked for many times in a row
 
     @property
+    def plain(self) -> "Operator":
+        """The same operator without taste shocks."""
+        return self
+
+    @property
     def nodes(self) -> Nodes:
         """Where the continuous states have their values. Every finite state has a copy."""
         if self.approximator is None:

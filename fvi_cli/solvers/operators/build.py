@@ -87,4 +87,5 @@ def build_operator(model: Model, plan: Plan, rule: Rule | None = None, points: A
     work = steps * model.finite_state_count * approximator.nodes.count
     operator = FittedOperator(model, approximator, rule, settings.engine, work, settings.scan)
     operator.stated = stated
+    operator.starts = settings.starts
     return with_tastes(operator)

@@ -4,7 +4,7 @@ The arithmetic is an engine's. This module says what to ask of it, and turns wha
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cache, cached_property, partial
 
@@ -16,6 +16,7 @@ from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import DEAD, DEAD_MEAN
+from fvi_cli.model.special_actions import special_actions
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.chain import Chain, Rows, mix
 from fvi_cli.solvers.engines import costs
@@ -31,6 +32,7 @@ from fvi_cli.solvers.policy_table import PolicyTable
 _DEFAULT_SCANS = {0: 257, 1: 257, 2: 25, 3: 9}  # points for each continuous action, by their number
 _DEFAULT_SCAN_OF_MANY = 5
 _LARGEST_MATRIX = 25_000_000  # entries of a policy's matrix that may be stored
+_MOST_CHOICES_WITH_STARTS = 8  # With more, only the best choice gets further starts.
 _PATIENCE_IF_CHEAP = 0.01
 _ROUGH_SLACK = 1e-9  # for judging concavity where only a cost depends on it
 _FIRST_STRIDE = 1e-3  # of a search that starts from a given action, as a share of that action
@@ -44,6 +46,7 @@ class FittedOperator(Operator):
 
     approximator: Approximator
     scan: int
+    starts: tuple[Array, ...] = ()  # as in `Settings`
 
     def __init__(
         self,
@@ -63,6 +66,7 @@ class FittedOperator(Operator):
         self.averages = approximator.nonexpansive
         self.scan = scan or _DEFAULT_SCANS.get(len(model.controls), _DEFAULT_SCAN_OF_MANY)
         self.concavity = Concavity(model, approximator, rule)
+        self._special_actions = special_actions(model)
         self.staged = Staged(model, rule)
         if self.staged.shares_means:
             self.patience = _PATIENCE_IF_CHEAP
@@ -133,24 +137,50 @@ class FittedOperator(Operator):
             if self.staged.shares_means:
                 step = self._choose(self._mixed(v), prepared, policy)
             else:
-                step = self._search(
-                    self._mixed(v), prepared, policy, Effort(slack, self.scan, 0, other_choices), globally
-                )
+                effort = Effort(slack, self.scan, 0, other_choices)
+                step = self._search(self._mixed(v), states, prepared, policy, effort, globally)
         failed = np.isnan(step.values)
         if failed.any():
             row = int(failed.argmax())
             raise failures.undefined(self.model, self.rule, states[row], self.actions(step.policy)[row])
         return step
 
-    def _search(self, mixed: Array, prepared: Prepared, policy: Array | None, effort: Effort, globally: bool) -> Step:
+    def _search(
+        self, mixed: Array, states: Array, prepared: Prepared, policy: Array | None, effort: Effort, globally: bool
+    ) -> Step:
         if policy is None:
             globally = True
             policy = self.encode(self._no_actions(len(prepared.terms)))
         local_is_global = not self.model.controls or self.concavity.holds(mixed, effort.slack)
-        if globally and not local_is_global:
-            effort = effort._replace(rounds=self._scan_rounds)
-        values, policy = self.kernels.best(mixed, prepared, policy, effort)
+        scans = globally and not local_is_global
+        rounds = self._scan_rounds if scans else 0
+        values, policy = self.kernels.best(mixed, prepared, policy, effort._replace(rounds=rounds))
+        for start in self._further_starts(states, self.actions(policy), effort.other_choices) if scans else ():
+            found, its_policy = self.kernels.best(
+                mixed, prepared, self.encode(start), effort._replace(other_choices=False)
+            )
+            gains = found > values
+            values[gains] = found[gains]
+            policy[gains] = its_policy[gains]
         return Step(values, policy, globally or local_is_global)
+
+    def _further_starts(self, states: Array, best: Array, other_choices: bool) -> Iterator[Array]:
+        """Actions that a scan can miss: where a condition changes, and where a proof has found a peak."""
+        model = self.model
+        finite = len(model.choices)
+        own_choices = np.where(np.isnan(best[:, :finite]), model.choice_rows[0], best[:, :finite])
+        for start in self.starts:
+            rows = np.tile(start, (len(states), 1))
+            if not other_choices:
+                rows[:, :finite] = own_choices
+            yield model.at_starts(states, rows)
+        tries_each = other_choices and model.choice_count <= _MOST_CHOICES_WITH_STARTS
+        for special in self._special_actions:
+            for choices in model.choice_rows if tries_each else [own_choices]:
+                actions = best.copy()
+                actions[:, :finite] = choices
+                actions[:, special.column] = model.at(special.formula, states, actions)
+                yield actions
 
     def _no_actions(self, count: int) -> Array:
         return np.full((count, len(self.model.actions)), np.nan)
@@ -265,19 +295,26 @@ class FittedOperator(Operator):
             means = self.kernels.mean(self._mixed(v), prepared, actions)
             return self.model.recursion.pair_values(self.kernels.reward(prepared, actions), means)
 
-    def act(self, table: PolicyTable, later: Array | None, states: Array) -> Array:
-        """The table's actions; where interpolation has made one infeasible, the greedy one."""
-        actions = table(states)
-        if later is None or not self.model.continuous:
-            return actions
+    def _is_feasible(self, states: Array, actions: Array) -> Array:
         with np.errstate(all="ignore"):
             if self.staged.is_random(self.staged.payoff):
                 rewards = self.array.reward(self.staged.prepare(states), actions)
             else:
                 rewards = self.model.at(self.model.payoff, states, actions)
-        infeasible = ~(rewards > -np.inf)
-        if infeasible.any():
-            _, actions[infeasible] = self.greedy(later, states[infeasible])
+            return (rewards > -np.inf) & self.model.has_room(states, actions)
+
+    def act(self, table: PolicyTable, later: Array | None, states: Array) -> Array:
+        """The first of the table's attempts that is feasible; or if none is, the greedy action."""
+        actions = table(states)
+        if later is None or not self.model.continuous:
+            return actions
+        pending = np.flatnonzero(~self._is_feasible(states, actions))
+        for attempt in range(1, table.attempts):
+            if len(pending):
+                actions[pending] = table(states[pending], attempt)
+                pending = pending[~self._is_feasible(states[pending], actions[pending])]
+        if len(pending):
+            _, actions[pending] = self.greedy(later, states[pending])
         return actions
 
     @cached_property

@@ -67,7 +67,7 @@ class TasteOperator(Operator):
     """The soft maximum over the choices of a `plain` operator. Its policy and its actions are `MixedActions`' rows."""
 
     def __init__(self, plain: Operator) -> None:
-        self.plain = plain
+        self._plain = plain
         self.model = plain.model
         self.stated = plain.stated
         self.size = plain.size
@@ -80,6 +80,10 @@ class TasteOperator(Operator):
         self.exact = plain.exact
         self.patience = plain.patience
         self.scale = plain.model.taste_scale
+
+    @property
+    def plain(self) -> Operator:
+        return self._plain
 
     @property
     def nodes(self) -> Nodes:
@@ -146,11 +150,6 @@ class TasteOperator(Operator):
     def actions(self, policy: Array) -> Array:
         return policy
 
-    def _mean_taste(self, probabilities: Array) -> Array:
-        """The mean of the taste shock to the choice that is made."""
-        logarithms = np.log(np.where(probabilities > 0, probabilities, 1.0))
-        return -self.scale * (probabilities * logarithms).sum(axis=1)
-
     def choice_values(self, v: Array, states: Array, actions: Array) -> Array:
         """The value of each choice, before its taste shock, with its own continuous actions: [state, choice]."""
         mixed = MixedActions.from_rows(self.model, actions)
@@ -161,9 +160,10 @@ class TasteOperator(Operator):
         return q
 
     def follow(self, v: Array, states: Array, actions: Array) -> Array:
-        probabilities = MixedActions.from_rows(self.model, actions).probabilities
+        mixed = MixedActions.from_rows(self.model, actions)
+        probabilities = mixed.probabilities
         q = np.where(probabilities > 0, self.choice_values(v, states, actions), 0.0)
-        values = (probabilities * q).sum(axis=1) + self._mean_taste(probabilities)
+        values = (probabilities * q).sum(axis=1) + mixed.mean_tastes()
         return np.where(probabilities.any(axis=1), values, -np.inf)
 
     def chain(self, policy: Array) -> Chain:
@@ -171,7 +171,7 @@ class TasteOperator(Operator):
         likeliest = policy[:, : len(self.model.actions)]
         used = np.flatnonzero(mixed.probabilities.any(axis=0))
         probabilities = mixed.probabilities[:, used]
-        rewards = np.where(probabilities.any(axis=1), self._mean_taste(probabilities), -np.inf)
+        rewards = np.where(probabilities.any(axis=1), mixed.mean_tastes(), -np.inf)
         chains = []
         for choice, probability in zip(used, probabilities.T):
             # A choice that is never made may be infeasible. Any other can stand in for it.
@@ -202,10 +202,16 @@ class TasteOperator(Operator):
         return self.plain.value_at(v, states)
 
     def act(self, table: PolicyTable, later: Array | None, states: Array) -> Array:
-        """Between nodes, the choices' own values there give the probabilities. The table only starts a search."""
+        """The table's actions; where interpolation has made a choice infeasible, the greedy ones."""
         if later is None or not self.model.continuous:
             return table(states)
-        _, actions = self.greedy(later, states, near=table(states))
+        if self.self_approximating:
+            return self.greedy(later, states)[1]
+        actions = table(states)
+        with np.errstate(all="ignore"):
+            infeasible = ~(self.follow(later, states, actions) > -np.inf)
+        if infeasible.any():
+            _, actions[infeasible] = self.greedy(later, states[infeasible])
         return actions
 
     def rounding(self, v: Array, step: Step) -> float:

@@ -38,7 +38,7 @@ def _choice_source() -> str:
 def _search_source(controls: int) -> str:
     tuning = {name: value for name, value in vars(climb).items() if name.isupper() and isinstance(value, int | float)}
     parts = [
-        constants(DEAD_MEAN=recursion.DEAD_MEAN, **tuning),
+        constants(DEAD_MEAN=recursion.DEAD_MEAN, CROSSING_SHARE=variables.CROSSING_SHARE, **tuning),
         f"Bracket = namedtuple('Bracket', {climb.Bracket._fields})\n",
         copied(*climb.STEPS, recursion.pair_value, variables.is_empty, search.keep, search.fail, search.score),
         f"\nsearch_{controls} = score\n",
