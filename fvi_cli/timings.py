@@ -52,6 +52,9 @@ COMPILED_ROW = 3e-9  # of a sparse matrix, beside its entries
 COMPILED_DENSITY = 2e-9  # one weight of Rust's operator
 THREAD_HANDOVER = 1.5e-4
 
+# The proof by boxes
+BOX_INSTRUCTION = 5e-8  # on one thread
+
 # Sparse tables and Rust's weights
 STORED_ENTRY = 1e-9  # of a sparse product
 DENSE_ENTRY = 3e-10  # of a dense one

@@ -135,6 +135,7 @@ class Certificate:
     why_weaker: str | None = None
     cell_errors: Array | None = None
     later: Callable[[int], Enclosure] | None = None
+    is_unfinished: bool = False  # More work would have narrowed it.
 
     @property
     def kind(self) -> Kind:

@@ -8,6 +8,7 @@ from fvi_cli.integration.discounts import true_recursion
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import Recursion
 from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
 
@@ -54,10 +55,21 @@ class Certifier:
         """Raises `NotCertified` if the computed values rule it out."""
         raise NotImplementedError
 
-    def residuals(self, certificate: Certificate) -> Residuals | str:
-        """For an infinite horizon, the terms that the papers' bounds need; or why it has none."""
-        return "the certificate in use does not provide its terms"
+    def residuals(self, certificate: Certificate) -> Residuals | str | None:
+        """For an infinite horizon, the terms that the papers' bounds need, or why there are none.
+
+        With None, they are estimated.
+        """
+        return None
 
     def fitted_gap(self) -> Term | None:
         """A fixed-point gap that does not trust the solver's search, if it has one."""
+        return None
+
+    def better_starts(self) -> list[Array]:
+        """Actions from which the solver's search would have done better, as `Settings.starts` holds them."""
+        return []
+
+    def loss_of(self, table: PolicyTable, certificate: Certificate) -> float | None:
+        """A bound on the loss of another policy, if it can give one."""
         return None

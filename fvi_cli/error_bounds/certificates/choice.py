@@ -7,8 +7,9 @@ import numpy as np
 from fvi_cli import progress
 from fvi_cli.arrays import Array
 from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified
+from fvi_cli.error_bounds.certificates.boxes.certifier import Boxes
 from fvi_cli.error_bounds.certificates.concave.certifier import Concave
-from fvi_cli.error_bounds.certificates.finite import Finite
+from fvi_cli.error_bounds.certificates.finite import Finite, FiniteByRule
 from fvi_cli.error_bounds.certificates.resampled import Resampled
 from fvi_cli.error_bounds.certificates.sampled import Sampled
 from fvi_cli.error_bounds.records import Certificate, Kind, Term
@@ -17,7 +18,9 @@ from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
-CERTIFIERS: tuple[type[Certifier], ...] = (Finite, Resampled, Concave, Sampled)
+CERTIFIERS: tuple[type[Certifier], ...] = (Finite, Resampled, Concave, Boxes, FiniteByRule, Sampled)
+
+_LOOSE = 0.5  # A proof whose own slack is above this share of its bound gets an estimate beside it.
 
 MISJUDGED_TIE = Term("ties", 0.0, Kind.ESTIMATED)  # Its size is unknown, so whatever includes it is an estimate.
 
@@ -30,6 +33,7 @@ class Certified:
     certificate: Certificate | None = None
     certifier: Certifier | None = None
     reason: str | None = None
+    estimate: Certificate | None = None  # beside a proof that ran out of work
 
     def table(self, remaining: int) -> PolicyTable:
         """The policy that the bounds are about."""
@@ -57,27 +61,45 @@ def expected(model: Model, plan: Plan) -> Expectation:
         except NotCertified as error:
             obstacle = str(error)
         else:
-            return Expectation(kind, why or obstacle)
+            return Expectation(kind, obstacle or why)
     return Expectation(Kind.ESTIMATED, obstacle)
 
 
-def certify(solution: Solution, report_states: Array) -> Certified:
+def _by_way(way: type[Certifier], solution: Solution, report_states: Array) -> tuple[Certifier, Certificate]:
+    with np.errstate(all="ignore"):
+        way.expect(solution.model, solution.plan)
+        certifier = way(solution, report_states)
+        return certifier, certifier.certificate()
+
+
+def estimator(solution: Solution, report_states: Array) -> Certified:
+    """By the last way, which needs no hypothesis."""
+    try:
+        certifier, certificate = _by_way(_candidates(solution.model, solution.plan)[-1], solution, report_states)
+    except NotCertified as error:
+        return Certified(solution, reason=str(error))
+    return Certified(solution, certificate, certifier)
+
+
+def certify(solution: Solution, report_states: Array, may_estimate: bool = True) -> Certified:
     """By the first way that works. If that is no proof, it says what stopped the way before it."""
     progress.report("certifying")
     model = solution.model
     obstacle = None
-    for way in _candidates(model, solution.plan):
+    ways = _candidates(model, solution.plan)
+    for way in ways if may_estimate else ways[:-1]:
         try:
-            with np.errstate(all="ignore"):
-                way.expect(model, solution.plan)
-                certifier = way(solution, report_states)
-                certificate = certifier.certificate()
+            certifier, certificate = _by_way(way, solution, report_states)
         except NotCertified as error:
             obstacle = str(error)
             continue
         if model.misjudged_tie:
             certificate = replace(certificate, terms=(*certificate.terms, MISJUDGED_TIE), why_weaker=_misjudged(model))
-        if certificate.kind is not Kind.PROVED and not certificate.why_weaker:
+        elif certificate.kind is Kind.ESTIMATED and obstacle:
             certificate = replace(certificate, why_weaker=obstacle)
-        return Certified(solution, certificate, certifier)
+        estimate = None
+        is_loose = certificate.size_of("proof") > _LOOSE * max(certificate.loss, certificate.value_error)
+        if may_estimate and is_loose and certificate.is_unfinished:
+            estimate = estimator(solution, report_states).certificate
+        return Certified(solution, certificate, certifier, estimate=estimate)
     return Certified(solution, reason=obstacle)

@@ -29,7 +29,7 @@ _WHY_UNSURE = "the largest mean discount was sampled, as there are too many stat
 class Finite(Certifier):
     @classmethod
     def is_for(cls, model: Model, plan: Plan) -> bool:
-        return model.is_finite
+        return model.is_finite and sums_exactly(model)
 
     @classmethod
     def expect(cls, model: Model, plan: Plan) -> Expectation:
@@ -162,3 +162,11 @@ class Finite(Certifier):
             why_weaker=self._why_weaker,
             later=later if solution.stages else None,
         )
+
+
+class FiniteByRule(Finite):
+    """The same where the shocks cannot be summed. A finer rule stands in for their law, so it is an estimate."""
+
+    @classmethod
+    def is_for(cls, model: Model, plan: Plan) -> bool:
+        return model.is_finite and not sums_exactly(model)

@@ -7,9 +7,10 @@ from fvi_cli.solvers.solution import Solution
 
 REMEDIES = {
     "nodes": "raise approximator.nodes, change their spacing, or set accuracy",
-    "integration": "raise integration.nodes; quadrature suits a smooth integrand, and sobol one with kinks",
+    "integration": "raise integration.nodes; quadrature suits a smooth integrand, and piecewise one with kinks",
     "iteration": "lower solver.tolerance, or allow more iterations",
     "enclosure": "this is the proof's own slack in the integral and the maximum; use fewer shocks",
+    "proof": "this is the slack of a proof whose work is limited; raise bounds.effort",
     "rounding": "rescale the reward and the states, or accept the limit of double precision",
     "extrapolation": "ask for a smaller accuracy",
 }

@@ -8,6 +8,7 @@ from fvi_cli.error_bounds.certificates.concave.proof import ConcaveProof
 from fvi_cli.error_bounds.records import Certificate, Residuals, Term
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
 
@@ -34,6 +35,11 @@ class Concave(Certifier):
 
     def residuals(self, certificate: Certificate) -> Residuals:
         return paper_terms.residuals(self.proof, certificate, self.report_states)
+
+    def loss_of(self, table: PolicyTable, certificate: Certificate) -> float | None:
+        if self.solution.plan.horizon or not table.unbroken:
+            return None
+        return paper_terms.loss_of(self.proof, table, certificate)
 
     def fitted_gap(self) -> Term | None:
         if self.solution.plan.horizon:

@@ -6,12 +6,14 @@ They speak of the computed v. Its step T v is enclosed through T w, which is wit
 import numpy as np
 
 from fvi_cli.arrays import EPS, Array, norm
+from fvi_cli.error_bounds.certificates.concave.allowance import Allowance
 from fvi_cli.error_bounds.certificates.concave.chords import between_points
 from fvi_cli.error_bounds.certificates.concave.grid import distance
 from fvi_cli.error_bounds.certificates.concave.proof import ConcaveProof
 from fvi_cli.error_bounds.certificates.concave.step import enclose_maxima, search
 from fvi_cli.error_bounds.records import Certificate, Residuals, Term
 from fvi_cli.formulas.ranges import Interval
+from fvi_cli.solvers.policy_table import PolicyTable
 
 
 def _from_w_to_v(proof: ConcaveProof) -> Interval:
@@ -75,3 +77,22 @@ def fitted_gap(proof: ConcaveProof) -> Term:
     maxima = enclose_maxima(operator, proof.w, states, start, 16 * noise, noise)
     step = max(norm(maxima.bound - solution.values), norm(maxima.value - solution.values)) + noise
     return Term("iteration", (step + beta * proof.offset.size) / (1 - beta), proof.hypotheses.kind)
+
+
+def loss_of(proof: ConcaveProof, table: PolicyTable, certificate: Certificate) -> float:
+    """Of a policy that interpolates its actions linearly.
+
+    Between its nodes and the check points, joint concavity keeps T_pi w above its chords, and w is straight.
+    """
+    model = proof.model
+    step = proof.step
+    states = model.grid(np.union1d(proof.grid.checks, table.nodes.axes[0])[:, None])
+    actions = table(states)
+    allowance = Allowance(model, proof.grid.axis, states)
+    rule = step.bracket.upper.rule
+    noise = (
+        step.noise + allowance.for_objective(proof.w, rule, actions) + allowance.for_constraints(proof.w, rule, actions)
+    )
+    attained = step.bracket.lower.follow(proof.w.ravel(), states, actions)
+    least = float((attained - proof.grid.value_at(proof.w, states)).min()) - noise
+    return certificate.high - least * model.recursion.effective_periods()

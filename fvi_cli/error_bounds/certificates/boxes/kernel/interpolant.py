@@ -24,7 +24,7 @@ from fvi_cli.error_bounds.certificates.boxes.kernel.slots import (
     slope,
 )
 
-# For each axis, `k.cursor` holds the first and last cells that the argument touches, and that of its centre.
+# For each axis, `g.cursor` holds the first and last cells that the argument touches, and that of its centre.
 FIRST_CELL = 0
 LAST_CELL = 1
 MIDDLE_CELL = 2
@@ -33,123 +33,123 @@ CURSOR_FIELDS = 3
 VALUE_FIELD = 0
 
 
-def axis_length(k: Any, axis: int) -> int:
-    return k.axis_starts[axis + 1] - k.axis_starts[axis]
+def axis_length(g: Any, axis: int) -> int:
+    return g.axis_starts[axis + 1] - g.axis_starts[axis]
 
 
-def line_length(k: Any) -> int:
-    return axis_length(k, k.axes - 1) if k.axes else 1
+def line_length(g: Any) -> int:
+    return axis_length(g, g.axes - 1) if g.axes else 1
 
 
-def tree_place(k: Any, line: int, node: int, field: int) -> int:
-    return 2 * ((line * 2 * line_length(k) + node) * (k.axes + 1) + field)
+def tree_place(g: Any, line: int, node: int, field: int) -> int:
+    return 2 * ((line * 2 * line_length(g) + node) * (g.axes + 1) + field)
 
 
-def along_line(k: Any, line: int, field: int, first: int, last: int) -> Pair:
+def along_line(g: Any, line: int, field: int, first: int, last: int) -> Pair:
     """The least and the greatest of a field over some nodes of one line. The tree's leaves follow its inner nodes."""
     least = math.inf
     greatest = -math.inf
-    left = first + line_length(k)
-    right = last + line_length(k)
+    left = first + line_length(g)
+    right = last + line_length(g)
     while left <= right:
         for node in (left, right):
-            place = tree_place(k, line, node, field)
-            least = lesser(least, k.trees[place])
-            greatest = greater(greatest, k.trees[place + 1])
+            place = tree_place(g, line, node, field)
+            least = lesser(least, g.trees[place])
+            greatest = greater(greatest, g.trees[place + 1])
         left = (left + 1) >> 1
         right = (right - 1) >> 1
     return least, greatest
 
 
-def last_node(k: Any, axis: int, field: int) -> int:
+def last_node(g: Any, axis: int, field: int) -> int:
     """A slope is kept at the lower node of its cell, so along its own axis the upper node is left out."""
-    return k.cursor[CURSOR_FIELDS * axis + LAST_CELL] + (field != axis + 1)
+    return g.cursor[CURSOR_FIELDS * axis + LAST_CELL] + (field != axis + 1)
 
 
-def over_cells(k: Any, row: int, field: int) -> Pair:
+def over_cells(g: Any, row: int, field: int) -> Pair:
     """The least and the greatest of a field over the cells at the cursor."""
-    if k.axes == 0:
-        place = tree_place(k, row, line_length(k), field)
-        return k.trees[place], k.trees[place + 1]
-    if k.axes == 1:
-        return along_line(k, row, field, k.cursor[FIRST_CELL], last_node(k, k.axes - 1, field))
+    if g.axes == 0:
+        place = tree_place(g, row, line_length(g), field)
+        return g.trees[place], g.trees[place + 1]
+    if g.axes == 1:
+        return along_line(g, row, field, g.cursor[FIRST_CELL], last_node(g, g.axes - 1, field))
     lines = 1
-    for axis in range(k.axes - 1):
-        lines *= last_node(k, axis, field) - k.cursor[CURSOR_FIELDS * axis + FIRST_CELL] + 1
+    for axis in range(g.axes - 1):
+        lines *= last_node(g, axis, field) - g.cursor[CURSOR_FIELDS * axis + FIRST_CELL] + 1
     found = (math.inf, -math.inf)
-    first = k.cursor[CURSOR_FIELDS * (k.axes - 1) + FIRST_CELL]
+    first = g.cursor[CURSOR_FIELDS * (g.axes - 1) + FIRST_CELL]
     for number in range(lines):
         line = row
         digits = number
-        for axis in range(k.axes - 1):
-            start = k.cursor[CURSOR_FIELDS * axis + FIRST_CELL]
-            count = last_node(k, axis, field) - start + 1
-            line = line * axis_length(k, axis) + start + digits % count
+        for axis in range(g.axes - 1):
+            start = g.cursor[CURSOR_FIELDS * axis + FIRST_CELL]
+            count = last_node(g, axis, field) - start + 1
+            line = line * axis_length(g, axis) + start + digits % count
             digits //= count
-        found = hull(found, along_line(k, line, field, first, last_node(k, k.axes - 1, field)))
+        found = hull(found, along_line(g, line, field, first, last_node(g, g.axes - 1, field)))
     return found
 
 
-def place_cursor(k: Any, axis: int, argument: int) -> None:
-    """Also puts a point of the argument's centre into `k.point`. Past an end of the axis, both stop at it."""
-    start = k.axis_starts[axis]
-    inner = axis_length(k, axis) - 2  # A point's cell is the number of inner nodes below it.
+def place_cursor(k: Any, g: Any, axis: int, argument: int) -> None:
+    """Also puts a point of the argument's centre into `g.point`. Past an end of the axis, both stop at it."""
+    start = g.axis_starts[axis]
+    inner = axis_length(g, axis) - 2  # A point's cell is the number of inner nodes below it.
     low, high = get(k, argument + RANGE)
     centre = get(k, argument + CENTRE)
     middle = (centre[0] + centre[1]) / 2
     if not middle >= low:  # It may be NaN, if the centre is infinite.
         middle = low
     middle = min(middle, high)
-    middle = min(max(middle, k.nodes[start]), k.nodes[start + inner + 1])
-    first = rank(k.nodes, start + 1, inner, min(low, middle))
-    if first < inner and k.nodes[start + first + 1] == min(low, middle):  # It only starts on that cell's edge.
+    middle = min(max(middle, g.nodes[start]), g.nodes[start + inner + 1])
+    first = rank(g.nodes, start + 1, inner, min(low, middle))
+    if first < inner and g.nodes[start + first + 1] == min(low, middle):  # It only starts on that cell's edge.
         first += 1
     last = first
-    if k.nodes[start + first + 1] < max(high, middle):
-        last += rank(k.nodes, start + 1 + first, inner - first, max(high, middle))
-    k.cursor[CURSOR_FIELDS * axis + FIRST_CELL] = first
-    k.cursor[CURSOR_FIELDS * axis + LAST_CELL] = last
-    k.cursor[CURSOR_FIELDS * axis + MIDDLE_CELL] = first + rank(k.nodes, start + 1 + first, last - first, middle)
-    k.point[axis] = middle
+    if g.nodes[start + first + 1] < max(high, middle):
+        last += rank(g.nodes, start + 1 + first, inner - first, max(high, middle))
+    g.cursor[CURSOR_FIELDS * axis + FIRST_CELL] = first
+    g.cursor[CURSOR_FIELDS * axis + LAST_CELL] = last
+    g.cursor[CURSOR_FIELDS * axis + MIDDLE_CELL] = first + rank(g.nodes, start + 1 + first, last - first, middle)
+    g.point[axis] = middle
 
 
-def at_point(k: Any, row: int) -> Pair:
+def at_point(g: Any, row: int) -> Pair:
     total = 0.0
     largest = 0.0
-    for corner in range(1 << k.axes):
+    for corner in range(1 << g.axes):
         line = row
         node = 0
         weight = 1.0
-        for axis in range(k.axes):
+        for axis in range(g.axes):
             if axis > 0:
-                line = line * axis_length(k, axis - 1) + node
-            cell = k.cursor[CURSOR_FIELDS * axis + MIDDLE_CELL]
-            left = k.nodes[k.axis_starts[axis] + cell]
-            share = (k.point[axis] - left) / (k.nodes[k.axis_starts[axis] + cell + 1] - left)
+                line = line * axis_length(g, axis - 1) + node
+            cell = g.cursor[CURSOR_FIELDS * axis + MIDDLE_CELL]
+            left = g.nodes[g.axis_starts[axis] + cell]
+            share = (g.point[axis] - left) / (g.nodes[g.axis_starts[axis] + cell + 1] - left)
             is_upper = (corner >> axis) & 1
             weight *= share if is_upper else 1 - share
             node = cell + is_upper
-        value = k.trees[tree_place(k, line, node + line_length(k), VALUE_FIELD)]
+        value = g.trees[tree_place(g, line, node + line_length(g), VALUE_FIELD)]
         total += weight * value
         largest = max(largest, abs(value))
-    error = EPS * largest * (6 * k.axes + (1 << k.axes))
+    error = EPS * largest * (6 * g.axes + (1 << g.axes))
     return total - error, total + error
 
 
-def in_one_row(k: Any, out: int, row: int, arguments: int) -> None:
-    put_range(k, out, over_cells(k, row, VALUE_FIELD), 0.0)
-    centre = at_point(k, row)
-    for axis in range(k.axes):
-        argument = k.operands[arguments + axis]
-        steepness = over_cells(k, row, axis + 1)
+def in_one_row(k: Any, g: Any, out: int, row: int, arguments: int) -> None:
+    put_range(k, out, over_cells(g, row, VALUE_FIELD), 0.0)
+    centre = at_point(g, row)
+    for axis in range(g.axes):
+        argument = g.operands[arguments + axis]
+        steepness = over_cells(g, row, axis + 1)
         low, high = get(k, argument + RANGE)
-        start = k.nodes[k.axis_starts[axis]]
-        end = k.nodes[k.axis_starts[axis + 1] - 1]
+        start = g.nodes[g.axis_starts[axis]]
+        end = g.nodes[g.axis_starts[axis + 1] - 1]
         if low >= end or high <= start:  # Beyond the axis, the function is flat.
             continue
         if low < start or high > end:
             steepness = hull(steepness, (0.0, 0.0))
-        from_point = plus(get(k, argument + CENTRE), (-k.point[axis], -k.point[axis]))
+        from_point = plus(get(k, argument + CENTRE), (-g.point[axis], -g.point[axis]))
         centre = plus(centre, times(steepness, from_point))
         for direction in range(k.directions):
             inner = slope(k, argument, direction)
@@ -158,20 +158,20 @@ def in_one_row(k: Any, out: int, row: int, arguments: int) -> None:
     put(k, out + CENTRE, centre)
 
 
-def interpolate(k: Any, out: int, row_slot: int, arguments: int, spare: int) -> None:
-    """The slots of the coordinates are k.operands[arguments:]. Where the row is undecided, this is their hull."""
+def interpolate(k: Any, g: Any, out: int, row_slot: int, arguments: int, spare: int) -> None:
+    """The slots of the coordinates are g.operands[arguments:]. Where the row is undecided, this is their hull."""
     doubt = k.slots[row_slot + DOUBT]
-    for axis in range(k.axes):
-        doubt = max(doubt, k.slots[k.operands[arguments + axis] + DOUBT])
+    for axis in range(g.axes):
+        doubt = max(doubt, k.slots[g.operands[arguments + axis] + DOUBT])
     if doubt == UNDEFINED:
         put_range(k, out, (0.0, 0.0), UNDEFINED)
         return
-    for axis in range(k.axes):
-        place_cursor(k, axis, k.operands[arguments + axis])
-    first, last = whole_numbers(get(k, row_slot + RANGE), k.rows)
-    in_one_row(k, out, first, arguments)
+    for axis in range(g.axes):
+        place_cursor(k, g, axis, g.operands[arguments + axis])
+    first, last = whole_numbers(get(k, row_slot + RANGE), g.rows)
+    in_one_row(k, g, out, first, arguments)
     for row in range(first + 1, last + 1):
-        in_one_row(k, spare, row, arguments)
+        in_one_row(k, g, spare, row, arguments)
         put(k, out + CENTRE, hull(get(k, spare + CENTRE), get(k, out + CENTRE)))
         put(k, out + RANGE, hull(get(k, spare + RANGE), get(k, out + RANGE)))
         for direction in range(k.directions):

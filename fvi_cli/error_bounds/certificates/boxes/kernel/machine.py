@@ -53,7 +53,7 @@ EACH_OUTCOME = 1
 EACH_CELL = 2
 AFTER = 3
 
-# Slots with a fixed meaning, by their place in `k.special`
+# Slots with a fixed meaning, by their place in `m.special`
 ALLOWED = 0
 CERTAIN_REWARD = 1  # the part that needs no shock
 WEIGHT = 2
@@ -64,7 +64,7 @@ RESULT = 6
 TOTAL = 7  # of the results of a box's parts
 SPARE = 8
 
-# A row of `k.cells`. For a cell with the centre m, DEVIATION bounds E[|e - m|; cell] and SKEW bounds |E[e - m; cell]|.
+# A row of `m.cells`. For a cell with the centre m, DEVIATION bounds E[|e - m|; cell] and SKEW bounds |E[e - m; cell]|.
 CELL_LOW = 0
 CELL_HIGH = 1
 CELL_CENTRE = 2
@@ -96,13 +96,13 @@ KNOWN_SLOPE_SHARE = (
 )
 
 
-def run(k: Any, section: int) -> None:
-    for number in range(k.sections[section], k.sections[section + 1]):
-        operation = k.code[INSTRUCTION * number]
-        out = k.code[INSTRUCTION * number + 1]
-        a = k.code[INSTRUCTION * number + 2]
-        b = k.code[INSTRUCTION * number + 3]
-        c = k.code[INSTRUCTION * number + 4]
+def run(k: Any, m: Any, section: int) -> None:
+    for number in range(m.sections[section], m.sections[section + 1]):
+        operation = m.code[INSTRUCTION * number]
+        out = m.code[INSTRUCTION * number + 1]
+        a = m.code[INSTRUCTION * number + 2]
+        b = m.code[INSTRUCTION * number + 3]
+        c = m.code[INSTRUCTION * number + 4]
         if operation == ADD:
             add(k, out, a, b)
         elif operation == NEGATE:
@@ -116,7 +116,7 @@ def run(k: Any, section: int) -> None:
         elif operation == WHERE:
             choose(k, out, a, b, c)
         elif operation == INTERPOLATE:
-            interpolate(k, out, a, b, k.special[SPARE])
+            interpolate(k, m.grid, out, a, b, m.special[SPARE])
         elif operation <= EQUAL:
             compare(k, operation, out, a, b, c)
         elif operation <= LOOKUP:
@@ -125,44 +125,44 @@ def run(k: Any, section: int) -> None:
             function(k, operation, k.numbers[b], out, a)
 
 
-def load_terms(k: Any, case: int, outcome: int, first: int, last: int) -> None:
+def load_terms(k: Any, m: Any, case: int, outcome: int, first: int, last: int) -> None:
     """The terms that depend on finite variables alone. They were computed ahead, and are NaN where undefined."""
     for term in range(first, last):
-        place = 2 * ((case * k.outcomes + outcome) * k.terms + term)
-        low = k.term_values[place]
+        place = 2 * ((case * m.outcomes + outcome) * m.terms + term)
+        low = m.term_values[place]
         if math.isnan(low):
-            put_range(k, k.term_slots[term], (0.0, 0.0), UNDEFINED)
+            put_range(k, m.term_slots[term], (0.0, 0.0), UNDEFINED)
         else:
-            put_range(k, k.term_slots[term], (low, k.term_values[place + 1]), DEFINED)
+            put_range(k, m.term_slots[term], (low, m.term_values[place + 1]), DEFINED)
 
 
-def cell_row(k: Any, depth: int, shock: int) -> int:
-    """Where `k.cells` describes this shock's cell, for an entry of the stack. Cell n has the halves 2n and 2n + 1."""
-    return CELL_FIELDS * (shock * k.cell_count + k.stack[depth * k.shocks + shock])
+def cell_row(m: Any, depth: int, shock: int) -> int:
+    """Where `m.cells` describes this shock's cell, for an entry of the stack. Cell n has the halves 2n and 2n + 1."""
+    return CELL_FIELDS * (shock * m.cell_count + m.stack[depth * m.shocks + shock])
 
 
-def in_others(k: Any, depth: int, shock: int) -> float:
+def in_others(m: Any, depth: int, shock: int) -> float:
     """The most probability that the other shocks' cells have."""
     mass = 1.0
-    for other in range(k.shocks):
+    for other in range(m.shocks):
         if other != shock:
-            mass *= k.cells[cell_row(k, depth, other) + MOST_MASS]
+            mass *= m.cells[cell_row(m, depth, other) + MOST_MASS]
     return mass
 
 
-def shock_error(k: Any, slot: int, depth: int, shock: int) -> float:
+def shock_error(k: Any, m: Any, slot: int, depth: int, shock: int) -> float:
     """A bound on the mean of s (e - m) over the cell, for slopes s. Were s constant, that mean would be all but 0."""
-    slopes = slope(k, slot, k.sides + shock)
-    row = cell_row(k, depth, shock)
-    error = width(slopes) / 2 * k.cells[row + DEVIATION] + size(slopes) * k.cells[row + SKEW]
-    return error * in_others(k, depth, shock) * (1 + (8 + k.shocks) * EPS)
+    slopes = slope(k, slot, m.sides + shock)
+    row = cell_row(m, depth, shock)
+    error = width(slopes) / 2 * m.cells[row + DEVIATION] + size(slopes) * m.cells[row + SKEW]
+    return error * in_others(m, depth, shock) * (1 + (8 + m.shocks) * EPS)
 
 
-def centre_slack(k: Any, slot: int) -> float:
+def centre_slack(k: Any, m: Any, slot: int) -> float:
     """What the width of a centre can cost the end that is sought."""
     centre = get(k, slot + CENTRE)
-    sought = centre[1] if k.side > 0 else centre[0]
-    if math.isinf(sought) or (k.side < 0 and k.slots[slot + DOUBT] != DEFINED):
+    sought = centre[1] if m.side > 0 else centre[0]
+    if math.isinf(sought) or (m.side < 0 and k.slots[slot + DOUBT] != DEFINED):
         return HUGE
     if math.isinf(width(centre)):
         return 0.0
@@ -177,116 +177,116 @@ def blamed(k: Any, direction: int) -> float:
     return k.blame[direction] / total if total > 0 else 0.0
 
 
-def add_to_mean(k: Any, mean: int, slot: int, depth: int, mass: Pair, chance: float) -> None:
+def add_to_mean(k: Any, m: Any, mean: int, slot: int, depth: int, mass: Pair, chance: float) -> None:
     error = 0.0
-    for shock in range(k.shocks):
-        error += chance * shock_error(k, slot, depth, shock)
+    for shock in range(m.shocks):
+        error += chance * shock_error(k, m, slot, depth, shock)
     centre = plus(times(mass, get(k, slot + CENTRE)), (-error, error))
     put(k, mean + CENTRE, plus(get(k, mean + CENTRE), centre))
     put(k, mean + RANGE, plus(get(k, mean + RANGE), times(mass, get(k, slot + RANGE))))
-    for side in range(k.sides):
+    for side in range(m.sides):
         put_slope(k, mean, side, plus(slope(k, mean, side), times(mass, slope(k, slot, side))))
     k.slots[mean + DOUBT] = max(k.slots[mean + DOUBT], k.slots[slot + DOUBT])
 
 
-def integrate(k: Any, chance: Pair, threshold: float, most: float, out: Any) -> None:
+def integrate(k: Any, m: Any, chance: Pair, threshold: float, most: float, out: Any) -> None:
     """Add one outcome of the finite shocks to the mean. A cell is halved while its slack is above the threshold."""
-    integrand = k.special[INTEGRAND]
-    for shock in range(k.shocks):
-        k.stack[shock] = 1
+    integrand = m.special[INTEGRAND]
+    for shock in range(m.shocks):
+        m.stack[shock] = 1
     depth = FIRST
     while depth >= 0:
         mass = chance
-        for shock in range(k.shocks):
-            row = cell_row(k, depth, shock)
-            interval = (k.cells[row + CELL_LOW], k.cells[row + CELL_HIGH])
-            put_variable(k, k.variables[k.sides + shock], k.sides + shock, interval, k.cells[row + CELL_CENTRE])
-            mass = times(mass, (k.cells[row + LEAST_MASS], k.cells[row + MOST_MASS]))
+        for shock in range(m.shocks):
+            row = cell_row(m, depth, shock)
+            interval = (m.cells[row + CELL_LOW], m.cells[row + CELL_HIGH])
+            put_variable(k, m.variables[m.sides + shock], m.sides + shock, interval, m.cells[row + CELL_CENTRE])
+            mass = times(mass, (m.cells[row + LEAST_MASS], m.cells[row + MOST_MASS]))
         for direction in range(k.directions):
-            k.blame[direction] = k.earlier_blame[direction]
-        run(k, EACH_CELL)
+            k.blame[direction] = m.earlier_blame[direction]
+        run(k, m, EACH_CELL)
         out[EVALUATIONS] += 1
 
-        in_centre = mass[1] * centre_slack(k, integrand)
+        in_centre = mass[1] * centre_slack(k, m, integrand)
         slack = 0.0
         worst_slack = 0.0
         worst = -1
-        for shock in range(k.shocks):
-            own = chance[1] * shock_error(k, integrand, depth, shock) + in_centre * blamed(k, k.sides + shock)
-            if 2 * k.stack[depth * k.shocks + shock] < k.cell_count:
+        for shock in range(m.shocks):
+            own = chance[1] * shock_error(k, m, integrand, depth, shock) + in_centre * blamed(k, m.sides + shock)
+            if 2 * m.stack[depth * m.shocks + shock] < m.cell_count:
                 slack += own
                 if own > worst_slack:
                     worst_slack = own
                     worst = shock
         if worst >= 0 and slack > threshold and out[EVALUATIONS] < most:
-            for shock in range(k.shocks):
-                k.stack[(depth + 1) * k.shocks + shock] = k.stack[depth * k.shocks + shock]
-            k.stack[depth * k.shocks + worst] *= 2
-            k.stack[(depth + 1) * k.shocks + worst] = k.stack[depth * k.shocks + worst] + 1
+            for shock in range(m.shocks):
+                m.stack[(depth + 1) * m.shocks + shock] = m.stack[depth * m.shocks + shock]
+            m.stack[depth * m.shocks + worst] *= 2
+            m.stack[(depth + 1) * m.shocks + worst] = m.stack[depth * m.shocks + worst] + 1
             depth += 1
             continue
 
         out[SHOCK_SLACK] += slack
         out[LARGEST_CELL_SLACK] = max(out[LARGEST_CELL_SLACK], slack)
-        for side in range(k.sides):
+        for side in range(m.sides):
             out[SLACKS + side] += in_centre * blamed(k, side)
-        add_to_mean(k, k.special[MEAN], integrand, depth, mass, chance[1])
-        if k.is_weighted:
-            add_to_mean(k, k.special[MEAN_WEIGHT], k.special[WEIGHT], depth, mass, chance[1])
+        add_to_mean(k, m, m.special[MEAN], integrand, depth, mass, chance[1])
+        if m.is_weighted:
+            add_to_mean(k, m, m.special[MEAN_WEIGHT], m.special[WEIGHT], depth, mass, chance[1])
         depth -= 1
 
 
-def remember_blame(k: Any) -> None:
+def remember_blame(k: Any, m: Any) -> None:
     for direction in range(k.directions):
-        k.earlier_blame[direction] = k.blame[direction]
+        m.earlier_blame[direction] = k.blame[direction]
 
 
-def enclose_part(k: Any, case: int, threshold: float, most: float, out: Any) -> float:
+def enclose_part(k: Any, m: Any, case: int, threshold: float, most: float, out: Any) -> float:
     """Fill the slot RESULT for one combination of the finite states and actions. Returns a STATUS."""
     for direction in range(k.directions):
         k.blame[direction] = 0.0
-    load_terms(k, case, FIRST, FIRST, k.certain_terms)
-    run(k, BEFORE)
+    load_terms(k, m, case, FIRST, FIRST, m.certain_terms)
+    run(k, m, BEFORE)
     out[EVALUATIONS] += 1
-    allowed = get(k, k.special[ALLOWED] + RANGE)
-    if allowed[1] == 0 or is_ruled_out(k, k.special[CERTAIN_REWARD]):
+    allowed = get(k, m.special[ALLOWED] + RANGE)
+    if allowed[1] == 0 or is_ruled_out(k, m.special[CERTAIN_REWARD]):
         return NOT_ALLOWED
-    in_centre = centre_slack(k, k.special[CERTAIN_REWARD])
-    if allowed[0] == 0 and k.side < 0:
+    in_centre = centre_slack(k, m, m.special[CERTAIN_REWARD])
+    if allowed[0] == 0 and m.side < 0:
         in_centre = HUGE
-    for side in range(k.sides):
+    for side in range(m.sides):
         out[SLACKS + side] += in_centre * blamed(k, side)
 
-    put_range(k, k.special[MEAN], (0.0, 0.0), DEFINED)
-    put_range(k, k.special[MEAN_WEIGHT], (0.0, 0.0), DEFINED)
+    put_range(k, m.special[MEAN], (0.0, 0.0), DEFINED)
+    put_range(k, m.special[MEAN_WEIGHT], (0.0, 0.0), DEFINED)
     for direction in range(k.directions):
-        k.first_blame[direction] = k.blame[direction]
-    for outcome in range(k.outcomes):
+        m.first_blame[direction] = k.blame[direction]
+    for outcome in range(m.outcomes):
         for direction in range(k.directions):
-            k.blame[direction] = k.first_blame[direction]
-        load_terms(k, case, outcome, k.certain_terms, k.terms)
-        run(k, EACH_OUTCOME)
-        remember_blame(k)
-        integrate(k, (k.chances[2 * outcome], k.chances[2 * outcome + 1]), threshold, most, out)
-    run(k, AFTER)
-    if k.is_weighted and centre_slack(k, k.special[RESULT]) == HUGE:  # The weights' total may be 0.
-        for side in range(k.sides):
+            k.blame[direction] = m.first_blame[direction]
+        load_terms(k, m, case, outcome, m.certain_terms, m.terms)
+        run(k, m, EACH_OUTCOME)
+        remember_blame(k, m)
+        integrate(k, m, (m.chances[2 * outcome], m.chances[2 * outcome + 1]), threshold, most, out)
+    run(k, m, AFTER)
+    if m.is_weighted and centre_slack(k, m, m.special[RESULT]) == HUGE:  # The weights' total may be 0.
+        for side in range(m.sides):
             out[SLACKS + side] += HUGE * blamed(k, side)
 
-    doubt = k.slots[k.special[RESULT] + DOUBT]
+    doubt = k.slots[m.special[RESULT] + DOUBT]
     if doubt == UNDEFINED:
         return NOT_DEFINED if allowed[0] == 1 else NOT_ALLOWED
-    if is_ruled_out(k, k.special[RESULT]):
+    if is_ruled_out(k, m.special[RESULT]):
         return NOT_ALLOWED
     return USABLE if allowed[0] == 1 and doubt == DEFINED else PARTLY_USABLE
 
 
-def report(k: Any, out: Any) -> None:
-    total = k.special[TOTAL]
+def report(k: Any, m: Any, out: Any) -> None:
+    total = m.special[TOTAL]
     centre = get(k, total + CENTRE)
     out[LOWER], out[UPPER] = get(k, total + RANGE)
     sure_movement = 0.0
-    for side in range(k.sides):
+    for side in range(m.sides):
         slopes = slope(k, total, side)
         if k.radius[side] > 0:
             sure_movement += max(max(slopes[0], -slopes[1]), 0.0) * k.radius[side]
@@ -295,23 +295,23 @@ def report(k: Any, out: Any) -> None:
     out[SURE_HIGH] = centre[0] + sure_movement
 
 
-def enclose_box(k: Any, low: Any, high: Any, piece: int, threshold: float, most: float, out: Any) -> None:
+def enclose_box(k: Any, m: Any, low: Any, high: Any, piece: int, threshold: float, most: float, out: Any) -> None:
     """The sum of the program's results for the parts of one piece, over a box inside it."""
-    for side in range(k.sides):
+    for side in range(m.sides):
         middle = min(max((low[side] + high[side]) / 2, low[side]), high[side])
-        put_variable(k, k.variables[side], side, (low[side], high[side]), middle)
-    total = k.special[TOTAL]
+        put_variable(k, m.variables[side], side, (low[side], high[side]), middle)
+    total = m.special[TOTAL]
     put_range(k, total, (0.0, 0.0), DEFINED)
-    for part in range(k.part_starts[piece], k.part_starts[piece + 1]):
-        for extra in range(k.extras):
-            value = k.part_extras[part * k.extras + extra]
-            put_range(k, k.variables[k.directions + extra], (value, value), DEFINED)
-        status = enclose_part(k, k.part_cases[part], threshold, most, out)
+    for part in range(m.part_starts[piece], m.part_starts[piece + 1]):
+        for extra in range(m.extras):
+            value = m.part_extras[part * m.extras + extra]
+            put_range(k, m.variables[k.directions + extra], (value, value), DEFINED)
+        status = enclose_part(k, m, m.part_cases[part], threshold, most, out)
         out[STATUS] = max(out[STATUS], status)
         if status >= NOT_ALLOWED:
             return
-        if part == k.part_starts[piece]:
-            copy_slot(k, total, k.special[RESULT])
+        if part == m.part_starts[piece]:
+            copy_slot(k, total, m.special[RESULT])
         else:
-            add(k, total, total, k.special[RESULT])
-    report(k, out)
+            add(k, total, total, m.special[RESULT])
+    report(k, m, out)

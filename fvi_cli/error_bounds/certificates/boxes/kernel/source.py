@@ -1,9 +1,10 @@
 """The kernel's source. It is the same for every model, so it is compiled once for each installation."""
 
 import inspect
+from collections.abc import Callable
 from functools import cache
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fvi_cli.arrays import EPS, Array
 from fvi_cli.error_bounds.certificates.boxes.kernel import conditions, functions, interpolant, intervals, machine, slots
@@ -60,21 +61,39 @@ class Context(NamedTuple):
 FLOAT_ARRAYS = Context._fields.index("stack")
 ARRAYS = Context._fields.index("sides")
 
+# A call copies its arguments field by field. So the kernel cuts the context into three, and most functions take a small
+# one: `k` for the slots, `g` for the grid, and `m` for the rest. Functions that take `m` are inlined.
+_OF_SLOTS = ("slots", "radius", "blame", "numbers", "directions")
+_OF_GRID = ("cursor", "point", "nodes", "trees", "axis_starts", "operands", "axes", "rows")
+_OF_MACHINE = tuple(name for name in Context._fields if name not in _OF_SLOTS + _OF_GRID)
+_CALLED_ALL_THE_SAME = ("run", "integrate", "enclose_part", "enclose_box")  # since they are large
+_INLINED = "inlined = njit(fastmath=False, forceinline=True, **INNER)\n"
+
+
+def _fields(names: tuple[str, ...]) -> str:
+    places = [Context._fields.index(name) for name in names]
+    return ", ".join(f"pointer(context[{j}])" if j < ARRAYS else f"context[{j}]" for j in places)
+
 
 def _entry_point() -> str:
     counts = len(Context._fields) - ARRAYS
     context_type = f"Tuple(({'f8[::1], ' * FLOAT_ARRAYS}{'i8[::1], ' * (ARRAYS - FLOAT_ARRAYS)}{'i8, ' * counts}))"
-    fields = [f"pointer(context[{j}])" for j in range(ARRAYS)]
-    fields += [f"context[{j}]" for j in range(ARRAYS, len(Context._fields))]
     return f"""
-Context = namedtuple("Context", {Context._fields})
+Slots = namedtuple("Slots", {_OF_SLOTS})
+Grid = namedtuple("Grid", {_OF_GRID})
+Machine = namedtuple("Machine", {("grid", *_OF_MACHINE)})
 
 @entry("void({context_type}, f8[:, ::1], f8[:, ::1], i8[::1], f8[::1], f8[::1], f8[:, ::1], i8, i8)")
 def enclose(context, lows, highs, pieces, thresholds, most, out, start, stop):
-    k = Context({", ".join(fields)})
+    k = Slots({_fields(_OF_SLOTS)})
+    m = Machine(Grid({_fields(_OF_GRID)}), {_fields(_OF_MACHINE)})
     for i in range(start, stop):
-        enclose_box(k, pointer(lows[i]), pointer(highs[i]), pieces[i], thresholds[i], most[i], pointer(out[i]))
+        enclose_box(k, m, pointer(lows[i]), pointer(highs[i]), pieces[i], thresholds[i], most[i], pointer(out[i]))
 """
+
+
+def _is_inlined(function: Callable[..., Any]) -> bool:
+    return "m" in inspect.signature(function).parameters and function.__name__ not in _CALLED_ALL_THE_SAME
 
 
 def _module_source(module: ModuleType) -> str:
@@ -83,10 +102,12 @@ def _module_source(module: ModuleType) -> str:
     own = [value for _, value in members if inspect.isfunction(value) and value.__module__ == module.__name__]
     # numba compiles a function anew for each plain whole number that it is passed, but not for NumPy's.
     whole = "".join(f"{name} = np.int64({value})\n" for name, value in numbers.items() if isinstance(value, int))
-    return constants(**numbers) + whole + copied(*own)
+    called = [each for each in own if not _is_inlined(each)]
+    inlined = [each for each in own if _is_inlined(each)]
+    return constants(**numbers) + whole + copied(*called) + copied(*inlined, decorator="inlined")
 
 
 @cache
 def kernel_source() -> str:
     modules = (intervals, slots, functions, conditions, interpolant, machine)
-    return "".join([PREAMBLE, constants(EPS=EPS, TIE=TIE), *map(_module_source, modules), _entry_point()])
+    return "".join([PREAMBLE, _INLINED, constants(EPS=EPS, TIE=TIE), *map(_module_source, modules), _entry_point()])

@@ -1,0 +1,220 @@
+"""The functions that the search encloses, each as a program for the kernel.
+
+The residual is F(x, a) = E[r + d w(x')] - u(x). The kernel's grid has w in its first rows, already averaged over the
+chains, and u in those after. A box's sides are the continuous states, and then each continuous action's share of its
+range, unless the actions are a policy's.
+"""
+
+import math
+from typing import NamedTuple
+
+from fvi_cli.error_bounds.certificates.boxes.kernel import machine
+from fvi_cli.error_bounds.certificates.boxes.program import Program, Slot, truth
+from fvi_cli.formulas.indexing import both
+from fvi_cli.formulas.lists import Listing, register
+from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, clip, constant, fold, variable, walk
+from fvi_cli.integration.rules import continuous_shocks
+from fvi_cli.model.model import Model
+from fvi_cli.model.shape import box_of
+from fvi_cli.model.variables import CROSSING_SHARE, PERIOD
+
+# Finite variables of our own
+CHAIN_INDEX = "(chain index)"
+OWN_ROW = "(own row)"  # that of u
+
+_NEXT_VALUE = "(next value)"
+_OWN_VALUE = "(own value)"
+
+
+class Objective(NamedTuple):
+    program: Program
+    sides: int
+    variables: list[Slot]  # the sides, the continuous shocks, then the extras
+    special: dict[int, Slot]
+    is_weighted: bool
+    is_random: bool  # If not, the shocks are left out altogether.
+    has_row_for_each_choice: bool = False  # Each choice has a u of its own, after the common one.
+
+
+class Parts(NamedTuple):
+    """A formula as the sum of two."""
+
+    certain: Node
+    random: Node
+
+
+def _sum(a: Node, b: Node) -> Node:
+    if a is ZERO:
+        return b
+    if b is ZERO:
+        return a
+    return a + b
+
+
+def split_by_shocks(formula: Node, model: Model) -> Parts:
+    """The terms that need no shock stay outside the mean, where they cost less and may be unbounded."""
+
+    def is_term(node: Node) -> bool:
+        return node.op not in ("add", "sub", "neg") or not node.uses(model.shocks)
+
+    parts: dict[Node, Parts] = {}
+    for node in walk([formula], stop=is_term):
+        if is_term(node):
+            parts[node] = Parts(ZERO, node) if node.uses(model.shocks) else Parts(node, ZERO)
+            continue
+        last = parts[node.args[-1]]
+        if node.op != "add":
+            last = Parts(-last.certain, -last.random)
+        if node.op != "neg":
+            first = parts[node.args[0]]
+            last = Parts(_sum(first.certain, last.certain), _sum(first.random, last.random))
+        parts[node] = last
+    return parts[formula]
+
+
+def discount_of(model: Model) -> Node:
+    if model.varying_discount.names:
+        return model.varying_discount
+    return constant(model.recursion.discount)
+
+
+def _next_row(model: Model) -> Node:
+    row = variable(CHAIN_INDEX)
+    for state in model.finite:
+        midpoints = tuple((state.values[:-1] + state.values[1:]) / 2)
+        rank = apply("rank", register(Listing("", len(midpoints), midpoints)), model.transition[state.name])
+        row = row * len(state) + rank
+    return row
+
+
+def _allowed(model: Model) -> Node:
+    allowed = truth(model.allowed)
+    for control in model.controls:
+        if not box_of(model).range(control.high - control.low).low >= 0:
+            crossing = control.low - control.high
+            allowed = both(allowed, apply("le", crossing, CROSSING_SHARE * apply("abs", control.low)))
+    return allowed
+
+
+def _checked_reward(model: Model) -> Node:
+    """The reward, made undefined where a requirement fails."""
+    if not model.requirements:
+        return model.reward
+    valid = fold("and", [requirement.condition for requirement in model.requirements])
+    return model.reward + apply("where", apply("or", valid, apply("le", model.reward, -INFINITY)), 0, math.nan)
+
+
+class _Builder:
+    def __init__(self, model: Model, free_actions: bool, is_random: bool = True) -> None:
+        self.model = model
+        self.is_random = is_random
+        shocks = continuous_shocks(model) if is_random else []
+        sides = [state.name for state in model.continuous]
+        if free_actions:
+            sides += [f"(share of {control.name})" for control in model.controls]
+        self.sides = len(sides)
+        finite = [*(each.name for each in (*model.discrete, *model.choices)), PERIOD, CHAIN_INDEX, OWN_ROW]
+        finite_shocks = [name for name in model.shocks if name not in continuous_shocks(model)]
+        self.program = Program(len(sides) + len(shocks), finite, finite_shocks, model.region)
+        self.variables = [self.program.name(name, self.program.new_slot()) for name in sides]
+        self.variables += [self.program.name(name, self.program.new_slot(machine.EACH_CELL)) for name in shocks]
+        if free_actions:
+            for control in model.controls:
+                share = variable(f"(share of {control.name})")
+                self.define(control.name, _sum(control.low, share * _sum(control.high, -control.low)))
+
+    def define(self, name: str, formula: Node) -> Node:
+        return self.named(name, self.program.add(formula))
+
+    def named(self, name: str, slot: Slot) -> Node:
+        self.program.name(name, slot)
+        return variable(name)
+
+    def extra(self) -> Node:
+        """A number that each piece supplies, in the order of these calls."""
+        self.variables.append(self.program.new_slot())
+        return self.named(f"(extra {len(self.variables)})", self.variables[-1])
+
+    def own_value(self) -> Node:
+        point = [variable(state.name) for state in self.model.continuous]
+        return self.named(_OWN_VALUE, self.program.interpolate(variable(OWN_ROW), point))
+
+    def discounted_next_value(self) -> Node:
+        model = self.model
+        point = [model.transition[state.name] for state in model.continuous]
+        later = self.program.interpolate(_next_row(model), point)
+        discount = discount_of(model)
+        return self.named(_NEXT_VALUE, self.program.emit(machine.WEIGH, self.program.add(discount), later))
+
+    def objective(self, allowed: Node, certain: Node, random: Node, factor: Node = ONE) -> Objective:
+        """factor * (certain + the mean of random)."""
+        program = self.program
+        weight = self.model.weight if self.is_random else ONE
+        special = {
+            machine.ALLOWED: program.add(allowed),
+            machine.CERTAIN_REWARD: program.add(certain),
+            machine.WEIGHT: program.add(weight),
+            machine.MEAN: program.new_slot(machine.AFTER),
+            machine.MEAN_WEIGHT: program.new_slot(machine.AFTER),
+            machine.TOTAL: program.new_slot(),
+            machine.SPARE: program.new_slot(),
+        }
+        mean = self.named("(mean)", special[machine.MEAN])
+        if weight.names:
+            # The whole residual goes inside, since near 0 it hardly feels how uncertain the weights' total is.
+            whole = program.add(_sum(certain, random))
+            special[machine.INTEGRAND] = program.emit(machine.WEIGH, special[machine.WEIGHT], whole)
+            result = mean / self.named("(mean weight)", special[machine.MEAN_WEIGHT])
+        else:
+            special[machine.INTEGRAND] = program.add(random)
+            result = certain + mean
+        special[machine.RESULT] = program.add(result if factor is ONE else factor * result)
+        return Objective(program, self.sides, self.variables, special, bool(weight.names), self.is_random)
+
+    def residual(self, bonus: Node = ZERO, factor: Node = ONE) -> Objective:
+        reward = split_by_shocks(_checked_reward(self.model), self.model)
+        certain = _sum(reward.certain, bonus) - self.own_value()
+        return self.objective(_allowed(self.model), certain, _sum(reward.random, self.discounted_next_value()), factor)
+
+
+def under_any_action(model: Model) -> Objective:
+    return _Builder(model, free_actions=True).residual()._replace(has_row_for_each_choice=bool(model.taste_scale))
+
+
+def under_a_policy(model: Model) -> Objective:
+    """Its extras are: each state's two ends of a cell; then each continuous action at the cell's corners.
+
+    Under taste shocks two more follow at the corners: the choice's probability, and the policy's mean taste shock.
+    That is concave in the probabilities, so between the corners it is at least its interpolant.
+    """
+    builder = _Builder(model, free_actions=False)
+    shares = []
+    for state in model.continuous:
+        left = builder.extra()
+        right = builder.extra()
+        shares.append((variable(state.name) - left) / (right - left))
+
+    def blend() -> Node:
+        corners = [builder.extra() for _ in range(2 ** len(shares))]
+        for share in reversed(shares):
+            # Written so, an action that is the same at both ends stays exactly that.
+            corners = [low + share * (high - low) for low, high in zip(corners[::2], corners[1::2])]
+        return corners[0]
+
+    for control in model.controls:
+        builder.define(control.name, clip(blend(), control.low, control.high))
+    if not model.taste_scale:
+        return builder.residual()
+    probability = blend()
+    return builder.residual(bonus=blend(), factor=probability)
+
+
+def mean_discount(model: Model) -> Objective:
+    return _Builder(model, free_actions=True).objective(_allowed(model), ZERO, model.varying_discount)
+
+
+def terminal_error(model: Model) -> Objective:
+    """The terminal value minus u."""
+    assert isinstance(model.terminal, Node)
+    builder = _Builder(model, free_actions=False, is_random=False)
+    return builder.objective(ONE, model.terminal - builder.own_value(), constant(0))

@@ -1,0 +1,220 @@
+"""One period's residual, enclosed over all states: from below under a policy, and from above under any action."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fvi_cli.arrays import EPS, Array, norm
+from fvi_cli.error_bounds.certificates.base import NotCertified
+from fvi_cli.error_bounds.certificates.boxes import objectives
+from fvi_cli.error_bounds.certificates.boxes.evaluator import Boxes, Enclosing, Evaluator, Grid, new_boxes, one_for_each
+from fvi_cli.error_bounds.certificates.boxes.interpolants import Interpolant, edge_rounding, trees
+from fvi_cli.error_bounds.certificates.boxes.kernel import machine
+from fvi_cli.error_bounds.certificates.boxes.policies import PolicyPieces, at_points
+from fvi_cli.error_bounds.certificates.boxes.search import Found, Results, Seen, results_of, search
+from fvi_cli.error_bounds.certificates.boxes.tails import mean_in_tails
+from fvi_cli.formulas.ranges import Interval
+from fvi_cli.formulas.tree import ZERO
+from fvi_cli.integration.rules import continuous_shocks, tail_allowance
+from fvi_cli.model.model import Model
+from fvi_cli.solvers.chain import mix
+from fvi_cli.solvers.mixed_actions import MixedActions
+from fvi_cli.solvers.operators.tastes import soft_maximum
+from fvi_cli.solvers.policy_table import PolicyTable
+
+Tolerance = Callable[[Seen], float]
+
+_LEAST_PROBABILITY = 1e-11  # Under taste shocks, a less likely choice is only shown to be about as unlikely as this.
+_POINT_REFINEMENTS = 12
+_UNDERFLOW = 1e-300
+
+
+def reward_in_tails(model: Model) -> float:
+    """What the outcomes that the cells and the lists leave out can add to the mean reward."""
+    random_reward = objectives.split_by_shocks(model.reward, model).random
+    allowance = tail_allowance(model)
+    if not math.isfinite(allowance):
+        raise NotCertified("could not bound the mean of the reward in the tail of an unbounded shock")
+    if random_reward is ZERO:
+        return allowance
+    return allowance + mean_in_tails(random_reward, model, "the reward")
+
+
+class Functions(NamedTuple):
+    """Next period's value w and this period's u, for one period, with what the kernel's enclosures leave out."""
+
+    period: int
+    grid: Grid
+    scale: float  # of the values
+    allowance: float
+    soft_excess: float = 0.0  # under taste shocks: how far the soft maximum of the choices' own u is above u
+
+
+class Residuals:
+    """`depth` is how many times a shock's range can be halved."""
+
+    def __init__(self, model: Model, depth: int) -> None:
+        self.model = model
+        self.depth = depth
+        self._reward_in_tails = reward_in_tails(model)
+        self._discount_in_tails = mean_in_tails(objectives.discount_of(model), model, "the discount")
+        self.policy = Evaluator(model, objectives.under_a_policy(model), depth)
+
+    @cached_property
+    def _any_action(self) -> Evaluator:
+        return Evaluator(self.model, objectives.under_any_action(self.model), self.depth)
+
+    def functions(self, period: int, w: Interpolant, u: Interpolant, table: PolicyTable, most: float) -> Functions:
+        """`most` is the greatest mean discount."""
+        model = self.model
+        axes = w.linear.nodes.axes
+        rows = [mix(model.chain_matrix, w.rows.ravel()).reshape(w.rows.shape), u.rows]
+        scale = max(norm(w.rows), norm(u.rows))
+        in_mixing = EPS * (model.exogenous_count + 4 * len(model.chains)) * scale if model.chains else 0.0
+        allowance = most * (in_mixing + edge_rounding(w.rows, axes)) + edge_rounding(u.rows, axes)
+        allowance += self._reward_in_tails + self._discount_in_tails * scale + EPS * scale + _UNDERFLOW
+        soft_excess = 0.0
+        if model.taste_scale:
+            # Each choice gets a u of its own. The soft maximum is convex, so between nodes it exceeds u no further.
+            probabilities = MixedActions.from_rows(model, table(model.grid(w.linear.nodes.points))).probabilities
+            own = u.rows.reshape(-1, 1) + model.taste_scale * np.log(np.maximum(probabilities, _LEAST_PROBABILITY))
+            rows += list(own.T.reshape(model.choice_count, *u.rows.shape))
+            soft_excess = float((soft_maximum(own, model.taste_scale).values - u.rows.ravel()).max())
+            allowance += EPS * (4 * scale + 64 * model.choice_count * model.taste_scale)
+        stacked = np.concatenate(rows)
+        return Functions(period, Grid(axes, trees(stacked, axes), len(stacked)), scale, allowance, soft_excess)
+
+    # Under any action
+
+    def _whole_boxes(self, sides: int, cases: Array) -> Boxes:
+        shares = sides - len(self.model.continuous)
+        lows = [state.low for state in self.model.continuous] + [0.0] * shares
+        highs = [state.high for state in self.model.continuous] + [1.0] * shares
+        return new_boxes(np.tile(lows, (len(cases), 1)), np.tile(highs, (len(cases), 1)), np.arange(len(cases)))
+
+    def pair_in(self, box: Boxes, period: int) -> tuple[Array, Array]:
+        """The state in the middle of a box under any action, and the actions there as shares of their ranges."""
+        model = self.model.in_period(period)
+        finite_index, choice = divmod(int(box.pieces[0]), model.choice_count)
+        middle = (box.lows + box.highs) / 2
+        state = model.grid(middle[:, : len(model.continuous)])[finite_index]
+        return state, np.concatenate((model.choice_rows[choice], middle[0, len(model.continuous) :]))
+
+    def _results(self, enclosing: Enclosing, period: int, boxes: Boxes) -> Results:
+        raw = enclosing(boxes)
+        undefined = raw[:, machine.STATUS] == machine.NOT_DEFINED
+        if undefined.any():
+            state, _ = self.pair_in(boxes.take(undefined.argmax(axis=0, keepdims=True)), period)
+            place = self.model.in_period(period).describe(state)
+            raise NotCertified(f"the model is undefined for some feasible actions or shocks near {place}")
+        return results_of(raw, enclosing.context.side, enclosing.evaluator.work(raw[:, machine.EVALUATIONS]))
+
+    def _over_everything(
+        self,
+        evaluator: Evaluator,
+        f: Functions,
+        side: int,
+        tolerance: Tolerance,
+        budget: float,
+        seen: Seen | None = None,
+    ) -> Found:
+        cases = np.arange(self.model.finite_state_count * self.model.choice_count)
+        enclosing = evaluator.bound_to(f.period, f.grid, one_for_each(cases), side)
+        start = self._whole_boxes(evaluator.objective.sides, cases)
+        return search(partial(self._results, enclosing, f.period), start, f.grid.axes, tolerance, budget, seen)
+
+    def greatest(self, f: Functions, tolerance: Tolerance, budget: float, attained: float, enough: float) -> Found:
+        """M, less `f.allowance`. The residual is known to reach `attained`, and a bound of `enough` will do."""
+
+        def generous(seen: Seen) -> float:
+            return max(tolerance(seen), enough - seen.greatest if seen.greatest > -math.inf else 0.0)
+
+        found = self._over_everything(self._any_action, f, 1, generous, budget, Seen(attained, math.inf))
+        if not math.isfinite(found.bound):
+            state, _ = self.pair_in(found.worst, f.period)
+            place = self.model.in_period(f.period).describe(state)
+            raise NotCertified(f"could not bound the reward from above near {place}")
+        return found._replace(bound=found.bound + f.soft_excess)
+
+    def _both_ends(self, evaluator: Evaluator, f: Functions, tolerance: Tolerance, budget: float) -> Interval:
+        low, high = (side * self._over_everything(evaluator, f, side, tolerance, budget / 2).bound for side in (-1, 1))
+        return Interval(low, high)
+
+    def terminal(self, f: Functions, tolerance: Tolerance, budget: float) -> Interval:
+        """The range of the terminal value minus u."""
+        evaluator = Evaluator(self.model, objectives.terminal_error(self.model), self.depth)
+        low, high = self._both_ends(evaluator, f, tolerance, budget)
+        if not math.isfinite(high - low):
+            raise NotCertified("could not bound the terminal value")
+        return Interval(low - f.allowance, high + f.allowance)
+
+    @cached_property
+    def _mean_discount(self) -> Evaluator:
+        return Evaluator(self.model, objectives.mean_discount(self.model), self.depth)
+
+    def mean_discount(self, period: int, tolerance: float, budget: float) -> Interval:
+        """The range of a varying discount's mean under the shocks' own law, over the feasible states and actions."""
+        unused = Functions(period, Grid((), np.empty(0), 0), 0.0, 0.0)
+        low, high = self._both_ends(self._mean_discount, unused, lambda seen: tolerance, budget)
+        return Interval(max(low, 0.0), max(high, 0.0) + self._discount_in_tails + EPS)
+
+    # Under a policy
+
+    def _under_policy(self, attempt_at: Callable[[int], Enclosing], attempts: int, boxes: Boxes) -> Results:
+        """A point that one attempt may leave infeasible falls to the next.
+
+        So a box has the worst of those that it uses.
+        """
+        raw = attempt_at(0)(boxes)
+        work = self.policy.work(raw[:, machine.EVALUATIONS])
+        results = results_of(raw, -1, work)
+        bounds = results.bounds.copy()
+        pending = np.flatnonzero(raw[:, machine.STATUS] != machine.USABLE)
+        if self.model.taste_scale:  # Its parts are summed, and one that is not usable leaves the sum unknown.
+            bounds[pending] = np.inf
+        for attempt in range(1, attempts):
+            if not len(pending):
+                break
+            later = attempt_at(attempt)(boxes.take(pending))
+            own = results_of(later, -1, self.policy.work(later[:, machine.EVALUATIONS]))
+            work[pending] += own.work
+            bounds[pending] = np.maximum(bounds[pending], own.bounds)
+            # The later attempt leads the refinement where the earlier ones are of no use anywhere in the box.
+            takes_over = raw[pending, machine.STATUS] >= machine.NOT_ALLOWED
+            raw[pending[takes_over]] = later[takes_over]
+            pending = pending[later[:, machine.STATUS] != machine.USABLE]
+        bounds[pending] = np.inf
+        return replace(results_of(raw, -1, work), bounds=bounds)
+
+    def least(self, f: Functions, table: PolicyTable, tolerance: Tolerance, budget: float) -> Found:
+        """Minus m, less `f.allowance`. It is infinite if the table was not shown to be feasible everywhere."""
+        policy = PolicyPieces(table)
+
+        @cache
+        def attempt_at(attempt: int) -> Enclosing:
+            return self.policy.bound_to(f.period, f.grid, policy.pieces(attempt), -1)
+
+        enclose = partial(self._under_policy, attempt_at, table.attempts)
+        return search(enclose, policy.boxes, f.grid.axes, tolerance, budget)
+
+    def at(self, f: Functions, states: Array, actions: Array, tolerance: float, budget: float) -> tuple[Array, Array]:
+        """The residual at these states and actions lies between the two results."""
+        pieces, boxes = at_points(self.model, states, actions)
+        enclosing = self.policy.bound_to(f.period, f.grid, pieces, -1)
+        raw = enclosing(boxes)
+        spent = 0.0
+        for _ in range(_POINT_REFINEMENTS if continuous_shocks(self.model) else 0):
+            rough = np.flatnonzero(raw[:, machine.SHOCK_SLACK] > tolerance)
+            if not len(rough) or 4 * spent > budget:
+                break
+            thresholds = raw[rough, machine.LARGEST_CELL_SLACK] / 16
+            most = 8 * (raw[rough, machine.EVALUATIONS] + 8)
+            raw[rough] = enclosing(replace(boxes.take(rough), thresholds=thresholds, most=most))
+            spent += float(self.policy.work(raw[rough, machine.EVALUATIONS]).sum())
+        is_usable = raw[:, machine.STATUS] == machine.USABLE
+        lower = np.where(is_usable, raw[:, machine.LOWER] - f.allowance, -np.inf)
+        return lower, np.where(is_usable, raw[:, machine.UPPER] + f.allowance, np.inf)

@@ -1,0 +1,195 @@
+"""What the far tails of unbounded shocks can add to a mean.
+
+Each shock is cut far out. Measure it by t, which is 1 at its cut, and let t be the largest of these over the shocks.
+For t >= 1 a formula is bounded by scale * t^power * e^(rate * t), by rules for each operation. The mean of that over a
+normal or a gamma tail has a simple bound.
+"""
+
+import math
+from typing import NamedTuple
+
+from fvi_cli.error_bounds.certificates.base import NotCertified
+from fvi_cli.formulas.ranges import Interval
+from fvi_cli.formulas.tree import Node, walk
+from fvi_cli.model.families import Gamma, Lognormal, Normal
+from fvi_cli.model.laws import Law
+from fvi_cli.model.model import Model
+
+_SCORE = 12.0  # standard deviations at a normal cut. The tails beyond have a probability of 4e-33.
+_GAMMA_MARGIN = 90.0  # scales, past the mean and as many standard deviations
+_LEAST_MASS = 1e-6  # A truncated law with less lies far out itself, and is not cut.
+_LARGEST_EXPONENT = 700.0
+_SAFETY = 2.0  # for the rounding of all this
+
+_AT_MOST_THE_SUM = ("add", "sub", "neg", "abs", "min", "max", "where", "nonnegative")
+_ONE_OF_THE_ARGUMENTS = ("neg", "abs", "min", "max", "where")
+
+
+def _cut(law: Law) -> Interval | None:
+    """Outside this, the law before truncation has next to no mass. None for a law that is not cut."""
+    family = law.family
+    if not abs(law.mass.value) >= _LEAST_MASS:
+        return None
+    if isinstance(family, Gamma):
+        shape = family.shape.value
+        return Interval(0.0, family.scale.value * (shape + _SCORE * math.sqrt(shape) + _GAMMA_MARGIN))
+    if not isinstance(family, Normal | Lognormal):
+        return None
+    mean, sd = (parameter.value for parameter in family.parameters)
+    ends = Interval(mean - _SCORE * sd, mean + _SCORE * sd)
+    if isinstance(family, Normal):
+        return ends
+    if ends.size > _LARGEST_EXPONENT:
+        return None
+    return Interval(math.exp(ends.low), math.exp(ends.high))
+
+
+def kept_range(law: Law) -> Interval:
+    """The part of a shock's range that its cells cover."""
+    cut = _cut(law) or law.range
+    kept = Interval(max(law.range.low, cut.low), min(law.range.high, cut.high))
+    if not math.isfinite(kept.size) or (isinstance(law.family, Lognormal) and kept.low <= 0):
+        raise NotCertified("an unbounded shock is truncated far out in its tail (give it a min and a max)")
+    return kept
+
+
+class Growth(NamedTuple):
+    """The bound scale * t^power * e^(rate * t)."""
+
+    scale: float
+    power: float = 0.0
+    rate: float = 0.0
+
+    def plus(self, other: "Growth") -> "Growth":
+        return Growth(self.scale + other.scale, max(self.power, other.power), max(self.rate, other.rate))
+
+    def times(self, other: "Growth") -> "Growth":
+        return Growth(self.scale * other.scale, self.power + other.power, self.rate + other.rate)
+
+    def raised(self, exponent: float) -> "Growth":
+        if not self.scale < math.inf or exponent * math.log(max(self.scale, 1.0)) > _LARGEST_EXPONENT:
+            return _UNBOUNDED
+        return Growth(self.scale**exponent, self.power * exponent, self.rate * exponent)
+
+    def logarithm(self) -> "Growth":
+        return Growth(math.log(max(self.scale, 1.0)) + self.power + self.rate, power=1.0)
+
+
+_UNBOUNDED = Growth(math.inf)
+
+
+class _Size(NamedTuple):
+    """Bounds on a term's absolute value, and on the reciprocal of that."""
+
+    above: Growth = _UNBOUNDED
+    inverse: Growth = _UNBOUNDED
+
+    def raised(self, exponent: float) -> "_Size":
+        if exponent < 0:
+            return _Size(self.inverse.raised(-exponent), self.above.raised(-exponent))
+        return _Size(self.above.raised(exponent), self.inverse.raised(exponent))
+
+    def times(self, other: "_Size") -> "_Size":
+        return _Size(self.above.times(other.above), self.inverse.times(other.inverse))
+
+    def logarithm(self) -> "_Size":
+        return _Size(self.above.logarithm().plus(self.inverse.logarithm()))
+
+
+def _size_of_shock(law: Law) -> _Size:
+    cut = _cut(law)
+    if cut is None:
+        return _Size()
+    if isinstance(law.family, Lognormal):
+        mu, sigma = (parameter.value for parameter in law.family.parameters)
+        return _Size(Growth(math.exp(mu), rate=_SCORE * sigma), Growth(math.exp(-mu), rate=_SCORE * sigma))
+    return _Size(Growth(cut.size, power=1.0))
+
+
+def _total(growths: list[Growth]) -> Growth:
+    total = Growth(0.0)
+    for growth in growths:
+        total = total.plus(growth)
+    return total
+
+
+def _size_of_operation(node: Node, model: Model, sizes: dict[Node, _Size]) -> _Size:
+    args = node.args[1:] if node.op == "where" else node.args
+    first = sizes[args[0]]
+    last = sizes[args[-1]]
+    exponent = args[-1].value
+    if node.op in _AT_MOST_THE_SUM:
+        inverse = _UNBOUNDED
+        if node.op in _ONE_OF_THE_ARGUMENTS:
+            inverse = _total([sizes[arg].inverse for arg in args])
+        elif node.op == "add" and all(model.region.range(arg).low >= 0 for arg in args):
+            inverse = min(first.inverse, last.inverse)  # The sum is at least either term.
+        return _Size(_total([sizes[arg].above for arg in args]), inverse)
+    match node.op:
+        case "floor" | "ceil":
+            return _Size(first.above.plus(Growth(1.0)))
+        case "mul":
+            return first.times(last)
+        case "div":
+            return first.times(last.raised(-1))
+        case "sqrt":
+            return first.raised(0.5)
+        case "pow" if math.isfinite(exponent):
+            return first.raised(exponent)
+        case "log":
+            return first.logarithm()
+        case "crra" if exponent == 1:
+            return first.logarithm()
+        case "crra" if math.isfinite(exponent):
+            return _Size(first.raised(1 - exponent).above.times(Growth(1 / abs(1 - exponent))))
+        case "exp" if first.above.power <= 1 and not first.above.rate and first.above.scale < math.inf:
+            return _Size(Growth(1.0, rate=first.above.scale), Growth(1.0, rate=first.above.scale))
+    return _Size()
+
+
+def _growth(formula: Node, model: Model) -> Growth:
+    sizes: dict[Node, _Size] = {}
+    for node in walk([formula]):
+        law = model.shocks.get(node.name)
+        size = _Size()
+        if isinstance(law, Law):
+            size = _size_of_shock(law)
+        elif node.args:
+            size = _size_of_operation(node, model, sizes)
+        reach = model.region.range(node)
+        if reach.size < math.inf:
+            size = size._replace(above=Growth(reach.size))
+        if reach.low > 0 or reach.high < 0:
+            size = size._replace(inverse=Growth(1 / min(abs(reach.low), abs(reach.high))))
+        sizes[node] = size
+    return sizes[formula].above
+
+
+def _mean_in_tail(law: Law, growth: Growth) -> float:
+    """Past the cut, the logarithm of bound times density falls at least at the rate `decay`."""
+    family = law.family
+    if isinstance(family, Gamma):
+        shape = family.shape.value
+        cut = _cut(law)
+        assert cut is not None
+        x = cut.high / family.scale.value
+        log_density = (shape - 1) * math.log(x) - x - math.lgamma(shape)
+        decay = 1 - (growth.rate + growth.power + max(shape - 1, 0.0)) / x
+    else:
+        log_density = math.log(2 / math.sqrt(2 * math.pi)) - _SCORE**2 / 2  # of both tails
+        decay = _SCORE - (growth.rate + growth.power) / _SCORE
+    if decay <= 0:
+        return math.inf
+    return _SAFETY * growth.scale * math.exp(log_density + growth.rate) / decay / abs(law.mass.value)
+
+
+def mean_in_tails(formula: Node, model: Model, what: str) -> float:
+    """A bound on the mean of |formula| where some shock is outside its `kept_range`. `what` names it in a refusal."""
+    cut = [law for law in model.shocks.values() if isinstance(law, Law) and kept_range(law) != law.range]
+    if not cut:
+        return 0.0
+    growth = _growth(formula, model)
+    total = sum(_mean_in_tail(law, growth) for law in cut)
+    if not total < math.inf or not model.region.is_defined(formula):
+        raise NotCertified(f"could not bound the mean of {what} in the tail of an unbounded shock")
+    return total
