@@ -13,10 +13,12 @@ from fvi_cli.error_bounds.certificates.choice import MISJUDGED_TIE, Certified
 from fvi_cli.error_bounds.evidence import Evidence, saying_what_they_cover
 from fvi_cli.error_bounds.measures import euler
 from fvi_cli.error_bounds.measures.actual import Actual, measure
+from fvi_cli.error_bounds.measures.reference import reference_solution
 from fvi_cli.error_bounds.papers import maldonado, pal_stachurski, replications, rust, stachurski
 from fvi_cli.error_bounds.papers.hinderer import rows as hinderer
-from fvi_cli.error_bounds.records import Bound, Kind, Options, Term, Terms, total, weakest
-from fvi_cli.integration.rules import SAMPLED
+from fvi_cli.error_bounds.records import Bound, Certificate, Kind, Options, Term, Terms, total, weakest
+from fvi_cli.error_bounds.sharper import sharper
+from fvi_cli.integration.rules import SAMPLED, continuous_shocks
 from fvi_cli.solvers.operators.base import Step
 from fvi_cli.solvers.solution import Solution
 
@@ -82,11 +84,14 @@ def _paper_rows(paper: Paper, evidence: Evidence) -> list[Bound]:
 
 
 _SOURCE = "MacQueen 1966"
+_FAR_LOOSER = 10
+_MORE_EFFORT = 20
 
 
 class Assessment(NamedTuple):
     bounds: list[Bound]
     actual: Actual | None
+    sharper: Certificate | None  # behind the rows named "finer"
 
 
 def _gap_row(solution: Solution) -> Bound:
@@ -121,7 +126,27 @@ def _certificate_rows(certified: Certified) -> list[Bound]:
     ]
     if certificate.greedy_loss is not None and not certified.solution.model.is_finite:
         rows.append(replace(loss, value=certificate.greedy_loss, terms=certificate.terms, policy="greedy"))
-    return rows
+    return rows + _estimate_rows(certified)
+
+
+def _estimate_rows(certified: Certified) -> list[Bound]:
+    """Beside a proof that is far looser, with what more work would buy."""
+    proof = certified.certificate
+    estimate = certified.estimate
+    if proof is None or estimate is None:
+        return []
+    misses_accuracy = max(proof.loss, proof.value_error) > (certified.solution.plan.accuracy or math.inf)
+    if proof.loss <= _FAR_LOOSER * estimate.loss and not misses_accuracy:
+        return []
+    model = certified.solution.model
+    directions = len(model.continuous) + len(model.controls) + len(continuous_shocks(model))
+    # The proof's slack falls like the square of the boxes' sides.
+    gain = _MORE_EFFORT ** (2 / max(directions, 2))
+    slack = proof.size_of("proof")
+    hoped = max(proof.loss - slack + slack / gain, estimate.loss)
+    note = f"the proof ran out of work; {_MORE_EFFORT} times the bounds.effort should prove a loss of about {hoped:.1g}"
+    error = Bound("estimate", _SOURCE, "value_error", estimate.value_error, estimate.terms, note=note)
+    return [error, Bound("estimate", _SOURCE, "value_loss", estimate.loss, estimate.terms, policy="table")]
 
 
 def _greedy_loss_row(evidence: Evidence) -> list[Bound]:
@@ -150,6 +175,14 @@ def _finished(row: Bound, solution: Solution, actual: Actual | None) -> Bound:
     return row
 
 
+def _finer_solution(certified: Certified) -> Solution | None:
+    """A model with a closed form needs no reference for its actual errors, but it does for sharper bounds."""
+    has_proof = certified.certificate is not None and certified.certificate.kind is not Kind.ESTIMATED
+    if has_proof and certified.solution.model.exact_value is not None:
+        return reference_solution(certified.solution)
+    return None
+
+
 def assess(certified: Certified, states: Array, options: Options, every_bound: bool) -> Assessment:
     """The gap and the certificate, with errors from a closed form. `every_bound` adds the papers and a reference."""
     solution = certified.solution
@@ -161,11 +194,15 @@ def assess(certified: Certified, states: Array, options: Options, every_bound: b
         gap = _gap_row(solution)
         rows = [gap, *_certificate_rows(certified)]
         whole_gap = Term("iteration", total(gap.terms), weakest(term.kind for term in gap.terms))
-        evidence = Evidence(certified, whole_gap, states, options, actual)
+        finer = None
+        if every_bound and certified.certificate and solution.plan.effort and solution.model.continuous:
+            finer = sharper(certified, (actual and actual.reference) or _finer_solution(certified))
+        rows += finer.rows if finer else []
+        evidence = Evidence(certified, whole_gap, states, options, actual, finer.certificate if finer else None)
         if every_bound:
             rows += _greedy_loss_row(evidence)
             for paper in PAPERS:
                 rows += _paper_rows(paper, evidence)
         elif options.constants:  # Whoever gives Rust's constants wants his bounds, and they cost little.
             rows += _paper_rows(_RUST, evidence)
-    return Assessment([_finished(row, solution, actual) for row in rows], actual)
+    return Assessment([_finished(row, solution, actual) for row in rows], actual, evidence.sharper)

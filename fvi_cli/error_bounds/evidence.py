@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from fvi_cli.arrays import Array
-from fvi_cli.error_bounds.certificates.choice import Certified
+from fvi_cli.error_bounds.certificates.choice import Certified, estimator
 from fvi_cli.error_bounds.measures.actual import Actual
 from fvi_cli.error_bounds.records import Bound, Certificate, Options, Residuals, Term
 from fvi_cli.solvers.solution import Solution
@@ -21,6 +21,7 @@ class Evidence:
     states: Array
     options: Options
     actual: Actual | None
+    sharper: Certificate | None = None  # through a finer solution
 
     @property
     def solution(self) -> Solution:
@@ -43,7 +44,23 @@ class Evidence:
             return "it is for an infinite horizon"
         if certified.certifier is None or certified.certificate is None:
             return str(certified.reason)
-        return certified.certifier.residuals(certified.certificate)
+        found = certified.certifier.residuals(certified.certificate)
+        if found is None:  # A proof that has none gives way to the estimate's.
+            estimated = estimator(self.solution, self.states)
+            if estimated.certifier and estimated.certificate:
+                found = estimated.certifier.residuals(estimated.certificate)
+        return found or "the certificate in use does not provide its terms"
+
+    @property
+    def enclosure_width(self) -> float:
+        """A bound on the span of v* - w, where w is the certificate's centre.
+
+        A finer solution may give a better one.
+        """
+        assert self.certificate is not None
+        if self.sharper is None or self.sharper.kind.rank > self.certificate.kind.rank:
+            return self.certificate.width
+        return min(self.certificate.width, self.sharper.error_span + self.certificate.offset.width)
 
 
 def saying_what_they_cover(rows: list[Bound]) -> list[Bound]:

@@ -45,10 +45,12 @@ def _theorems(beta: float, fit: Term, residuals: Residuals) -> list[Bound]:
     ]
 
 
-def bounds(beta: float, certificate: Certificate, residuals: Residuals, exact_fit: float | None) -> list[Bound]:
-    """`exact_fit` is ||v* - L v*|| sampled from the closed form, which is tighter than the certificate's enclosure."""
-    # v* - w lies in the certificate's interval, and so does its average under L.
-    fit = residuals.fit_of_centre.size + certificate.width
+def bounds(
+    beta: float, certificate: Certificate, width: float, residuals: Residuals, exact_fit: float | None
+) -> list[Bound]:
+    """`width` bounds the span of v* - w. `exact_fit` is ||v* - L v*|| sampled from the closed form."""
+    # v* - w lies in an interval of that width, and so does its average under L.
+    fit = residuals.fit_of_centre.size + width
     kind = weakest([certificate.kind, residuals.fit_of_centre.kind])
     found = _theorems(beta, Term("fit of v*", fit, kind), residuals)
     if exact_fit is not None:
@@ -79,4 +81,5 @@ def rows(evidence: Evidence) -> list[Bound]:
     exact_fit = None
     if evidence.actual and solution.model.exact_value is not None:
         exact_fit = evidence.actual.fit_of_truth
-    return saying_what_they_cover(bounds(solution.model.recursion.modulus, certificate, evidence.residuals, exact_fit))
+    beta = solution.model.recursion.modulus
+    return saying_what_they_cover(bounds(beta, certificate, evidence.enclosure_width, evidence.residuals, exact_fit))
