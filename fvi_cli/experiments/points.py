@@ -35,7 +35,7 @@ def _enclosure(certified: Certified, remaining: int, error: Bound | None) -> Enc
         return None
     if remaining != solution.first:
         return certificate.later(remaining) if certificate.later else None
-    if error.name == "residual":  # The certificate's own interval is lopsided, and so narrower.
+    if error.name in ("residual", "finer"):  # The certificate's own interval is lopsided, and so narrower.
         return Enclosure(certificate.centre, certificate.low, certificate.high)
     return Enclosure(solution.value_at, -error.value, error.value)
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,14 @@ from fvi_cli.config.plan.report_states import checked_period, state_rows
 from fvi_cli.error_bounds.certificates.choice import Certified, certify
 from fvi_cli.errors import SolveError
 from fvi_cli.experiments.accuracy.rounds import solve_to_accuracy
+from fvi_cli.experiments.certified_solve import solve_and_certify
 from fvi_cli.experiments.run_format import read_run
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.store import save_run
 from fvi_cli.experiments.summary import summarise
 from fvi_cli.model.variables import Finite, base_name
 from fvi_cli.solvers.later_periods import value_with
-from fvi_cli.solvers.plan import Plan
-from fvi_cli.solvers.solve import solve
+from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 
 
 class Run(Solved):
@@ -77,7 +78,7 @@ def _certified(problem: Problem, plan: Plan) -> tuple[Certified, list[dict[str, 
     """The certified solution, and the rounds of `accuracy` if there were any."""
     if plan.accuracy:
         return solve_to_accuracy(problem, plan, plan.accuracy)
-    return certify(solve(problem.model, plan), problem.states), []
+    return solve_and_certify(problem, plan), []
 
 
 def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -> Run:
@@ -85,6 +86,8 @@ def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -
     plan = problem.plan
     if repeatable and plan.settings.engine == "auto":
         plan = plan.with_settings(engine="repeatable")
+    if every_bound or plan.accuracy:
+        plan = replace(plan, effort=GREAT_EFFORT * plan.effort)
     with problem.located(), progress.collecting_warnings() as warnings:
         certified, rounds = _certified(problem, plan)
         summary = summarise(problem, certified, rounds, every_bound)
@@ -95,7 +98,8 @@ def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -
 def reassessed(done: Run, every_bound: bool = True) -> Run:
     """The same solution with its summary made anew."""
     with done.problem.located(), progress.collecting_warnings() as warnings:
-        certified = certify(done.solution, done.problem.states)
+        plan = replace(done.solution.plan, effort=GREAT_EFFORT * done.problem.plan.effort)
+        certified = certify(replace(done.solution, plan=plan), done.problem.states)
         summary = summarise(done.problem, certified, done.summary.get("rounds", []), every_bound)
     summary["warnings"] += warnings
     return Run(summary, done.problem, done.solution, certified.table)

@@ -70,6 +70,7 @@ def to_details(solution: Solution) -> dict[str, Any]:
     keys = ("status", "iterations", "gap", "method", "message", "seconds", "levels", "warnings")
     return {key: getattr(solution, key) for key in keys} | {
         "options": plan.approximation.options,
+        "integration_method": plan.integration.method,
         "integration_nodes": plan.integration.nodes,
         "shocks": list(solution.operator.rule.points),
         "tolerance": plan.settings.tolerance,
@@ -93,6 +94,8 @@ def _plan(problem: Problem, details: dict[str, Any], arrays: Arrays) -> Plan:
         nodes = Nodes(_in_order("axis_", arrays), arrays.get("points"))
         _check_nodes(problem.model, nodes)
     plan = replace(plan, approximation=replace(plan.approximation, nodes=nodes, options=details["options"]))
+    method = details.get("integration_method", plan.integration.method)
+    plan = replace(plan, integration=replace(plan.integration, method=method))
     return plan.with_draws(int(details["integration_nodes"])).with_settings(tolerance=details["tolerance"])
 
 

@@ -165,11 +165,15 @@ def summarise(
 ) -> dict[str, Any]:
     solution = certified.solution
     model = solution.model
-    bounds, actual = assess(certified, problem.states, problem.options, every_bound)
+    bounds, actual, sharper = assess(certified, problem.states, problem.options, every_bound)
     bounds = [_for_first_period_only(bound, problem.periods) for bound in bounds]
     with np.errstate(all="ignore"):
         chance_of_leaving = outside(solution)
-        points = report_points(certified, problem.states, problem.periods, best(bounds, "value_error"), actual)
+        error = best(bounds, "value_error")
+        for_points = certified
+        if sharper and error and error.name == "finer":
+            for_points = replace(certified, certificate=sharper)
+        points = report_points(for_points, problem.states, problem.periods, error, actual)
     summary = {
         "format": FORMAT,
         "status": solution.status,

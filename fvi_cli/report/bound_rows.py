@@ -9,6 +9,8 @@ from fvi_cli.report.table import Figure, Record, Table, bound, text
 _SHORT_NAMES = {
     "fixed_point": "fixed point",
     "residual": "residual",
+    "estimate": "residual",
+    "finer": "finer solution",
     "puterman": "Puterman",
     "sampling": "Pál (16)",
     "sampling_koksma": "Pál (16), Koksma",

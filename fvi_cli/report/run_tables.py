@@ -61,7 +61,7 @@ def _states_note(method: Record) -> str:
 
 def _integration_note(method: Record) -> str:
     note = f"integration: {_method_words(method['integration'])}"
-    if method["integration"]["method"] not in ("quadrature", "cells"):  # These two draw nothing at random.
+    if method["integration"]["method"] not in ("quadrature", "piecewise", "cells"):  # These draw nothing at random.
         note += f", seed {method['seed']}"
     return note
 
@@ -216,6 +216,7 @@ def _errors_table(run: Record) -> Table:
     """The best bound on each main quantity, and the reason if the residual bound does not apply."""
     best = run["best"]
     rows = [best[quantity] for quantity in ("fixed_point_gap", "value_error", "value_loss") if quantity in best]
+    rows += [row for row in run["bounds"] if row["name"] == "estimate"]
     residual_rows = [row for row in run["bounds"] if row["name"] == "residual"]
     table = bounds_beside_actual("Errors", rows)
     # The first row is the gap, whose note is left to `fvi bounds`.

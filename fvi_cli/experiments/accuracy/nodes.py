@@ -1,11 +1,12 @@
 """Where the next round's nodes go."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fvi_cli.approximation import Nodes
-from fvi_cli.arrays import Array, respaced
+from fvi_cli.arrays import Array, respaced, spread
 from fvi_cli.config.plan.approximation import scatter
 from fvi_cli.error_bounds.records import Certificate
 from fvi_cli.solvers.solution import Solution
@@ -17,6 +18,10 @@ _MOST_BLIND_GROWTH = 4
 
 _NEIGHBOURS = 2  # A cell gets as dense as the neediest within this many on each side, since kinks move.
 _LEAST_NEED = 0.5  # A cell at most doubles in width.
+_KINK_RATIO = 4
+_MOST_PARTS_AT_KINK = 40
+_BESIDE_THE_MIDDLE = 1e-6  # of a cell
+_MOST_MEASURED_PERIODS = 100
 
 
 def _cell_errors(solution: Solution, axis: int, order: int) -> Array:
@@ -33,10 +38,63 @@ def _cell_errors(solution: Solution, axis: int, order: int) -> Array:
     return np.maximum(bends[1:], bends[:-1]) * widths**2 / 8
 
 
+def _measured_errors(solution: Solution, axis: int, remaining: int) -> Array:
+    """The largest residual in the middle of each cell along one axis, under the solver's own rule.
+
+    The table is tried just on either side of the middle, where it may switch from one node's action to the next's.
+    """
+    operator = solution.operator_with(remaining)
+    later = solution.values_with(remaining - 1)
+    axes = list(operator.nodes.axes)
+    points = axes[axis]
+    errors = np.zeros(len(points) - 1)
+    for share in (0.5 - _BESIDE_THE_MIDDLE, 0.5 + _BESIDE_THE_MIDDLE):
+        axes[axis] = points[:-1] + share * np.diff(points)
+        states = solution.model.grid(Nodes(tuple(axes)).points)
+        actions = solution.act(solution.table_with(remaining), remaining, states)
+        v = solution.value_at(states, remaining)
+        with np.errstate(all="ignore"):
+            sizes = np.abs(operator.follow(later, states, actions) - v)
+            if share > 0.5:
+                sizes = np.fmax(sizes, np.abs(operator.polish(later, states, actions)[0] - v))
+        along = np.moveaxis(np.nan_to_num(sizes, posinf=0.0).reshape(-1, *map(len, axes)), axis + 1, 0)
+        errors = np.maximum(errors, along.reshape(len(errors), -1).max(axis=1))
+    return errors
+
+
+class _Errors(NamedTuple):
+    """For each axis, each cell's largest error in any period; and how large the largest of all typically is."""
+
+    by_axis: list[Array]
+    typical: float
+
+
+def _errors(solution: Solution, certificate: Certificate) -> _Errors:
+    scheme = solution.plan.approximation.scheme
+    axes = range(solution.operator.nodes.dimension)
+    if certificate.cell_errors is not None and scheme.order == 2:
+        by_period = [[certificate.cell_errors]]
+    elif scheme.multilinear:
+        periods = 1 + spread(solution.first, _MOST_MEASURED_PERIODS)
+        by_period = [[_measured_errors(solution, axis, int(remaining)) for axis in axes] for remaining in periods]
+    else:
+        by_period = [[_cell_errors(solution, axis, scheme.order) for axis in axes]]
+    typical = float(np.mean([sum(along.max() for along in errors) for errors in by_period]))
+    return _Errors([np.max([errors[axis] for errors in by_period], axis=0) for axis in axes], typical)
+
+
+def _is_kink(errors: Array) -> Array:
+    """A kink or a switch shows as an error far above those a little way off. It falls only like the cell's width."""
+    padded = np.pad(errors, _NEIGHBOURS)
+    return errors > _KINK_RATIO * np.maximum(padded[: -2 * _NEIGHBOURS], padded[2 * _NEIGHBOURS :])
+
+
 def _needs(axis: Array, reductions: Array, order: int) -> Array:
     """How many cells each old one must become, to divide its error by its entry of `reductions`."""
     widths = np.diff(axis)
-    density = np.pad(reductions ** (1 / order) / widths, _NEIGHBOURS, mode="edge")
+    parts = reductions ** (1 / order)
+    parts = np.where(_is_kink(reductions), np.maximum(parts, np.minimum(reductions, _MOST_PARTS_AT_KINK)), parts)
+    density = np.pad(parts / widths, _NEIGHBOURS, mode="edge")
     density = np.lib.stride_tricks.sliding_window_view(density, 2 * _NEIGHBOURS + 1).max(axis=1)
     return np.maximum(density * widths, _LEAST_NEED)
 
@@ -45,13 +103,9 @@ def _locally_finer(solution: Solution, certificate: Certificate, reduction: floa
     """Axes on which every cell should have about the same error."""
     nodes = solution.operator.nodes
     order = solution.plan.approximation.scheme.order
-    if certificate.cell_errors is not None and order == 2:
-        errors = [certificate.cell_errors]
-    else:
-        errors = [_cell_errors(solution, axis, order) for axis in range(nodes.dimension)]
+    errors, typical = _errors(solution, certificate)
     # The axes' errors add up, and each gets an equal share of the target.
-    now = max(sum(float(along.max()) for along in errors), 1e-300)
-    target = now / reduction / nodes.dimension
+    target = max(typical, 1e-300) / reduction / nodes.dimension
     needs = [_needs(axis, along / target, order) for axis, along in zip(nodes.axes, errors)]
     wanted = math.prod(float(need.sum()) + 1 for need in needs)
     affordable_share = min(1.0, min(room, _MOST_GROWTH * nodes.count) / wanted) ** (1 / nodes.dimension)

@@ -1,5 +1,6 @@
 """The next round's plan: more of whatever the certificate's terms say is in the way."""
 
+import math
 from dataclasses import replace
 
 from fvi_cli import limits
@@ -21,6 +22,14 @@ _CONTROL_COST = 4  # and each further continuous action multiplies it by this.
 # A term is left alone while it is below these shares of the accuracy, and of the other term.
 _NEGLIGIBLE = 0.1
 _RULE_BESIDE_NODES = 0.4
+_RULE_AIM = 0.15  # of the accuracy
+
+# The factor by which one round multiplies the nodes of a rule
+_LEAST_USEFUL_GROWTH = 1.2
+_LEAST_DRAW_GROWTH = 1.5
+_MOST_DRAW_GROWTH = 4
+_FEWEST_PIECEWISE_NODES = 24
+_MOST_PIECEWISE_NODES = 20_000
 
 
 def _affordable_work(solution: Solution) -> float:
@@ -31,17 +40,23 @@ def _affordable_work(solution: Solution) -> float:
     return work
 
 
-def _more_draws(model: Model, integration: Integration, most: float) -> Integration:
-    """The same, if no more would help or fit."""
+def _more_draws(model: Model, integration: Integration, reduction: float, most: float) -> Integration:
+    """A rule that should divide the error by `reduction`; the same, if no more draws would help or fit."""
+    shocks = len(continuous_shocks(model))
     if integration.method in SAMPLED:
         more = replace(integration, nodes=4 * integration.nodes)
-    elif (
-        integration.method == "quadrature" and continuous_shocks(model) and 2 * integration.nodes <= limits.GAUSS_NODES
-    ):
-        more = replace(integration, nodes=2 * integration.nodes)
-    else:
+        return more if more.size(model) <= most else integration
+    if integration.method == "cells" or not shocks:
         return integration
-    return more if more.size(model) <= most else integration
+    growth = min(max(math.sqrt(reduction), _LEAST_DRAW_GROWTH), _MOST_DRAW_GROWTH)
+    affordable = (most / Integration(nodes=1).size(model)) ** (1 / shocks)
+    nodes = int(min(growth * integration.nodes, affordable, _MOST_PIECEWISE_NODES))
+    # If many Gaussian nodes are not enough, the integrand has kinks, if only those of the value.
+    if integration.method == "piecewise" or (integration.is_default and nodes >= _FEWEST_PIECEWISE_NODES):
+        more = replace(integration, method="piecewise", nodes=nodes)
+    else:
+        more = replace(integration, nodes=min(nodes, 2 * integration.nodes, limits.GAUSS_NODES))
+    return more if more.nodes >= _LEAST_USEFUL_GROWTH * integration.nodes else integration
 
 
 def _more_nodes(solution: Solution, certificate: Certificate, target: float, integration: Integration) -> Approximation:
@@ -69,7 +84,7 @@ def refined(solution: Solution, certificate: Certificate, accuracy: float, targe
     integration = plan.integration
     if by_rule > max(_NEGLIGIBLE * accuracy, _RULE_BESIDE_NODES * by_nodes):
         most = min(_affordable_work(solution) / solution.operator.size, limits.DRAWS)
-        integration = _more_draws(solution.model, integration, most)
+        integration = _more_draws(solution.model, integration, by_rule / (_RULE_AIM * accuracy), most)
     approximation = plan.approximation
     if by_nodes > _NEGLIGIBLE * max(accuracy, by_rule):
         approximation = _more_nodes(solution, certificate, target, integration)

@@ -9,10 +9,10 @@ from fvi_cli.config.load import Problem
 from fvi_cli.error_bounds.certificates.choice import Certified, certify
 from fvi_cli.error_bounds.papers import rust
 from fvi_cli.experiments.accuracy.refine import refined
+from fvi_cli.experiments.certified_solve import solve_and_certify
 from fvi_cli.integration.rules import SAMPLED
-from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.solution import Solution
-from fvi_cli.solvers.solve import solve
 
 MOST_ROUNDS = 14
 _TOLERANCE_SHARE = 50  # The solver's tolerance is at least this many times smaller than the accuracy.
@@ -23,10 +23,17 @@ _MOST_IDLE_ROUNDS = 3
 
 # New nodes aim at this share of the accuracy, and lower by this factor after each round that narrowly missed.
 _FIRST_AIM = 0.6
+_FIRST_AIM_BESIDE_SLACK = 0.4  # Nodes cost less than a proof that has little room for its own slack.
 _AIM_AFTER_NEAR_MISS = 0.7
 
 # More nodes make these terms no smaller. Once one is above the accuracy and this share of the bound, all is done.
 _FLOORS = {"rounding": 0.1, "enclosure": 0.4}
+
+# A proof that ran out of work is in the way once its slack is this share of the bound. If the bound is within some
+# times the accuracy, the proof gets some times the work, once.
+_PROOF_IN_THE_WAY = 0.5
+_WITHIN_REACH = 4
+_MORE_EFFORT = 3
 
 
 class Round(NamedTuple):
@@ -56,8 +63,8 @@ class Round(NamedTuple):
 
 
 def _play(problem: Problem, plan: Plan, previous: Solution | None) -> Round:
-    solution = solve(problem.model, plan, previous)
-    certified = certify(solution, problem.states)
+    certified = solve_and_certify(problem, plan, previous)
+    solution = certified.solution
     certificate = certified.certificate
     if certificate is None:
         return Round(certified, math.inf, math.inf, "none")
@@ -83,7 +90,18 @@ def _aim(rounds: list[Round]) -> float:
     """The share of the accuracy to aim at. A round that did not even double the nodes followed a near miss."""
     sizes = [each.certified.solution.operator.size for each in rounds]
     near_misses = sum(after < 2 * before for before, after in zip(sizes, sizes[1:]))
-    return _FIRST_AIM * _AIM_AFTER_NEAR_MISS**near_misses
+    certificate = rounds[-1].certified.certificate
+    first_aim = _FIRST_AIM_BESIDE_SLACK if certificate and certificate.size_of("proof") else _FIRST_AIM
+    return first_aim * _AIM_AFTER_NEAR_MISS**near_misses
+
+
+def _with_another_effort(rounds: list[Round], accuracy: float) -> Plan:
+    """More work, if a little more would bring the proof within the accuracy. Otherwise the estimate must do."""
+    plan = rounds[-1].certified.solution.plan
+    has_tried = plan.effort > rounds[0].certified.solution.plan.effort
+    if rounds[-1].bound < _WITHIN_REACH * accuracy and not has_tried:
+        return replace(plan, effort=_MORE_EFFORT * plan.effort)
+    return replace(plan, effort=0.0)
 
 
 def _next_plan(rounds: list[Round], accuracy: float) -> Plan | None:
@@ -95,6 +113,8 @@ def _next_plan(rounds: list[Round], accuracy: float) -> Plan | None:
         return None
     if any(certificate.size_of(name) > max(accuracy, share * last.bound) for name, share in _FLOORS.items()):
         return None
+    if certificate.is_unfinished and certificate.size_of("proof") > _PROOF_IN_THE_WAY * last.bound:
+        return _with_another_effort(rounds, accuracy)
     if _idle_rounds(rounds) >= _MOST_IDLE_ROUNDS or len(rounds) == MOST_ROUNDS:
         return None
     return refined(solution, certificate, accuracy, _aim(rounds) * accuracy)
@@ -120,6 +140,18 @@ def _shortfall(best: Round, accuracy: float) -> str:
     return f"{missed}: {figures}\n  Fix: {fix}"
 
 
+def _with_a_proof_beside(problem: Problem, estimated: Round, effort: float) -> Round:
+    """The round whose bounds are estimates, with the loose proof that is affordable as well."""
+    solution = estimated.certified.solution
+    warning = "the accuracy is judged by the estimate, as the proof ran out of work; raise bounds.effort to prove it"
+    plan = replace(solution.plan, effort=effort / GREAT_EFFORT)
+    solution = replace(solution, plan=plan, warnings=(*solution.warnings, warning))
+    proved = certify(solution, problem.states, may_estimate=False)
+    if proved.certificate is None:
+        return estimated._replace(certified=replace(estimated.certified, solution=solution))
+    return estimated._replace(certified=replace(proved, estimate=estimated.certified.certificate))
+
+
 def solve_to_accuracy(problem: Problem, plan: Plan, accuracy: float) -> tuple[Certified, list[dict[str, Any]]]:
     """The best solution that was found, and a record of the rounds."""
     if accuracy < _TOLERANCE_SHARE * plan.settings.tolerance_or_default:
@@ -132,6 +164,8 @@ def solve_to_accuracy(problem: Problem, plan: Plan, accuracy: float) -> tuple[Ce
         rounds.append(_play(problem, next_plan, previous))
         next_plan = _next_plan(rounds, accuracy)
     best = min(rounds, key=lambda each: each.bound)
+    if not best.certified.solution.plan.effort and plan.effort:
+        best = _with_a_proof_beside(problem, best, plan.effort)
     seconds = sum(each.certified.solution.seconds for each in rounds)
     solution = replace(best.certified.solution, seconds=seconds)
     if best.bound > accuracy and solution.status == "converged":
