@@ -20,7 +20,7 @@ from fvi_cli.solvers.solution import Solution
 
 CERTIFIERS: tuple[type[Certifier], ...] = (Finite, Resampled, Concave, Boxes, FiniteByRule, Sampled)
 
-_LOOSE = 0.5  # A proof whose own slack is above this share of its bound gets an estimate beside it.
+_LOOSE = 0.85  # A proof whose own slack is above this share of its bound gets an estimate beside it.
 
 MISJUDGED_TIE = Term("ties", 0.0, Kind.ESTIMATED)  # Its size is unknown, so whatever includes it is an estimate.
 

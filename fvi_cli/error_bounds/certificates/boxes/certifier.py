@@ -20,6 +20,7 @@ from fvi_cli.error_bounds.certificates.boxes.search import WORK_OF_A_ROUND, Foun
 from fvi_cli.error_bounds.certificates.boxes.tails import kept_range, mean_in_tails
 from fvi_cli.error_bounds.certificates.residual import Residual
 from fvi_cli.error_bounds.certificates.terms import attribute
+from fvi_cli.error_bounds.checking import sample_states
 from fvi_cli.error_bounds.records import Certificate, Enclosure, Kind, Term
 from fvi_cli.error_bounds.records import Residuals as PaperTerms
 from fvi_cli.formulas.ranges import Interval
@@ -43,11 +44,13 @@ _OVERDRAFT = 10  # The least work that gives any proof may be this many times th
 _ROUNDS_IN_A_PERIOD = 4  # at the least
 
 # Shares of the budget
-_FOR_POLICY = 0.35  # of a period's
+_FOR_MEANS = 0.7  # of a period's
+_FOR_POLICY = 0.35  # of what is left of that
 _FOR_DISCOUNT = 0.05
 _FOR_TERMINAL = 0.1
 _FOR_NODES = 0.05
 
+_PILOT_STATES = 1000
 _SAMPLED_NODES = 48  # They only say how the residual splits into terms,
 _SAMPLED_PERIODS = 8  # and so do these.
 _DISCOUNT_PRECISION = 0.002  # of 1 less the mean discount
@@ -95,9 +98,11 @@ class Boxes(Certifier):
         self._proved_recursions: dict[int, Recursion] = {}
         self._periods: list[_Period] = []
         self._at_nodes = 0.0
+        self._last_functions: Functions | None = None  # of the period that was proved last
 
     def _refuse_if_far_over_budget(self) -> None:
-        pieces = self.w.rows.size * self._residuals.policy.work(self._residuals.policy.outcome_count)
+        policy = self._residuals.policy
+        pieces = self.w.rows.size * policy.work(policy.outcome_count if self._residuals.post_decision is None else 1)
         least = self.solution.first * (pieces + _ROUNDS_IN_A_PERIOD * WORK_OF_A_ROUND)
         if least > _OVERDRAFT * self._budget:
             factor = math.ceil(least / _OVERDRAFT / self._budget)
@@ -137,6 +142,15 @@ class Boxes(Certifier):
         precision = self._precision(f)
         return self._residuals.least(f, table, precision.tolerance, work)
 
+    def _pilot(self, remaining: int) -> Seen:
+        """The solver's own residual at a sample of states."""
+        solution = self.solution
+        states = sample_states(solution, _PILOT_STATES)
+        actions = solution.table_with(remaining)(states)
+        stepped = solution.operator_with(remaining).follow(solution.values_with(remaining - 1), states, actions)
+        residuals = np.nan_to_num(stepped - solution.value_at(states, remaining), neginf=0.0)
+        return Seen(float(residuals.max()), float(residuals.min()))
+
     def _measure_at_nodes(self, f: Functions, remaining: int, tolerance: float) -> None:
         """How far the solver's values are from a true step at the nodes, which is mostly the error of its rule."""
         solution = self.solution
@@ -152,6 +166,12 @@ class Boxes(Certifier):
         table = self.solution.table_with(remaining)
         f = self._functions(remaining, table)
         precision = self._precision(f)
+        if self._residuals.post_decision is not None:
+            pilot = self._pilot(remaining)  # It says how closely the mean is worth enclosing.
+            f = self._residuals.with_means(f, table, precision.tolerance(pilot), _FOR_MEANS * work)
+        if f.means:
+            self._left -= f.means.work
+            work = max(work - f.means.work, (1 - _FOR_MEANS) * work)
         least = self._least(f, table, _FOR_POLICY * work)
         if not math.isfinite(least.bound):
             raise NotCertified("could not show that the policy table is feasible, with a finite reward, at every state")
@@ -163,11 +183,17 @@ class Boxes(Certifier):
         enough = precision.enough(-least.bound) - 2 * f.allowance
         greatest = self._residuals.greatest(f, tolerance, work - least.work, -least.seen.least, enough)
         self._left -= least.work + greatest.work
+        self._last_functions = f
         self._measure_at_nodes(f, remaining, tolerance(greatest.seen))
         low = -least.bound - f.allowance
         high = greatest.bound + f.allowance
         highest_seen = max(greatest.seen.greatest, low)
         lowest_seen = min(lowest_seen, high)
+        is_finished = least.is_finished and greatest.is_finished
+        if f.means and not f.means.is_finished:  # What was seen includes their slack.
+            is_finished = False
+            highest_seen = max(highest_seen - f.means.slack, min(highest_seen, pilot.greatest))
+            lowest_seen = min(lowest_seen + f.means.slack, max(lowest_seen, pilot.least))
         seen = max(highest_seen - lowest_seen, highest_seen, -lowest_seen, 0.0)
         rounding = 2 * f.allowance + min(2 * precision.floor, high - low)
         sizes = {
@@ -176,7 +202,7 @@ class Boxes(Certifier):
             "proof": max(max(high - low, high, -low) - seen - rounding, 0.0),
             "rounding": 2 * f.allowance,
         }
-        return _Period(Residual(low, high, sizes), greatest, least.is_finished and greatest.is_finished)
+        return _Period(Residual(low, high, sizes), greatest, is_finished)
 
     def _terminal(self) -> Residual:
         terminal = self.model.terminal
@@ -253,9 +279,9 @@ class Boxes(Certifier):
         return [start for _, start in sorted(gains, key=lambda pair: -pair[0])[:_MOST_STARTS]]
 
     def loss_of(self, table: PolicyTable, certificate: Certificate) -> float | None:
-        if self.solution.plan.horizon or table.nodes.scattered is not None:
+        f = self._last_functions
+        if f is None or self.solution.plan.horizon or table.nodes.scattered is not None:
             return None
-        f = self._functions(1, self.solution.table_with(1))
         least = self._least(f, table, _FOR_POLICY * self._budget)
         residual = Interval(-least.bound - f.allowance, self._periods[0].residual.high)
         recursion = self.recursion_with(1)

@@ -13,7 +13,7 @@ from fvi_cli.arrays import EPS, Array, product
 from fvi_cli.error_bounds.certificates.base import NotCertified
 from fvi_cli.error_bounds.certificates.boxes.kernel import interpolant, machine
 from fvi_cli.error_bounds.certificates.boxes.kernel.source import Context, kernel_source
-from fvi_cli.error_bounds.certificates.boxes.objectives import CHAIN_INDEX, OWN_ROW, Objective
+from fvi_cli.error_bounds.certificates.boxes.objectives import CASE, CHAIN_INDEX, OWN_ROW, Objective
 from fvi_cli.error_bounds.certificates.boxes.shock_cells import cell_tree, finest_edges
 from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.integration.breaks import fixed_breaks
@@ -92,6 +92,9 @@ class Grid(NamedTuple):
     rows: int
 
 
+NO_GRID = Grid((), np.empty(0), 0)
+
+
 @lru_cache(maxsize=4)
 def _cells(model: Model, depth: int) -> Array:
     found = [np.empty(0)]
@@ -153,6 +156,7 @@ class Evaluator:
         cases = np.arange(model.finite_state_count * model.choice_count)[:, None]
         finite_index, choice = np.divmod(cases, model.choice_count)
         values[CHAIN_INDEX] = 1.0 * (finite_index // (model.finite_state_count // model.exogenous_count))
+        values[CASE] = 1.0 * cases
         values[OWN_ROW] = 1.0 * (model.finite_state_count + finite_index)
         if self.objective.has_row_for_each_choice:
             values[OWN_ROW] += model.finite_state_count * (1 + choice)
@@ -176,7 +180,7 @@ class Evaluator:
     def _directions(self) -> int:
         return self.objective.sides + self._shocks
 
-    def bound_to(self, period: int, grid: Grid, pieces: Pieces, side: int) -> "Enclosing":
+    def bound_to(self, period: int, grid: Grid, pieces: Pieces, side: int, means: Grid = NO_GRID) -> "Enclosing":
         objective = self.objective
         weights = self._outcomes.weights
         scratch = np.empty(0)
@@ -193,9 +197,11 @@ class Evaluator:
             cells=_cells(self.model, self._depth) if self._shocks else scratch,
             nodes=np.concatenate([scratch, *grid.axes]),
             trees=_real(grid.trees),
+            mean_nodes=np.concatenate([scratch, *means.axes]),
+            mean_trees=_real(means.trees),
             part_extras=_real(pieces.extras),
             stack=_whole(np.zeros(self._shocks * (self._shocks * self._depth + 2))),
-            cursor=_whole(np.zeros(interpolant.CURSOR_FIELDS * len(grid.axes))),
+            cursor=_whole(np.zeros(interpolant.CURSOR_FIELDS * (len(grid.axes) + len(means.axes)))),
             code=self._code,
             sections=self._sections,
             operands=_whole(objective.program.operands),
@@ -203,6 +209,7 @@ class Evaluator:
             variables=_whole([slot.place for slot in objective.variables]),
             term_slots=_whole([term.slot.place for term in self._terms]),
             axis_starts=_whole(np.cumsum([0, *map(len, grid.axes)])),
+            mean_axis_starts=_whole(np.cumsum([0, *map(len, means.axes)])),
             part_starts=_whole(pieces.starts),
             part_cases=_whole(pieces.cases),
             sides=objective.sides,
@@ -215,6 +222,8 @@ class Evaluator:
             cell_count=2 ** (self._depth + 1),
             axes=len(grid.axes),
             rows=grid.rows,
+            mean_axes=len(means.axes),
+            mean_rows=means.rows,
             is_weighted=int(objective.is_weighted),
             side=side,
         )

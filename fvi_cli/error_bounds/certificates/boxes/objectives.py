@@ -6,13 +6,16 @@ range, unless the actions are a policy's.
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from fvi_cli.error_bounds.certificates.boxes.kernel import machine
 from fvi_cli.error_bounds.certificates.boxes.program import Program, Slot, truth
+from fvi_cli.formulas import tree
 from fvi_cli.formulas.indexing import both
 from fvi_cli.formulas.lists import Listing, register
-from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, clip, constant, fold, variable, walk
+from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, clip, constant, fold, largest_within, variable, walk
 from fvi_cli.integration.rules import continuous_shocks
 from fvi_cli.model.model import Model
 from fvi_cli.model.shape import box_of
@@ -21,7 +24,9 @@ from fvi_cli.model.variables import CROSSING_SHARE, PERIOD
 # Finite variables of our own
 CHAIN_INDEX = "(chain index)"
 OWN_ROW = "(own row)"  # that of u
+CASE = "(case)"  # the finite index times the number of choices, plus the choice
 
+_POST_DECISION = "(post-decision)"
 _NEXT_VALUE = "(next value)"
 _OWN_VALUE = "(own value)"
 
@@ -105,15 +110,15 @@ def _checked_reward(model: Model) -> Node:
 
 
 class _Builder:
-    def __init__(self, model: Model, free_actions: bool, is_random: bool = True) -> None:
+    def __init__(self, model: Model, free_actions: bool, is_random: bool = True, sides: Sequence[str] = ()) -> None:
         self.model = model
         self.is_random = is_random
         shocks = continuous_shocks(model) if is_random else []
-        sides = [state.name for state in model.continuous]
+        sides = list(sides or [state.name for state in model.continuous])
         if free_actions:
             sides += [f"(share of {control.name})" for control in model.controls]
         self.sides = len(sides)
-        finite = [*(each.name for each in (*model.discrete, *model.choices)), PERIOD, CHAIN_INDEX, OWN_ROW]
+        finite = [*(each.name for each in (*model.discrete, *model.choices)), PERIOD, CHAIN_INDEX, OWN_ROW, CASE]
         finite_shocks = [name for name in model.shocks if name not in continuous_shocks(model)]
         self.program = Program(len(sides) + len(shocks), finite, finite_shocks, model.region)
         self.variables = [self.program.name(name, self.program.new_slot()) for name in sides]
@@ -172,22 +177,57 @@ class _Builder:
         return Objective(program, self.sides, self.variables, special, bool(weight.names), self.is_random)
 
     def residual(self, bonus: Node = ZERO, factor: Node = ONE) -> Objective:
-        reward = split_by_shocks(_checked_reward(self.model), self.model)
+        """If the builder is not random, the mean is read from the kernel's second grid."""
+        model = self.model
+        reward = split_by_shocks(_checked_reward(model), model)
         certain = _sum(reward.certain, bonus) - self.own_value()
-        return self.objective(_allowed(self.model), certain, _sum(reward.random, self.discounted_next_value()), factor)
+        if self.is_random:
+            random = _sum(reward.random, self.discounted_next_value())
+        else:
+            y = post_decision_quantity(model)
+            assert y is not None
+            random = self.named("(tabulated mean)", self.program.interpolate(variable(CASE), [y], in_second_grid=True))
+        return self.objective(_allowed(model), certain, random, factor)
 
 
-def under_any_action(model: Model) -> Objective:
-    return _Builder(model, free_actions=True).residual()._replace(has_row_for_each_choice=bool(model.taste_scale))
+def post_decision_quantity(model: Model) -> Node | None:
+    """The one term free of shocks through which the continuous states and actions reach the mean, if there is one."""
+    continuous = [each.name for each in (*model.continuous, *model.controls)]
+    if len(continuous) < 2 or not model.shocks or model.weight.uses(continuous):
+        return None
+    formulas = [split_by_shocks(_checked_reward(model), model).random, model.varying_discount]
+    known = [*(each.name for each in (*model.states, *model.actions)), PERIOD]
+    terms = [term for term in largest_within([*formulas, *model.transition.values()], known) if term.uses(continuous)]
+    if len(terms) == 1 and math.isfinite(model.region.range(terms[0]).size):
+        return terms[0]
+    return None
 
 
-def under_a_policy(model: Model) -> Objective:
+def mean_given(model: Model, y: Node) -> Objective:
+    """The mean, as a function of the post-decision quantity."""
+    changes = {y: variable(_POST_DECISION)}
+    reward = tree.replace(split_by_shocks(_checked_reward(model), model).random, changes)
+    restated = replace(
+        model,
+        varying_discount=tree.replace(model.varying_discount, changes),
+        transition={name: tree.replace(move, changes) for name, move in model.transition.items()},
+    )
+    builder = _Builder(restated, free_actions=False, sides=[_POST_DECISION])
+    return builder.objective(ONE, ZERO, _sum(reward, builder.discounted_next_value()))
+
+
+def under_any_action(model: Model, is_tabulated: bool = False) -> Objective:
+    objective = _Builder(model, free_actions=True, is_random=not is_tabulated).residual()
+    return objective._replace(has_row_for_each_choice=bool(model.taste_scale))
+
+
+def under_a_policy(model: Model, is_tabulated: bool = False) -> Objective:
     """Its extras are: each state's two ends of a cell; then each continuous action at the cell's corners.
 
     Under taste shocks two more follow at the corners: the choice's probability, and the policy's mean taste shock.
     That is concave in the probabilities, so between the corners it is at least its interpolant.
     """
-    builder = _Builder(model, free_actions=False)
+    builder = _Builder(model, free_actions=False, is_random=not is_tabulated)
     shares = []
     for state in model.continuous:
         left = builder.extra()

@@ -69,14 +69,14 @@ class Program:
             self._sections[out.section].append(instruction + [0] * (machine.INSTRUCTION - len(instruction)))
         return self._results[key]
 
-    def interpolate(self, row: Node, coordinates: Sequence[Node]) -> Slot:
+    def interpolate(self, row: Node, coordinates: Sequence[Node], in_second_grid: bool = False) -> Slot:
         """The grid's function in this row of its values, at the point of the grid that is nearest to the given one."""
         row_slot = self.add(row)
         arguments = [self.add(coordinate) for coordinate in coordinates]
         start = len(self.operands)
         self.operands += [slot.place for slot in arguments]
         section = max(slot.section for slot in (row_slot, *arguments))
-        return self.emit(machine.INTERPOLATE, row_slot._replace(section=section), fields=[start])
+        return self.emit(machine.INTERPOLATE, row_slot._replace(section=section), fields=[start, int(in_second_grid)])
 
     def add(self, root: Node) -> Slot:
         """The slot that will hold the formula."""

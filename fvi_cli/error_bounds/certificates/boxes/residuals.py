@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +11,20 @@ import numpy as np
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.error_bounds.certificates.base import NotCertified
 from fvi_cli.error_bounds.certificates.boxes import objectives
-from fvi_cli.error_bounds.certificates.boxes.evaluator import Boxes, Enclosing, Evaluator, Grid, new_boxes, one_for_each
+from fvi_cli.error_bounds.certificates.boxes.evaluator import (
+    NO_GRID,
+    Boxes,
+    Enclosing,
+    Evaluator,
+    Grid,
+    new_boxes,
+    one_for_each,
+)
 from fvi_cli.error_bounds.certificates.boxes.interpolants import Interpolant, edge_rounding, trees
 from fvi_cli.error_bounds.certificates.boxes.kernel import machine
+from fvi_cli.error_bounds.certificates.boxes.objectives import Objective
 from fvi_cli.error_bounds.certificates.boxes.policies import PolicyPieces, at_points
+from fvi_cli.error_bounds.certificates.boxes.post_decision import Means, enclose_means
 from fvi_cli.error_bounds.certificates.boxes.search import Found, Results, Seen, results_of, search
 from fvi_cli.error_bounds.certificates.boxes.tails import mean_in_tails
 from fvi_cli.formulas.ranges import Interval
@@ -51,6 +61,7 @@ class Functions(NamedTuple):
     grid: Grid
     scale: float  # of the values
     allowance: float
+    means: Means | None = None  # of a post-decision quantity, once they are enclosed
     soft_excess: float = 0.0  # under taste shocks: how far the soft maximum of the choices' own u is above u
 
 
@@ -62,11 +73,28 @@ class Residuals:
         self.depth = depth
         self._reward_in_tails = reward_in_tails(model)
         self._discount_in_tails = mean_in_tails(objectives.discount_of(model), model, "the discount")
-        self.policy = Evaluator(model, objectives.under_a_policy(model), depth)
+        self.post_decision = objectives.post_decision_quantity(model)
+        self._evaluators: dict[tuple[object, ...], Evaluator] = {}
+        self.policy = self._evaluator(objectives.under_a_policy, False)
 
-    @cached_property
-    def _any_action(self) -> Evaluator:
-        return Evaluator(self.model, objectives.under_any_action(self.model), self.depth)
+    def _evaluator(self, build: Callable[..., Objective], *options: object) -> Evaluator:
+        key = (build, *options)
+        if key not in self._evaluators:
+            self._evaluators[key] = Evaluator(self.model, build(self.model, *options), self.depth)
+        return self._evaluators[key]
+
+    def with_means(self, f: Functions, table: PolicyTable, tolerance: float, budget: float) -> Functions:
+        """The same with the mean enclosed ahead, if the model allows that."""
+        y = self.post_decision
+        if y is None:
+            return f
+        model = self.model.in_period(f.period)
+        taken = model.at(y, table.states, table.actions)
+        evaluator = self._evaluator(objectives.mean_given, y)
+        means = enclose_means(evaluator, f.period, f.grid, model.region.range(y), taken, tolerance, budget)
+        if means is None:
+            return f
+        return f._replace(means=means, allowance=f.allowance + means.allowance)
 
     def functions(self, period: int, w: Interpolant, u: Interpolant, table: PolicyTable, most: float) -> Functions:
         """`most` is the greatest mean discount."""
@@ -86,7 +114,9 @@ class Residuals:
             soft_excess = float((soft_maximum(own, model.taste_scale).values - u.rows.ravel()).max())
             allowance += EPS * (4 * scale + 64 * model.choice_count * model.taste_scale)
         stacked = np.concatenate(rows)
-        return Functions(period, Grid(axes, trees(stacked, axes), len(stacked)), scale, allowance, soft_excess)
+        return Functions(
+            period, Grid(axes, trees(stacked, axes), len(stacked)), scale, allowance, soft_excess=soft_excess
+        )
 
     # Under any action
 
@@ -123,7 +153,9 @@ class Residuals:
         seen: Seen | None = None,
     ) -> Found:
         cases = np.arange(self.model.finite_state_count * self.model.choice_count)
-        enclosing = evaluator.bound_to(f.period, f.grid, one_for_each(cases), side)
+        enclosing = evaluator.bound_to(
+            f.period, f.grid, one_for_each(cases), side, f.means.upper if f.means else NO_GRID
+        )
         start = self._whole_boxes(evaluator.objective.sides, cases)
         return search(partial(self._results, enclosing, f.period), start, f.grid.axes, tolerance, budget, seen)
 
@@ -133,7 +165,8 @@ class Residuals:
         def generous(seen: Seen) -> float:
             return max(tolerance(seen), enough - seen.greatest if seen.greatest > -math.inf else 0.0)
 
-        found = self._over_everything(self._any_action, f, 1, generous, budget, Seen(attained, math.inf))
+        evaluator = self._evaluator(objectives.under_any_action, f.means is not None)
+        found = self._over_everything(evaluator, f, 1, generous, budget, Seen(attained, math.inf))
         if not math.isfinite(found.bound):
             state, _ = self.pair_in(found.worst, f.period)
             place = self.model.in_period(f.period).describe(state)
@@ -146,20 +179,16 @@ class Residuals:
 
     def terminal(self, f: Functions, tolerance: Tolerance, budget: float) -> Interval:
         """The range of the terminal value minus u."""
-        evaluator = Evaluator(self.model, objectives.terminal_error(self.model), self.depth)
+        evaluator = self._evaluator(objectives.terminal_error)
         low, high = self._both_ends(evaluator, f, tolerance, budget)
         if not math.isfinite(high - low):
             raise NotCertified("could not bound the terminal value")
         return Interval(low - f.allowance, high + f.allowance)
 
-    @cached_property
-    def _mean_discount(self) -> Evaluator:
-        return Evaluator(self.model, objectives.mean_discount(self.model), self.depth)
-
     def mean_discount(self, period: int, tolerance: float, budget: float) -> Interval:
         """The range of a varying discount's mean under the shocks' own law, over the feasible states and actions."""
-        unused = Functions(period, Grid((), np.empty(0), 0), 0.0, 0.0)
-        low, high = self._both_ends(self._mean_discount, unused, lambda seen: tolerance, budget)
+        unused = Functions(period, NO_GRID, 0.0, 0.0)
+        low, high = self._both_ends(self._evaluator(objectives.mean_discount), unused, lambda seen: tolerance, budget)
         return Interval(max(low, 0.0), max(high, 0.0) + self._discount_in_tails + EPS)
 
     # Under a policy
@@ -170,7 +199,8 @@ class Residuals:
         So a box has the worst of those that it uses.
         """
         raw = attempt_at(0)(boxes)
-        work = self.policy.work(raw[:, machine.EVALUATIONS])
+        evaluator = attempt_at(0).evaluator
+        work = evaluator.work(raw[:, machine.EVALUATIONS])
         results = results_of(raw, -1, work)
         bounds = results.bounds.copy()
         pending = np.flatnonzero(raw[:, machine.STATUS] != machine.USABLE)
@@ -180,7 +210,7 @@ class Residuals:
             if not len(pending):
                 break
             later = attempt_at(attempt)(boxes.take(pending))
-            own = results_of(later, -1, self.policy.work(later[:, machine.EVALUATIONS]))
+            own = results_of(later, -1, evaluator.work(later[:, machine.EVALUATIONS]))
             work[pending] += own.work
             bounds[pending] = np.maximum(bounds[pending], own.bounds)
             # The later attempt leads the refinement where the earlier ones are of no use anywhere in the box.
@@ -193,10 +223,13 @@ class Residuals:
     def least(self, f: Functions, table: PolicyTable, tolerance: Tolerance, budget: float) -> Found:
         """Minus m, less `f.allowance`. It is infinite if the table was not shown to be feasible everywhere."""
         policy = PolicyPieces(table)
+        evaluator = self._evaluator(objectives.under_a_policy, f.means is not None)
 
         @cache
         def attempt_at(attempt: int) -> Enclosing:
-            return self.policy.bound_to(f.period, f.grid, policy.pieces(attempt), -1)
+            return evaluator.bound_to(
+                f.period, f.grid, policy.pieces(attempt), -1, f.means.lower if f.means else NO_GRID
+            )
 
         enclose = partial(self._under_policy, attempt_at, table.attempts)
         return search(enclose, policy.boxes, f.grid.axes, tolerance, budget)

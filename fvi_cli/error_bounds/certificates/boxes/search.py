@@ -21,6 +21,8 @@ _NEGLIGIBLE_SLACK = 0.01  # of the tolerance
 WORK_OF_A_ROUND = 20_000  # instructions that are as dear as NumPy's overhead
 _ROUNDS_AHEAD = 6  # A round may cost this many times less than what is left, so that the worst boxes get several.
 _LEAST_SELECTED = 32
+_LEAST_SHARE = 16  # A round refines one box in this many at least,
+_WORK_OF_WAITING = 12  # since each of the others costs about this much too.
 _RESCUE = 4  # While the bound is infinite, the search may go on to this many times its budget.
 
 # One refinement of a shock's cells divides their slack by 16 at most, and may take this many times the evaluations.
@@ -65,6 +67,13 @@ class Seen(NamedTuple):
     least: float
 
 
+class Leaves(NamedTuple):
+    """The last boxes, which together cover the first ones."""
+
+    boxes: Boxes
+    results: Results
+
+
 class Found(NamedTuple):
     bound: float
     seen: Seen
@@ -72,6 +81,7 @@ class Found(NamedTuple):
     is_finished: bool  # If not, more work would have lowered the bound.
     worst: Boxes  # the one with the bound
     witness: Boxes  # the one with the greatest value seen
+    leaves: Leaves | None = None
 
 
 def _cut_points(lows: Array, highs: Array, axis: Array | None) -> Array:
@@ -93,6 +103,7 @@ class _Search:
         self.work = 0.0
         self.settled = -math.inf  # the largest bound among the boxes that were set aside
         self.worst = self.witness = start.take(np.arange(1))
+        self.leaves: list[Leaves] | None = None  # the boxes that were set aside, if they are wanted
         self.boxes = start
         self.results = self._evaluate(start)
 
@@ -120,6 +131,8 @@ class _Search:
         if bounds.max() > self.settled:
             self.settled = float(bounds.max())
             self.worst = self.boxes.take(bounds.argmax(axis=0, keepdims=True))
+        if self.leaves is not None:
+            self.leaves.append(Leaves(self.boxes.take(rows), self.results.take(rows)))
         kept = np.flatnonzero(~rows)
         self.boxes = self.boxes.take(kept)
         self.results = self.results.take(kept)
@@ -158,7 +171,8 @@ class _Search:
         results = self._evaluate(new)
         inherited = self.results.bounds[np.concatenate((rows, rows[halved]))]
         results = replace(results, bounds=np.minimum(results.bounds, inherited))
-        others = np.setdiff1d(np.arange(len(self.boxes)), rows, assume_unique=True)
+        others = np.delete(np.arange(len(self.boxes)), rows)
+        self.work += _WORK_OF_WAITING * len(others)
         self.boxes = Boxes.joined([self.boxes.take(others), new])
         self.results = Results.joined([self.results.take(others), results])
 
@@ -169,7 +183,7 @@ class _Search:
             return np.arange(len(work))
         order = np.argsort(-self.results.bounds, kind="stable")
         count = int(np.searchsorted(np.cumsum(work[order]), affordable))
-        return np.sort(order[: max(count, _LEAST_SELECTED)])
+        return np.sort(order[: max(count, _LEAST_SELECTED, len(order) // _LEAST_SHARE)])
 
 
 def search(
@@ -179,9 +193,12 @@ def search(
     tolerance_for: Callable[[Seen], float],
     budget: float,
     seen: Seen | None = None,
+    keeps_leaves: bool = False,
 ) -> Found:
     """Refine until every box's bound is within the tolerance of a value that was seen, or the budget is spent."""
     state = _Search(enclose, start, axes, seen or Seen(-math.inf, math.inf))
+    if keeps_leaves:
+        state.leaves = []
     while True:
         tolerance = tolerance_for(state.seen)
         state.set_aside(state.results.bounds <= state.seen.greatest + tolerance)
@@ -197,4 +214,8 @@ def search(
         state.refine(state.select(max(left, budget / _ROUNDS_AHEAD) / _ROUNDS_AHEAD), tolerance)
     is_finished = not len(state.boxes)
     state.set_aside(np.ones(len(state.boxes), bool))
-    return Found(state.settled, state.seen, state.work, is_finished, state.worst, state.witness)
+    leaves = None
+    if state.leaves:
+        boxes = Boxes.joined([each.boxes for each in state.leaves])
+        leaves = Leaves(boxes, Results.joined([each.results for each in state.leaves]))
+    return Found(state.settled, state.seen, state.work, is_finished, state.worst, state.witness, leaves)

@@ -83,7 +83,11 @@ STATUS = 4
 EVALUATIONS = 5
 SHOCK_SLACK = 6  # that finer cells could remove
 LARGEST_CELL_SLACK = 7
-SLACKS = 8  # then one for each side of the box
+CENTRE_LOW = 8
+CENTRE_HIGH = 9
+SLOPE_LOW = 10  # along the first side
+SLOPE_HIGH = 11
+SLACKS = 12  # then one for each side of the box
 
 # The values of STATUS
 USABLE = 0.0
@@ -116,7 +120,7 @@ def run(k: Any, m: Any, section: int) -> None:
         elif operation == WHERE:
             choose(k, out, a, b, c)
         elif operation == INTERPOLATE:
-            interpolate(k, m.grid, out, a, b, m.special[SPARE])
+            interpolate(k, m.means if c else m.grid, out, a, b, m.special[SPARE])
         elif operation <= EQUAL:
             compare(k, operation, out, a, b, c)
         elif operation <= LOOKUP:
@@ -285,6 +289,9 @@ def report(k: Any, m: Any, out: Any) -> None:
     total = m.special[TOTAL]
     centre = get(k, total + CENTRE)
     out[LOWER], out[UPPER] = get(k, total + RANGE)
+    out[CENTRE_LOW], out[CENTRE_HIGH] = centre
+    if m.sides:
+        out[SLOPE_LOW], out[SLOPE_HIGH] = slope(k, total, FIRST)
     sure_movement = 0.0
     for side in range(m.sides):
         slopes = slope(k, total, side)

@@ -28,6 +28,8 @@ class Context(NamedTuple):
     cells: Array  # [shock, cell, field]
     nodes: Array  # the grid's axes, end to end
     trees: Array
+    mean_nodes: Array  # the second grid, of a post-decision quantity
+    mean_trees: Array
     part_extras: Array  # [part, extra]: numbers that belong to a piece, such as a policy's actions at its corners
 
     # Arrays of whole numbers. The first two are scratch.
@@ -40,6 +42,7 @@ class Context(NamedTuple):
     variables: Array  # the slots of the box's sides, the continuous shocks and the extras
     term_slots: Array
     axis_starts: Array
+    mean_axis_starts: Array
     part_starts: Array
     part_cases: Array
 
@@ -54,6 +57,8 @@ class Context(NamedTuple):
     cell_count: int
     axes: int
     rows: int
+    mean_axes: int
+    mean_rows: int
     is_weighted: int
     side: int  # 1 if an upper bound is sought, and -1 for a lower one. It only guides the slacks.
 
@@ -65,7 +70,8 @@ ARRAYS = Context._fields.index("sides")
 # one: `k` for the slots, `g` for the grid, and `m` for the rest. Functions that take `m` are inlined.
 _OF_SLOTS = ("slots", "radius", "blame", "numbers", "directions")
 _OF_GRID = ("cursor", "point", "nodes", "trees", "axis_starts", "operands", "axes", "rows")
-_OF_MACHINE = tuple(name for name in Context._fields if name not in _OF_SLOTS + _OF_GRID)
+_OF_MEANS = ("cursor", "point", "mean_nodes", "mean_trees", "mean_axis_starts", "operands", "mean_axes", "mean_rows")
+_OF_MACHINE = tuple(name for name in Context._fields if name not in _OF_SLOTS + _OF_GRID + _OF_MEANS)
 _CALLED_ALL_THE_SAME = ("run", "integrate", "enclose_part", "enclose_box")  # since they are large
 _INLINED = "inlined = njit(fastmath=False, forceinline=True, **INNER)\n"
 
@@ -81,12 +87,12 @@ def _entry_point() -> str:
     return f"""
 Slots = namedtuple("Slots", {_OF_SLOTS})
 Grid = namedtuple("Grid", {_OF_GRID})
-Machine = namedtuple("Machine", {("grid", *_OF_MACHINE)})
+Machine = namedtuple("Machine", {("grid", "means", *_OF_MACHINE)})
 
 @entry("void({context_type}, f8[:, ::1], f8[:, ::1], i8[::1], f8[::1], f8[::1], f8[:, ::1], i8, i8)")
 def enclose(context, lows, highs, pieces, thresholds, most, out, start, stop):
     k = Slots({_fields(_OF_SLOTS)})
-    m = Machine(Grid({_fields(_OF_GRID)}), {_fields(_OF_MACHINE)})
+    m = Machine(Grid({_fields(_OF_GRID)}), Grid({_fields(_OF_MEANS)}), {_fields(_OF_MACHINE)})
     for i in range(start, stop):
         enclose_box(k, m, pointer(lows[i]), pointer(highs[i]), pieces[i], thresholds[i], most[i], pointer(out[i]))
 """
