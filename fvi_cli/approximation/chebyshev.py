@@ -109,5 +109,5 @@ class Chebyshev(Approximator):
         total = 0.0
         for j, axis in enumerate(axes):
             second_derivative = np.abs(chebyshev.chebder(coefficients, 2, 2 / (axis[-1] - axis[0]), axis=j)).sum()
-            total += _FIT_MARGIN * second_derivative * np.diff(axis).max() ** 2 / 8
-        return float(total)
+            total += second_derivative * np.diff(axis).max() ** 2 / 8
+        return float(total * _FIT_MARGIN)

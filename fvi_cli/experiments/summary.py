@@ -16,7 +16,7 @@ from fvi_cli.error_bounds.measures.actual import Actual
 from fvi_cli.error_bounds.measures.outside import outside
 from fvi_cli.error_bounds.records import Bound, best
 from fvi_cli.experiments.points import report_points
-from fvi_cli.model.shape import leaving_states
+from fvi_cli.model.shape import leaves_the_doubles, leaving_states
 from fvi_cli.model.variables import base_name
 from fvi_cli.solvers.solution import Solution
 
@@ -126,6 +126,8 @@ def _warnings(problem: Problem, solution: Solution, chance_of_leaving: float) ->
         found.append(
             f"rounding decides a condition wrongly at {model.misjudged_tie}; write it so that fewer digits cancel"
         )
+    if leaves_the_doubles(model):
+        found.append("a power in the reward overflows or underflows, which may hide good actions; rescale it")
     if not operator.averages:
         method = solution.plan.approximation.method
         found.append(f"{method} as set here can expand errors, so convergence is not guaranteed")

@@ -11,6 +11,8 @@ from fvi_cli.formulas.tree import Node, operands, walk
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Continuous
 
+_SMALLEST_NORMAL = 2.3e-308
+
 
 class Overshoot(NamedTuple):
     """How far a next state can be below and above its range, at most."""
@@ -124,3 +126,28 @@ def _is_monotone_in(model: Model, name: str, slope: int, box: Region) -> bool:
         and all_move([model.reward], slope, model.region)
         and all_move(continuous_moves, 1, model.region)
     )
+
+
+def leaves_the_doubles(model: Model) -> bool:
+    """Whether a power in the reward can overflow or underflow beneath a logarithm or a root, which would undo that.
+
+    log(1 + exp(1000 * a)) is then infinite, though its true value is a modest number.
+    """
+    overflows: set[Node] = set()
+    underflows: set[Node] = set()
+    for node in walk([model.reward]):
+        if node.op in ("log", "sqrt", "pow", "crra") and (node.args[0] in overflows or node.args[0] in underflows):
+            return True
+        if node.op in ("exp", "pow"):
+            argument = model.region.range(node.args[0])
+            reach = model.region.range(node)
+            if argument.size < math.inf and (node.op == "exp" or argument.low > 0):
+                if reach.high == math.inf:
+                    overflows.add(node)
+                if reach.low < _SMALLEST_NORMAL:
+                    underflows.add(node)
+        if node.op in ("add", "sub", "mul", "neg") and not overflows.isdisjoint(node.args):
+            overflows.add(node)
+        if node.op == "mul" and not underflows.isdisjoint(node.args):
+            underflows.add(node)
+    return False

@@ -10,7 +10,7 @@ _SHORT_NAMES = {
     "fixed_point": "fixed point",
     "residual": "residual",
     "estimate": "residual",
-    "finer": "finer solution",
+    "finer": "finer",
     "puterman": "Puterman",
     "sampling": "Pál (16)",
     "sampling_koksma": "Pál (16), Koksma",

@@ -16,6 +16,7 @@ from fvi_cli.error_bounds.rule_error import RuleError
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.integration.rules import sums_exactly
 from fvi_cli.model.model import Model
+from fvi_cli.model.shape import leaves_the_doubles
 from fvi_cli.solvers.drivers.backward import terminal_rounding
 from fvi_cli.solvers.later_periods import with_remaining
 from fvi_cli.solvers.operators.base import Operator, Step
@@ -23,6 +24,7 @@ from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 
 _WHY_ESTIMATED = "a shock is continuous or unbounded, so its mean was checked with a finer rule only"
+_WHY_OVERFLOW = "a power in the reward overflows or underflows; write it so that it stays within 1e-300 to 1e300"
 _WHY_UNSURE = "the largest mean discount was sampled, as there are too many states and actions to list"
 
 
@@ -35,6 +37,8 @@ class Finite(Certifier):
     def expect(cls, model: Model, plan: Plan) -> Expectation:
         if not model.recursion.is_sure:
             return Expectation(Kind.ESTIMATED, _WHY_UNSURE)
+        if leaves_the_doubles(model):
+            return Expectation(Kind.ESTIMATED, _WHY_OVERFLOW)
         if sums_exactly(model):
             return Expectation(Kind.PROVED)
         return Expectation(Kind.ESTIMATED, "a shock is continuous")
@@ -104,6 +108,8 @@ class Finite(Certifier):
             return _WHY_ESTIMATED
         if not self.model.recursion.is_sure:
             return _WHY_UNSURE
+        if leaves_the_doubles(self.model):
+            return _WHY_OVERFLOW
         return None
 
     @property

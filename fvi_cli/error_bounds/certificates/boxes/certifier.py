@@ -245,7 +245,7 @@ class Boxes(Certifier):
         distance = offset(self._approximator, solution.values, self.w)
         summed = self._summed[-1]
         centre, low, high = self._enclosure(solution.first)
-        if not math.isfinite(high - low):
+        if not 0 <= high - low < math.inf:
             raise NotCertified("the residual is not finite")
         return Certificate(
             centre,

@@ -170,7 +170,7 @@ class Evaluator:
             ends = np.empty((len(values[OWN_ROW]), len(self._outcomes), len(self._terms), 2))
             for j, term in enumerate(self._terms):
                 value = evaluate(term.formula, values)
-                error = self.model.rounding(term.formula, values) * (1 + 4 * EPS)
+                error = np.where(np.isfinite(value), self.model.rounding(term.formula, values) * (1 + 4 * EPS), 0.0)
                 ends[:, :, j, 0] = np.where(error > 0, np.nextafter(value - error, -np.inf), value)
                 ends[:, :, j, 1] = np.where(error > 0, np.nextafter(value + error, np.inf), value)
             self._term_values = (period, ends.ravel())

@@ -104,7 +104,8 @@ def offset(approximator: Approximator | None, values: Array, w: Interpolant) -> 
         differences = rows - w.rows
         return Interval(float(differences.min()), float(differences.max()))
     noise = 8 * EPS * approximator.width * norm(values) + 2 * w.locating_error()
-    if approximator.multilinear:
+    is_nested = all(np.isin(own, axis).all() for own, axis in zip(approximator.nodes.axes, axes, strict=False))
+    if approximator.multilinear and is_nested:
         # On w's cells, which lie within the approximator's, the difference is multilinear too.
         differences = np.array([approximator(row, w.linear.nodes.points) for row in rows]) - w.rows
         return Interval(float(differences.min()) - noise, float(differences.max()) + noise)
@@ -113,4 +114,7 @@ def offset(approximator: Approximator | None, values: Array, w: Interpolant) -> 
     apart = max(approximator.distance_from_multilinear(row, axes) for row in rows) + noise
     if not math.isfinite(apart):
         raise NotCertified(f"the approximator {approximator.name} is not bounded between its nodes")
-    return Interval(-apart, apart)
+    if w.linear.nodes.count != approximator.nodes.count:
+        rows = np.array([approximator(row, w.linear.nodes.points) for row in rows])
+    differences = rows - w.rows
+    return Interval(float(differences.min()) - apart, float(differences.max()) + apart)

@@ -19,6 +19,7 @@ _SCORE = 12.0  # standard deviations at a normal cut. The tails beyond have a pr
 _GAMMA_MARGIN = 90.0  # scales, past the mean and as many standard deviations
 _LEAST_MASS = 1e-6  # A truncated law with less lies far out itself, and is not cut.
 _LARGEST_EXPONENT = 700.0
+_DEEPEST_SUM = 6
 _SAFETY = 2.0  # for the rounding of all this
 
 _AT_MOST_THE_SUM = ("add", "sub", "neg", "abs", "min", "max", "where", "nonnegative")
@@ -113,6 +114,20 @@ def _total(growths: list[Growth]) -> Growth:
     return total
 
 
+def _size_of_exponential(exponent: Node, model: Model, sizes: dict[Node, _Size], depth: int = 0) -> _Size:
+    """A bounded term of the exponent is only a factor. The others may grow linearly."""
+    reach = model.region.range(exponent)
+    if reach.size < _LARGEST_EXPONENT:
+        return _Size(Growth(math.exp(reach.high)), Growth(math.exp(-reach.low)))
+    if exponent.op in ("add", "sub") and depth < _DEEPEST_SUM:
+        first, last = (_size_of_exponential(term, model, sizes, depth + 1) for term in exponent.args)
+        return first.times(last if exponent.op == "add" else last.raised(-1))
+    growth = sizes[exponent].above
+    if growth.power > 1 or growth.rate or not growth.scale < math.inf:
+        return _Size()
+    return _Size(Growth(1.0, rate=growth.scale), Growth(1.0, rate=growth.scale))
+
+
 def _size_of_operation(node: Node, model: Model, sizes: dict[Node, _Size]) -> _Size:
     args = node.args[1:] if node.op == "where" else node.args
     first = sizes[args[0]]
@@ -142,8 +157,8 @@ def _size_of_operation(node: Node, model: Model, sizes: dict[Node, _Size]) -> _S
             return first.logarithm()
         case "crra" if math.isfinite(exponent):
             return _Size(first.raised(1 - exponent).above.times(Growth(1 / abs(1 - exponent))))
-        case "exp" if first.above.power <= 1 and not first.above.rate and first.above.scale < math.inf:
-            return _Size(Growth(1.0, rate=first.above.scale), Growth(1.0, rate=first.above.scale))
+        case "exp":
+            return _size_of_exponential(node.args[0], model, sizes)
     return _Size()
 
 
@@ -178,7 +193,7 @@ def _mean_in_tail(law: Law, growth: Growth) -> float:
     else:
         log_density = math.log(2 / math.sqrt(2 * math.pi)) - _SCORE**2 / 2  # of both tails
         decay = _SCORE - (growth.rate + growth.power) / _SCORE
-    if decay <= 0:
+    if decay <= 0 or log_density + growth.rate > _LARGEST_EXPONENT:
         return math.inf
     return _SAFETY * growth.scale * math.exp(log_density + growth.rate) / decay / abs(law.mass.value)
 

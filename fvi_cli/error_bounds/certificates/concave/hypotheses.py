@@ -11,7 +11,7 @@ from fvi_cli.formulas.curvature import AFFINE, CONCAVE, CONVEX, UNKNOWN, Curvatu
 from fvi_cli.formulas.tree import ONE
 from fvi_cli.integration.rules import continuous_shocks, tail_allowance
 from fvi_cli.model.model import Model
-from fvi_cli.model.shape import box_of, constraint_margins, required_slopes
+from fvi_cli.model.shape import box_of, constraint_margins, leaves_the_doubles, required_slopes
 
 _MOST_SHOCKS = 3  # The rules are tensor products, whose size grows exponentially with the shocks.
 
@@ -56,6 +56,8 @@ def _check_structure(model: Model) -> None:
         raise NotCertified(f"'{variable.name}' is finite, and the proof needs convex choices and states")
     if len(model.continuous) != 1 or len(model.controls) != 1:
         raise NotCertified("the proof covers one continuous state and one continuous action")
+    if leaves_the_doubles(model):
+        raise NotCertified("a power in the reward overflows or underflows")
     if model.weight is not ONE:
         raise NotCertified("the probabilities depend on the state or the action")
     for name, law in model.shocks.items():

@@ -7,13 +7,16 @@ from fvi_cli.arrays import EPS
 from fvi_cli.error_bounds.certificates.boxes.kernel.intervals import (
     Pair,
     hull,
+    is_ordinary,
     negated,
     plus,
     reciprocal,
+    signs_of,
     size,
     times,
     widened,
     width,
+    within_doubles,
 )
 from fvi_cli.error_bounds.certificates.boxes.kernel.slots import (
     CENTRE,
@@ -86,17 +89,22 @@ def wave_range(a: Pair, is_sine: bool) -> Pair:
 
 def image(operation: int, exponent: float, a: Pair) -> Pair:
     """The function's range over an interval in its domain."""
-    if operation == EXP:
-        return widened((math.exp(a[0]), math.exp(a[1])), LIBRARY_ERROR)
     if operation == LOG:
         return widened((math.log(a[0]), math.log(a[1])), LIBRARY_ERROR)
-    if operation == RECIPROCAL:
-        return reciprocal(a)
-    if operation == POWER:
-        return power_range(a, exponent)
-    if operation == WHOLE_POWER:
-        return whole_power_range(a, exponent)
-    return wave_range(a, operation == SIN)
+    if operation >= SIN:
+        return wave_range(a, operation == SIN)
+    signs = (0.0, 1.0)
+    if operation == EXP:
+        values = widened((math.exp(a[0]), math.exp(a[1])), LIBRARY_ERROR)
+    elif operation == POWER:
+        values = power_range(a, exponent)
+    elif operation == RECIPROCAL:
+        values = reciprocal(a)
+        signs = signs_of(a)
+    else:
+        values = whole_power_range(a, exponent)
+        signs = whole_power_range(signs_of(a), exponent)
+    return within_doubles(values, signs) if is_ordinary(a) else values
 
 
 def derivative(operation: int, exponent: float, a: Pair, values: Pair) -> Pair:

@@ -9,6 +9,8 @@ from fvi_cli.arrays import EPS
 Pair = tuple[float, float]
 
 LARGEST_EXACT = 4503599627370496.0  # 2^52: whole numbers up to here multiply without rounding
+SMALLEST = 1e-300  # Beyond these, doubles lose digits or run out.
+LARGEST = 1e300
 
 
 def lesser(a: float, b: float) -> float:
@@ -72,10 +74,15 @@ def is_small_whole(a: Pair) -> bool:
 
 
 def exact_times(a: Pair, b: Pair) -> Pair:
-    """A product of whole numbers stays exact."""
+    """A product of whole numbers stays exact, and one that leaves the doubles is not taken as 0 or as infinite."""
     if is_small_whole(a) and is_small_whole(b):
         return a[0] * b[0], a[0] * b[0]
-    return times(a, b)
+    product = times(a, b)
+    if SMALLEST < abs(product[0]) < LARGEST and SMALLEST < abs(product[1]) < LARGEST:
+        return product
+    if is_ordinary(a) and is_ordinary(b):
+        return within_doubles(product, times(signs_of(a), signs_of(b)))
+    return product
 
 
 def reciprocal(a: Pair) -> Pair:
@@ -96,6 +103,27 @@ def widened(a: Pair, share: float) -> Pair:
     low = a[0] * (1 - share) if a[0] > 0 else a[0] * (1 + share)
     high = a[1] * (1 + share) if a[1] > 0 else a[1] * (1 - share)
     return down(low), up(high)
+
+
+def within_doubles(a: Pair, signs: Pair) -> Pair:
+    """A result that is finite and not 0, though it may have overflowed or underflowed.
+
+    `signs` has its possible signs.
+    """
+    if size(a) < SMALLEST:
+        return (-SMALLEST if signs[0] < 0 else 0.0), (SMALLEST if signs[1] > 0 else 0.0)
+    low = 0.0 if 0 < a[0] < SMALLEST else lesser(a[0], LARGEST)
+    high = 0.0 if -SMALLEST < a[1] < 0 else greater(a[1], -LARGEST)
+    return low, high
+
+
+def is_ordinary(a: Pair) -> bool:
+    """Whether it holds a number that is finite and not 0."""
+    return size(a) > 0 and a[0] < math.inf and a[1] > -math.inf
+
+
+def signs_of(a: Pair) -> Pair:
+    return np.sign(a[0]), np.sign(a[1])
 
 
 def size(a: Pair) -> float:

@@ -154,7 +154,7 @@ def multiply(k: Any, out: int, a: int, b: int) -> None:
         return
     centre_of_a = get(k, a + CENTRE)
     range_of_b = get(k, b + RANGE)
-    put(k, out + CENTRE, times(centre_of_a, get(k, b + CENTRE)))
+    put(k, out + CENTRE, exact_times(centre_of_a, get(k, b + CENTRE)))
     put(k, out + RANGE, exact_times(get(k, a + RANGE), range_of_b))
     for direction in range(k.directions):
         total = (0.0, 0.0)
