@@ -13,8 +13,8 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 
 def pytest_configure(config):
-    """One fresh kernel cache for the whole run. Workers inherit it."""
-    if not hasattr(config, "workerinput"):
+    """One fresh kernel cache for the whole run. Workers inherit it. FVI_TESTS_KEEP_CACHE uses the usual one instead."""
+    if not hasattr(config, "workerinput") and not os.environ.get("FVI_TESTS_KEEP_CACHE"):
         folder = tempfile.TemporaryDirectory()
         os.environ["FVI_CACHE_DIR"] = folder.name
         config.add_cleanup(folder.cleanup)
@@ -23,3 +23,15 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def without_box_proofs(request, monkeypatch):
+    """That proof takes a second or more of every run, so a test must ask for it, with the fixture `proofs`."""
+    if "proofs" not in request.fixturenames:
+        monkeypatch.setattr("fvi_cli.solvers.plan.DEFAULT_EFFORT", 0.0)
+
+
+@pytest.fixture
+def proofs():
+    """Leaves `bounds.effort` at its default."""

@@ -23,6 +23,8 @@ PACKAGE = ROOT / "fvi_cli"
 # Folders of the package
 CONCAVE_PROOF = "error_bounds/certificates/concave/"
 CERTIFICATES = "error_bounds/certificates/"
+BOX_PROOF = "error_bounds/certificates/boxes/"
+KERNEL = BOX_PROOF + "kernel/"
 PUBLISHED = "error_bounds/papers/"
 OPERATORS = "solvers/operators/"
 DRIVERS = "solvers/drivers/"
@@ -30,6 +32,8 @@ DRIVERS = "solvers/drivers/"
 # Files of tests
 CONCAVE = "tests/error_bounds/test_terms_concave.py::"
 FINITE = "tests/error_bounds/test_terms_finite.py::"
+BOXES = "tests/error_bounds/test_boxes.py::"
+ARITHMETIC = "tests/error_bounds/test_box_arithmetic.py::"
 ROUNDING = "tests/error_bounds/test_rounding.py::"
 DISCOUNTS = "tests/language/test_discounts.py::"
 PAPERS = "tests/error_bounds/test_terms_papers.py::"
@@ -48,6 +52,37 @@ class Mutation(NamedTuple):
 # The change comes first, and its test on the line below.
 # fmt: off
 MUTATIONS = [
+    # The proof by boxes
+    Mutation("outward-rounding", KERNEL + "intervals.py", "x * (1 - math.copysign(EPS, x))", "x * 1.0",
+             ARITHMETIC + "test_ranges_and_slopes_hold_the_values"),
+    Mutation("product-slopes", KERNEL + "slots.py", "direction), range_of_b)", "direction), get(k, b + CENTRE))",
+             ARITHMETIC + "test_ranges_and_slopes_hold_the_values"),
+    Mutation("chord-slopes", KERNEL + "functions.py", "plus(derivatives, in_inner)", "plus(in_inner, in_inner)",
+             ARITHMETIC + "test_ranges_and_slopes_hold_the_values"),
+    Mutation("overflow", KERNEL + "functions.py", "if is_ordinary(a) else", "if False else",
+             ARITHMETIC + "test_overflow_and_underflow_are_not_taken_as_exact"),
+    Mutation("flat-past-the-edge", KERNEL + "interpolant.py", "hull(steepness, (0.0, 0.0))", "steepness",
+             BOXES + "test_a_next_state_that_is_moved_to_the_edge"),
+    Mutation("cell-slack", KERNEL + "machine.py", "(-error, error))", "(0.0, 0.0))",
+             BOXES + "test_the_slack_of_a_shocks_cells"),
+    Mutation("cell-deviation", BOX_PROOF + "shock_cells.py", "2 * above + skew", "above + skew",
+             ARITHMETIC + "test_cells_bound_their_probabilities_and_moments"),
+    Mutation("reward-in-tails", BOX_PROOF + "residuals.py", "allowance += self._reward_in_tails + ", "allowance += ",
+             BOXES + "test_a_reward_that_grows_in_the_tail"),
+    Mutation("upper-mean", BOX_PROOF + "residuals.py", "f.means.upper if", "f.means.lower if",
+             BOXES + "test_the_slack_of_a_shocks_cells"),
+    Mutation("lower-mean", BOX_PROOF + "residuals.py", "f.means.lower if", "f.means.upper if",
+             BOXES + "test_the_slack_of_a_shocks_cells"),
+    Mutation("later-attempts", BOX_PROOF + "residuals.py", "np.maximum(bounds[pending], own.bounds)", "bounds[pending]",
+             BOXES + "test_an_infeasible_action_falls_to_another_nodes"),
+    Mutation("any-action", BOX_PROOF + "certifier.py", "high = greatest.bound +", "high = -least.seen.least +",
+             BOXES + "test_a_peak_that_the_search_misses_is_in_the_interval_and_then_in_the_policy"),
+    Mutation("box-terminal", BOX_PROOF + "certifier.py", "summed = [self._terminal()]", "summed = [Residual(0.0, 0.0)]",
+             BOXES + "test_the_terminal_value_and_every_period"),
+    Mutation("box-offset", BOX_PROOF + "interpolants.py", ") - apart, float(differences.max()) + apart",
+             "), float(differences.max())", BOXES + "test_every_approximator_in_two_dimensions"),
+    Mutation("mean-taste", BOX_PROOF + "policies.py", "tastes[pieces]))", "2 * tastes[pieces]))",
+             BOXES + "test_taste_shocks"),
     # A discount that varies
     Mutation("least-discount-low", "model/recursion.py", "min(residual.low / (1 - least), ", "min(math.inf, ",
              DISCOUNTS + "test_both_ends_of_the_mean_discount_count"),
@@ -230,7 +265,7 @@ MUTATIONS = [
     # Stachurski
     Mutation("fit-of-w", PUBLISHED + "stachurski.py", "residuals.fit_of_centre.size + ", "",
              PAPERS + "test_the_fit_of_a_value_that_the_certificate_knows"),
-    Mutation("fit-width", PUBLISHED + "stachurski.py", " + certificate.width", "",
+    Mutation("fit-width", PUBLISHED + "stachurski.py", "size + width", "size",
              PAPERS + "test_the_fit_of_a_value_with_a_kink_between_nodes"),
     Mutation("fit-of-step", CONCAVE_PROOF + "paper_terms.py", "fit_of_lower.size + ", "",
              PAPERS + "test_the_fit_of_a_value_with_a_kink_between_nodes"),
@@ -325,7 +360,8 @@ def outcome(tests: list[str], mutation: Mutation | None = None) -> str:
         # The terms are the same on both engines, and compiling would take most of the time.
         options = ["-x", "-k", "not compiled", "-p", "no:cacheprovider", f"--junitxml={report}"]
         command = [sys.executable, "-m", "pytest", *options, *(str(ROOT / test) for test in tests)]
-        finished = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": name}, capture_output=True)
+        environment = os.environ | {"PYTHONPATH": name, "FVI_TESTS_KEEP_CACHE": "1"}
+        finished = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
         if finished.returncode == 0:
             return "passed"
         # A mutation that only makes the package crash says nothing about its term.

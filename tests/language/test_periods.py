@@ -99,7 +99,7 @@ def test_all_periods_share_one_kernel(monkeypatch):
     assert (solved.iterations, len(sources)) == (60, 1)
 
 
-@pytest.mark.parametrize("horizon", [6, 10_010])
+@pytest.mark.parametrize("horizon", [6, 10**6])
 def test_later_periods_of_a_model_that_keeps_no_values(horizon):
     at = {"x": 0, "period": horizon - 3}
     run = fvi_cli.bounds({"model": finite(reward="a"), "horizon": horizon, "accuracy": 1e-9, "report": {"at": at}})
