@@ -1,5 +1,7 @@
 """The certificate by boxes, on models whose true value is known."""
 
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -179,6 +181,10 @@ def test_a_random_discounts_mean_is_proved():
 
 @pytest.mark.parametrize("scale", [1e-8, 0.2])
 def test_taste_shocks(scale):
+    proved(
+        simple(actions={"b": {"values": [0, 1]}}, transition={"x": "x"}, taste_shocks=scale),
+        2 + 2 * scale * math.log(2),
+    )
     actions = {"b": {"values": [0, 1]}, "a": UNIT}
     model = simple(actions=actions, reward="b * sin(6 * x) - (a - x^2)^2", transition={"x": "x"}, taste_shocks=scale)
     proved(model, 2 * scale * np.logaddexp(0, np.sin(6 * X) / scale), approximator={"nodes": 5})
