@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fvi_cli import limits
+from fvi_cli.integration.piecewise import piecewise
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule, single, tensor
 from fvi_cli.integration.rules import (
@@ -41,14 +42,21 @@ def _gaussian_nodes(model: Model, used: Integration, rough: bool) -> int | None:
     rough = rough or is_kinked(model) or is_stepped(model)
     nodes = (_ROUGH_NODES if rough else _SMOOTH_NODES).get(count, 0)
     nodes = max(nodes, 2 * used.nodes + 1 if used.method == "quadrature" else 7)
-    if used.method == "piecewise":  # It takes many Gaussian nodes to do as well at a kink.
-        nodes = max(nodes, min(2 * used.nodes, limits.GAUSS_NODES))
+    if used.method == "piecewise":
+        return max(nodes, 2 * used.nodes + 2)
     if used.method in SAMPLED and rough and count == 1:
         nodes = max(nodes, 4 * used.nodes)
     largest = max(_LARGEST_CHECK, 8 * used.size(model))
     if sums_exactly(model) or (nodes <= limits.GAUSS_NODES and Integration(nodes=nodes).size(model) <= largest):
         return nodes
     return None
+
+
+def _with_nodes(model: Model, used: Integration, nodes: int) -> Rule:
+    """A piecewise rule is checked by its own kind, as no Gaussian rule does as well at a kink."""
+    if used.method == "piecewise":
+        return piecewise(model, nodes)
+    return quadrature(model.shocks, nodes)
 
 
 def _scrambled(model: Model, used: Integration, stream: int, ratio: float = 1.0) -> Rule:
@@ -69,7 +77,7 @@ def finer(model: Model, used: Integration, rough: bool = False) -> Rule:
     nodes = _gaussian_nodes(model, used, rough)
     if nodes is None:
         return _scrambled(model, used, 1)
-    return quadrature(model.shocks, nodes)
+    return _with_nodes(model, used, nodes)
 
 
 def strata(name: str, law: Law) -> Rule:
@@ -103,7 +111,7 @@ def rivals(model: Model, used: Integration, rough: bool = False) -> list[Rule]:
         return [] if sums_exactly(model) else [_with_shorter_tails(model)]
     is_rough = stepped or has_kinked_formula(model)
     counts = {nodes + 1, *(round(ratio * nodes) for ratio in (ratios if is_rough else _RIVAL_RATIOS))} - {nodes}
-    found = [quadrature(model.shocks, count) for count in sorted(counts)]
+    found = [_with_nodes(model, used, count) for count in sorted(counts)]
     if is_rough:  # A narrow window can fall between the nodes of every Gaussian rule, and they can all err alike.
         law = model.shocks[names[0]]
         if len(names) == 1 and isinstance(law, Law):

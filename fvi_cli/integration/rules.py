@@ -84,7 +84,11 @@ def is_stepped(model: Model) -> bool:
 def has_kinked_formula(model: Model) -> bool:
     """Whether the reward or a next state has a kink as a continuous shock moves."""
     shocks = continuous_shocks(model)
-    return any(node.op in KINKED and node.uses(shocks) for node in walk(_integrand_formulas(model)))
+    for node in walk(_integrand_formulas(model)):
+        deciding = node.args[0] if node.op == "where" else node
+        if node.op in KINKED and deciding.uses(shocks):
+            return True
+    return False
 
 
 def is_kinked(model: Model) -> bool:

@@ -4,7 +4,7 @@ from fvi_cli import limits
 from fvi_cli.config.plan.refusals import amount, check_size, refuse_other_options
 from fvi_cli.config.plan.schema import Config
 from fvi_cli.errors import InputError
-from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks, is_kinked, is_stepped
+from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks, has_kinked_formula, is_kinked, is_stepped
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.plan import Approximation
 
@@ -13,6 +13,7 @@ _SMOOTH_NODES = {0: 10, 1: 10, 2: 7, 3: 5}
 _KINKED_NODES = _SMOOTH_NODES | {1: 40}
 _STEPPED_NODES = _SMOOTH_NODES | {1: 200, 2: 30}
 _NODES_OF_MANY = 3
+_PIECEWISE_NODES = {1: 200, 2: 30}
 
 # With more continuous shocks than this, or more combinations of finite ones, the default is Sobol's points.
 _MOST_GAUSSIAN_SHOCKS = 3
@@ -49,12 +50,23 @@ def _check_cells(config: Config, approximation: Approximation) -> None:
 def _default_method(model: Model, config: Config) -> str:
     few_shocks = len(continuous_shocks(model)) <= _MOST_GAUSSIAN_SHOCKS
     few_outcomes = Integration(nodes=1).size(model) <= _MOST_SUMMED_OUTCOMES
-    return "quadrature" if config.integration.nodes or (few_shocks and few_outcomes) else "sobol"
+    if config.integration.nodes:
+        return "quadrature"
+    if not (few_shocks and few_outcomes):
+        return "sobol"
+    count = len(continuous_shocks(model))
+    if count in _PIECEWISE_NODES and (is_stepped(model) or has_kinked_formula(model)):
+        return "piecewise"
+    if count == 1 and model.continuous and is_kinked(model):  # A kink in the value alone is not worth it in two shocks.
+        return "piecewise"
+    return "quadrature"
 
 
 def _default_nodes(model: Model, method: str) -> int:
     if method in SAMPLED:
         return _DRAWS
+    if method == "piecewise":
+        return _PIECEWISE_NODES.get(len(continuous_shocks(model)), _SMOOTH_NODES[0])
     by_count = _SMOOTH_NODES
     if is_stepped(model):
         by_count = _STEPPED_NODES

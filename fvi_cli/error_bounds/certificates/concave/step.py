@@ -14,7 +14,7 @@ from fvi_cli.error_bounds.certificates.concave.grid import CheckGrid
 from fvi_cli.error_bounds.certificates.concave.hypotheses import Hypotheses
 from fvi_cli.integration.brackets import brackets
 from fvi_cli.integration.rule import Rule
-from fvi_cli.integration.rules import Integration, continuous_shocks
+from fvi_cli.integration.rules import Integration, continuous_shocks, has_kinked_formula
 from fvi_cli.solvers.engines.choice import like
 from fvi_cli.solvers.operators.fitted import FittedOperator
 
@@ -30,6 +30,7 @@ _PILOT_BENDS = 16  # and so many more where the value bends most
 _CHEAP_RULE = 12  # shock cells that suffice to find where the maximum is
 _NOISE_HEADROOM = 2  # The allowance is first taken at actions near those that will be used, so it is raised by this.
 _NOISE_ATTEMPTS = 4
+_FURTHER_TRIALS = 2
 _FIRST_STRIDE = 1e-4  # as a share of the action's range
 
 
@@ -133,10 +134,9 @@ class Stepper:
         columns = (cells[:, None] * grid.parts + np.array([0, grid.parts // 2])).ravel()
         return (np.arange(len(following))[:, None] * len(grid.checks) + columns).ravel()
 
-    def _budget(self, w: Array, following: Array, near: Array) -> _Budget:
-        """From a trial on a few cells: the residual's size, and the shock cells that keep the integral's part small."""
+    def _trial(self, w: Array, following: Array, near: Array, cells: int) -> _Budget:
+        """From a few cells: the residual's size, and the shock cells that keep the integral's part small."""
         shock_count = len(continuous_shocks(self.model))
-        cells = 16 if shock_count < 3 else 6
         bracket = self._bracket(cells)
         rows = self._pilot_rows(following)
         states = self.grid.states[rows]
@@ -158,6 +158,17 @@ class Stepper:
         if self._periods > 1:  # Powers of two let the periods share their rules.
             cells = 1 << math.ceil(math.log2(cells))
         return _Budget(cells, residual)
+
+    def _budget(self, w: Array, following: Array, near: Array) -> _Budget:
+        budget = self._trial(w, following, near, 16 if len(continuous_shocks(self.model)) < 3 else 6)
+        if has_kinked_formula(self.model) and self._periods == 1:
+            # With few cells, a kink moves the best action onto a cell's edge, where the two rules agree.
+            for _ in range(_FURTHER_TRIALS):
+                again = self._trial(w, following, near, budget.cells)
+                if again.cells <= budget.cells:
+                    break
+                budget = again._replace(cells=2 * again.cells)
+        return budget
 
     def _maxima(self, w: Array, budget: _Budget, near: Array) -> _Enclosed:
         """The upper rule's maxima, under an allowance for rounding that holds at the actions which the chords used."""
