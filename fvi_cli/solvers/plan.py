@@ -20,6 +20,7 @@ class Approximation:
     method: str = "linear"
     nodes: Nodes = field(default_factory=Nodes)
     options: Mapping[str, Any] = field(default_factory=dict)
+    places_nodes: bool = False  # The config left that to us. Such nodes are graded towards any dead edge.
 
     @property
     def self_approximating(self) -> bool:
@@ -35,7 +36,7 @@ class Approximation:
 
     def on(self, nodes: Nodes) -> "Approximation":
         """The same scheme on other nodes."""
-        return Approximation(self.method, nodes, self.scheme.rescaled_options(self.options, self.nodes, nodes))
+        return replace(self, nodes=nodes, options=self.scheme.rescaled_options(self.options, self.nodes, nodes))
 
 
 @dataclass(frozen=True, eq=False)

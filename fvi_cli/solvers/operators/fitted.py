@@ -47,6 +47,10 @@ class FittedOperator(Operator):
     approximator: Approximator
     scan: int
     starts: tuple[Array, ...] = ()  # as in `Settings`
+    # For each node, the one whose value is read in its place. A dead node on an edge would otherwise kill the cell
+    # beside
+    # it, then the next node, and so on. That cell is made so narrow that what it holds hardly matters.
+    bridge: Array | None = None
 
     def __init__(
         self,
@@ -105,7 +109,9 @@ class FittedOperator(Operator):
         return costs.maximisation(self.staged, self.approximator, self.scan * self._scan_rounds, scanning)
 
     def needs_scans(self, v: Array) -> bool:
-        return bool(self.model.controls) and not self.concavity.holds(self._mixed(v), _ROUGH_SLACK)
+        return bool(self.model.controls) and not self.concavity.holds(
+            self._mixed(v), _ROUGH_SLACK, self.bridge is not None
+        )
 
     @cached_property
     def _scan_rounds(self) -> int:
@@ -120,6 +126,8 @@ class FittedOperator(Operator):
 
     def _mixed(self, v: Array) -> Array:
         """The values as the engines take them."""
+        if self.bridge is not None:
+            v = v[self.bridge]
         return mix(self.model.chain_matrix, np.maximum(v, DEAD))
 
     # Maximising
@@ -151,7 +159,7 @@ class FittedOperator(Operator):
         if policy is None:
             globally = True
             policy = self.encode(self._no_actions(len(prepared.terms)))
-        local_is_global = not self.model.controls or self.concavity.holds(mixed, effort.slack)
+        local_is_global = not self.model.controls or self.concavity.holds(mixed, effort.slack, self.bridge is not None)
         scans = globally and not local_is_global
         rounds = self._scan_rounds if scans else 0
         values, policy = self.kernels.best(mixed, prepared, policy, effort._replace(rounds=rounds))
@@ -245,6 +253,8 @@ class FittedOperator(Operator):
 
     def _rows(self, actions: Array) -> Rows:
         index, weight = self.array.stencils(self.prepared, actions)
+        if self.bridge is not None:
+            index = self.bridge[index]
         width = index.shape[1]
         if math.isnan(weight.sum()):  # Only a dead node's action can fail here, and its row does not matter.
             weight[np.isnan(weight).any(axis=1)] = 0.0
@@ -253,6 +263,8 @@ class FittedOperator(Operator):
     def _fresh_mean(self, actions: Array, mixed: Array) -> Array:
         """The mean at each node, straight from the formulas."""
         choice_count = self.model.choice_count
+        if self.bridge is not None:
+            mixed = mixed[self.bridge]
         if self.staged.shares_means and 4 * choice_count * self.model.exogenous_count <= self.size:
             pairs = self.prepared.exogenous * choice_count + self._choice_index(actions)
             means = self.kernels.mean(mixed, *self._distinct_pairs)[pairs]

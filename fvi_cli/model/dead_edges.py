@@ -1,0 +1,60 @@
+"""The edges of a range at which no action has a finite reward, as with log(c) at zero wealth."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fvi_cli.arrays import Array
+from fvi_cli.formulas.evaluate import column
+from fvi_cli.model.model import Model
+
+_STATES = 32
+_ACTIONS = 64  # at each
+
+
+class Edge(NamedTuple):
+    axis: int
+    end: int  # 0 for the lower, and -1 for the upper
+
+    @property
+    def inner(self) -> int:
+        """The index of the node next to it."""
+        return 1 if self.end == 0 else -2
+
+
+def _has_dead_state(model: Model, states: Array, rng: np.random.Generator) -> bool:
+    repeated = np.repeat(states, _ACTIONS, axis=0)
+    shares = np.clip(rng.uniform(-0.05, 1.05, (len(repeated), len(model.actions))), 0, 1)  # Some are at the limits.
+    actions = model.actions_at(repeated, shares)
+    medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
+    values = model.values(repeated, actions) | medians
+    # A reward of minus infinity is meant, and not merely a narrow feasible set that the sample missed.
+    is_pole = (column(model.reward, values, len(repeated)) == -np.inf).reshape(len(states), -1).any(axis=1)
+    is_finite = np.isfinite(column(model.payoff, values, len(repeated))).reshape(len(states), -1).any(axis=1)
+    return bool((is_pole & ~is_finite).any())
+
+
+@lru_cache(maxsize=8)
+def dead_edges(model: Model) -> tuple[Edge, ...]:
+    rng = np.random.default_rng(0)
+    found = []
+    for axis, state in enumerate(model.continuous):
+        for end in (0, -1):
+            states = model.sample_states(_STATES, rng)
+            states[:, len(model.discrete) + axis] = state.range[end]
+            if _has_dead_state(model, states, rng):
+                found.append(Edge(axis, end))
+    return tuple(found)
+
+
+def bridge(model: Model, shape: tuple[int, ...]) -> Array | None:
+    """For each node, the one whose value a next state reads: itself, or for a node on a dead edge, its neighbour."""
+    edges = dead_edges(model)
+    if not edges:
+        return None
+    sources = np.arange(model.finite_state_count * int(np.prod(shape)), dtype=np.int32).reshape(-1, *shape)
+    for edge in edges:
+        along = np.moveaxis(sources, edge.axis + 1, 0)  # a view
+        along[edge.end] = along[edge.inner]
+    return sources.ravel()
