@@ -113,12 +113,25 @@ def _gap_row(solution: Solution) -> Bound:
     return Bound("fixed_point", source, "fixed_point_gap", total(terms), terms, note=note)
 
 
+def _local_rows(certified: Certified) -> list[Bound]:
+    if certified.local is None:
+        return []
+    by_nodes, by_rule = (float(np.nan_to_num(errors, posinf=0.0).max()) for errors in certified.local)
+    terms = (Term("nodes", by_nodes, Kind.ESTIMATED), Term("integration", by_rule, Kind.ESTIMATED))
+    row = Bound("estimate", "a coarser solution", "value_error", total(terms), terms, subject="the report states")
+    return [replace(row, note="at the report states only; `accuracy` applies to those")]
+
+
 def _certificate_rows(certified: Certified) -> list[Bound]:
     certificate = certified.certificate
     error = Bound("residual", _SOURCE, "value_error")
     loss = Bound("residual", _SOURCE, "value_loss", policy="table")
     if certificate is None:
-        return [replace(error, reason=certified.reason), replace(loss, reason=certified.reason)]
+        return [
+            replace(error, reason=certified.reason),
+            replace(loss, reason=certified.reason),
+            *_local_rows(certified),
+        ]
     note = f"not proved: {certificate.why_weaker}" if certificate.why_weaker else None
     rows = [
         replace(error, value=certificate.value_error, terms=certificate.terms, note=note),

@@ -8,7 +8,7 @@ import numpy as np
 from fvi_cli.arrays import Array
 from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.error_bounds.measures.actual import Actual
-from fvi_cli.error_bounds.records import Bound, Enclosure
+from fvi_cli.error_bounds.records import Bound, Enclosure, Kind
 from fvi_cli.model.model import regroup
 from fvi_cli.solvers.later_periods import value_with
 from fvi_cli.solvers.mixed_actions import MixedActions
@@ -132,6 +132,10 @@ def report_points(
         rows = np.flatnonzero(numbers == period)
         true_values = _true_values(actual, states, rows, period)
         points.update(zip(rows.tolist(), _points_in_period(certified, states[rows], period, error, true_values)))
+    if certified.local:
+        for row, size in enumerate(certified.local.total):
+            value = points[row]["value"]
+            points[row] |= {"lower": value - size, "upper": value + size, "kind": Kind.ESTIMATED}
     for row, asked in enumerate(periods):
         if asked is not None:
             points[row]["period"] = asked

@@ -12,10 +12,10 @@ from fvi_cli import progress
 from fvi_cli.arrays import Array
 from fvi_cli.config.load import Override, Problem
 from fvi_cli.config.plan.report_states import checked_period, state_rows
-from fvi_cli.error_bounds.certificates.choice import Certified, certify
+from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.errors import SolveError
 from fvi_cli.experiments.accuracy.rounds import solve_to_accuracy
-from fvi_cli.experiments.certified_solve import solve_and_certify
+from fvi_cli.experiments.certified_solve import certify_at_report, solve_and_certify
 from fvi_cli.experiments.run_format import read_run
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.store import save_run
@@ -99,7 +99,7 @@ def reassessed(done: Run, every_bound: bool = True) -> Run:
     """The same solution with its summary made anew."""
     with done.problem.located(), progress.collecting_warnings() as warnings:
         plan = replace(done.solution.plan, effort=GREAT_EFFORT * done.problem.plan.effort)
-        certified = certify(replace(done.solution, plan=plan), done.problem.states)
+        certified = certify_at_report(done.problem, replace(done.solution, plan=plan))
         summary = summarise(done.problem, certified, done.summary.get("rounds", []), every_bound)
     summary["warnings"] += warnings
     return Run(summary, done.problem, done.solution, certified.table)

@@ -9,7 +9,7 @@ from fvi_cli.report.table import Figure, Record, Table, bound, text
 _SHORT_NAMES = {
     "fixed_point": "fixed point",
     "residual": "residual",
-    "estimate": "residual",
+    "estimate": "estimate",
     "finer": "finer",
     "puterman": "Puterman",
     "sampling": "Pál (16)",

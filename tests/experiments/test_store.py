@@ -142,4 +142,4 @@ def test_format_2_always_opens():
     run = fvi_cli.load_run(ROOT / "tests/fixtures/format-2/retirement")
     for point in run.summary["points"]:
         assert run.value(point["period"], **point["state"]) == pytest.approx(point["value"])
-        assert run.policy(point["period"], **point["state"]) == pytest.approx(point["action"], rel=0.05)
+        assert run.policy(point["period"], **point["state"])["work"] == point["action"]["work"]

@@ -98,8 +98,8 @@ def test_an_action_that_can_leave_the_range_is_infeasible(model, largest_action,
 def test_forbidding_is_the_same_as_limits_written_by_hand():
     reward = {"reward": "sqrt(x + 1) - (a - 0.3)^2", "discount": 0.9}
     by_hand = simple(actions={"a": {"min": "-x", "max": "1 - x"}}, transition={"x": "x + a"}, **reward)
-    run = fvi_cli.solve(forbidding("x + a", **reward))
-    assert run.solution.values == pytest.approx(solution(by_hand).values, abs=1e-8)
+    run = fvi_cli.solve(forbidding("x + a", **reward), {"approximator.nodes": 200})
+    assert run.solution.values == pytest.approx(solution(by_hand, approximator__nodes=200).values, abs=1e-8)
     assert run.summary["best"]["value_error"]["kind"] == "proved"
 
 

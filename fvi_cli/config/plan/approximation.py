@@ -17,6 +17,7 @@ from fvi_cli.model.variables import Continuous, base_name
 from fvi_cli.solvers.plan import SELF, Approximation
 
 _MOST_GRID_DIMENSIONS = 3  # Above this, Rust's operator is the default where it applies.
+_AUTO = "auto"  # the spacing that experiments/placement.py chooses, once the run has started
 _SCATTERED_NODES = 1000
 
 
@@ -79,7 +80,7 @@ def _axis(state: Continuous, count: int, spacing: str | float) -> Array:
     if spacing == "log" and state.low <= 0:
         cause = f"log spacing needs a positive range, and {state.name} starts at {state.low:g}"
         raise InputError(cause, "use a power such as 2, which also crowds the low end", "approximator.spacing")
-    axis = spaced(state.low, state.high, count, spacing)
+    axis = spaced(state.low, state.high, count, "even" if spacing == _AUTO else spacing)
     if not (np.diff(axis) > 0).all():
         raise InputError(f"some nodes of {state.name} coincide", "use a power nearer 1", "approximator.spacing")
     return axis
@@ -90,7 +91,12 @@ def _grid(model: Model, config: Config, scheme: type[Approximator]) -> tuple[Nod
     economical = len(model.controls) > 1 or bool(config.accuracy)
     default_count = scheme.default_count(len(model.continuous), economical)
     counts = _for_each_state(model, section.nodes, default_count, "approximator.nodes")
-    spacings = _for_each_state(model, section.spacing, "even", "approximator.spacing")
+    is_left_to_us = section.nodes is None and section.spacing is None and scheme.multilinear
+    spacings = _for_each_state(model, section.spacing, _AUTO if is_left_to_us else "even", "approximator.spacing")
+    if _AUTO in spacings and (set(spacings) != {_AUTO} or not scheme.multilinear):
+        raise InputError(
+            "auto is for all states together, with the linear approximator", "name a spacing", "approximator.spacing"
+        )
     if min(counts) < 2:
         raise InputError(f"{min(counts)} is too few nodes", "use at least 2 for each state", "approximator.nodes")
     check_size(model, math.prod(counts), config.horizon, "approximator.nodes")
@@ -152,4 +158,5 @@ def choose_approximation(model: Model, config: Config) -> Chosen:
     place_nodes = _scattered if scattered else _grid
     nodes, shown = place_nodes(model, config, scheme)
     options = scheme.complete_options(nodes, section.given())
-    return Chosen(Approximation(scheme.name, nodes, options), {"method": scheme.name, **shown, **options})
+    approximation = Approximation(scheme.name, nodes, options, places_nodes=shown.get("spacing") == _AUTO)
+    return Chosen(approximation, {"method": scheme.name, **shown, **options})

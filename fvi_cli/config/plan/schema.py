@@ -38,7 +38,7 @@ Engine = Annotated[str, Word("auto", "array", "compiled")]
 
 
 def _spacing(value: Any) -> str | float:
-    if canonical(value) in ("even", "log"):
+    if canonical(value) in ("even", "log", "auto"):
         return canonical(value)
     if isinstance(value, str) and value.isalpha():
         raise refusal(f"'{value}' is not a spacing", suggest(value, ["even", "log"]) + " (or give a power)")
@@ -70,7 +70,7 @@ class ApproximatorSection(Section):
         default=None, description="One count, or one per state."
     )
     spacing: Annotated[Any, _per_state(_spacing), _ONE_OR_EACH] = Field(
-        default=None, description="even, log or a power."
+        default=None, description="even, log, a power, or auto."
     )
     points: Points | None = None
     neighbors: Annotated[int, bounded(to_count, 1, 1000), SCALAR] | None = None

@@ -12,7 +12,9 @@ from fvi_cli.error_bounds.certificates.concave.certifier import Concave
 from fvi_cli.error_bounds.certificates.finite import Finite, FiniteByRule
 from fvi_cli.error_bounds.certificates.resampled import Resampled
 from fvi_cli.error_bounds.certificates.sampled import Sampled
+from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.records import Certificate, Kind, Term
+from fvi_cli.model.dead_edges import dead_edges
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.policy_table import PolicyTable
@@ -34,6 +36,7 @@ class Certified:
     certifier: Certifier | None = None
     reason: str | None = None
     estimate: Certificate | None = None  # beside a proof that ran out of work
+    local: LocalErrors | None = None  # in place of a certificate, where the value is minus infinity at an edge
 
     def table(self, remaining: int) -> PolicyTable:
         """The policy that the bounds are about."""
@@ -54,6 +57,8 @@ def expected(model: Model, plan: Plan) -> Expectation:
     """What `certify` will give, unless the computed values rule it out."""
     if model.misjudged_tie:
         return Expectation(Kind.ESTIMATED, _misjudged(model))
+    if not plan.approximation.self_approximating and dead_edges(model):
+        return Expectation(Kind.ESTIMATED, "the value is minus infinity at an edge, so no bound holds at every state")
     obstacle = None
     for way in _candidates(model, plan):
         try:

@@ -3,7 +3,12 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from fvi_cli import limits
+from fvi_cli.approximation import Nodes
+from fvi_cli.arrays import respaced
+from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.records import Certificate
 from fvi_cli.experiments.accuracy.nodes import finer_nodes
 from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks
@@ -91,3 +96,24 @@ def refined(solution: Solution, certificate: Certificate, accuracy: float, targe
     if approximation is plan.approximation and integration == plan.integration:
         return None
     return replace(plan, approximation=approximation, integration=integration)
+
+
+def refined_everywhere(solution: Solution, errors: LocalErrors, accuracy: float) -> Plan | None:
+    """The next plan where only the errors at the report states are known. The nodes keep their grading."""
+    plan = solution.plan
+    model = solution.model
+    by_nodes, by_rule = (float(np.nan_to_num(each, posinf=0.0).max()) for each in errors)
+    integration = plan.integration
+    if by_rule > _RULE_BESIDE_NODES * accuracy:
+        most = min(MOST_WORK / min(solution.first, _MOST_COUNTED_PERIODS) / solution.operator.size, limits.DRAWS)
+        integration = _more_draws(model, integration, by_rule / (_RULE_AIM * accuracy), most)
+    nodes = plan.approximation.nodes
+    room = min(MOST_NODES, MOST_WORK / integration.size(model)) / solution.operator.size
+    growth = min(
+        math.sqrt(by_nodes / (_RULE_BESIDE_NODES * accuracy)), _MOST_DRAW_GROWTH, room ** (1 / nodes.dimension)
+    )
+    if growth >= _LEAST_USEFUL_GROWTH:
+        nodes = Nodes(tuple(respaced(axis, int(growth * len(axis))) for axis in nodes.axes))
+    elif integration == plan.integration:
+        return None
+    return replace(plan, approximation=plan.approximation.on(nodes), integration=integration)

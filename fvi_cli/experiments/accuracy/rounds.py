@@ -4,11 +4,13 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fvi_cli import progress
 from fvi_cli.config.load import Problem
 from fvi_cli.error_bounds.certificates.choice import Certified, certify
 from fvi_cli.error_bounds.papers import rust
-from fvi_cli.experiments.accuracy.refine import refined
+from fvi_cli.experiments.accuracy.refine import refined, refined_everywhere
 from fvi_cli.experiments.certified_solve import solve_and_certify
 from fvi_cli.integration.rules import SAMPLED
 from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
@@ -66,6 +68,9 @@ def _play(problem: Problem, plan: Plan, previous: Solution | None) -> Round:
     certified = solve_and_certify(problem, plan, previous)
     solution = certified.solution
     certificate = certified.certificate
+    if certified.local:  # No loss is known, so the error at the report states stands for both.
+        error = float(np.nan_to_num(certified.local.total, posinf=0.0).max())
+        return Round(certified, error, error, "estimated")
     if certificate is None:
         return Round(certified, math.inf, math.inf, "none")
     # Given his constants, Rust's bound is of a stronger kind than the certificate.
@@ -109,9 +114,16 @@ def _next_plan(rounds: list[Round], accuracy: float) -> Plan | None:
     last = rounds[-1]
     solution = last.certified.solution
     certificate = last.certified.certificate
-    if last.bound <= accuracy or solution.status != "converged" or certificate is None:
+    if last.bound <= accuracy or solution.status != "converged":
         return None
-    if any(certificate.size_of(name) > max(accuracy, share * last.bound) for name, share in _FLOORS.items()):
+    if last.certified.local and _idle_rounds(rounds) < _MOST_IDLE_ROUNDS and len(rounds) < MOST_ROUNDS:
+        return refined_everywhere(solution, last.certified.local, accuracy)
+    if certificate is None:
+        return None
+    # The concave proof's slack is a share of the other terms, and falls with them while they are large.
+    can_fall = max(certificate.size_of("nodes"), certificate.size_of("integration")) > _FIRST_AIM * accuracy
+    floors = {name: share for name, share in _FLOORS.items() if name != "enclosure" or not can_fall}
+    if any(certificate.size_of(name) > max(accuracy, share * last.bound) for name, share in floors.items()):
         return None
     if certificate.is_unfinished and certificate.size_of("proof") > _PROOF_IN_THE_WAY * last.bound:
         return _with_another_effort(rounds, accuracy)
@@ -123,6 +135,8 @@ def _next_plan(rounds: list[Round], accuracy: float) -> Plan | None:
 def _shortfall(best: Round, accuracy: float) -> str:
     missed = f"the accuracy {accuracy:g} was not reached within the limits"
     certificate = best.certified.certificate
+    if best.certified.local:
+        return f"{missed}: the error at the report states is about {best.bound:.3g}\n  Fix: ask for less"
     if certificate is None:
         return f"{missed}: {best.certified.reason}\n  Fix: keep the state's range clear of such points"
     plan = best.certified.solution.plan
