@@ -15,13 +15,13 @@ from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.error_bounds.measures.actual import Actual
 from fvi_cli.error_bounds.measures.outside import outside
 from fvi_cli.error_bounds.records import Bound, best
+from fvi_cli.experiments.advice import edge_warnings, least_error, roughness
 from fvi_cli.experiments.points import report_points
-from fvi_cli.model.shape import leaves_the_doubles, leaving_states
-from fvi_cli.model.variables import base_name
+from fvi_cli.model.dead_edges import dead_edges
+from fvi_cli.model.shape import leaves_the_doubles
 from fvi_cli.solvers.solution import Solution
 
 FORMAT = 1
-_NEGLIGIBLE_CHANCE = 1e-9  # of leaving the range
 
 
 def plain(value: Any) -> Any:
@@ -106,18 +106,15 @@ def _best_rows(bounds: list[Bound]) -> dict[str, dict[str, Any]]:
     return {quantity: _row(bound) for quantity, bound in found.items() if bound}
 
 
-def _warnings(problem: Problem, solution: Solution, chance_of_leaving: float) -> list[str]:
+def _warnings(problem: Problem, solution: Solution, chance_of_leaving: float, error: float) -> list[str]:
     model = solution.model
     operator = solution.operator
-    found = [*problem.warnings, *solution.warnings]
-    if chance_of_leaving > _NEGLIGIBLE_CHANCE:
-        names = " or ".join(dict.fromkeys(base_name(state.name) for state in leaving_states(model)))
-        found.append(
-            f"the next {names} leaves its range with probability up to {chance_of_leaving:.2g} in one step. "
-            "It is moved to the nearest edge, which changes the model; keep the edge far from the states that matter"
-        )
+    found = [*problem.warnings, *solution.warnings, *edge_warnings(problem, solution, chance_of_leaving, error)]
+    is_bridged = solution.plan.approximation.places_nodes and dead_edges(model)
+    if is_bridged:  # The rounding of the values beside the edge says nothing of those that matter.
+        found = [warning for warning in found if not warning.startswith("rounding keeps the gap")]
     dead = np.isneginf(solution.values)
-    if dead.any():
+    if dead.any() and not is_bridged:
         place = model.describe(operator.states[dead.argmax()])
         found.append(
             f"no policy has a finite value at {dead.sum():,} node(s), such as {place}; keep the range clear of them"
@@ -193,6 +190,6 @@ def summarise(
         "bounds": [_row(bound) for bound in bounds],
         "best": _best_rows(bounds),
         "all_bounds": every_bound,
-        "warnings": _warnings(problem, solution, chance_of_leaving),
+        "warnings": _warnings(problem, solution, chance_of_leaving, least_error(bounds)),
     }
-    return plain(summary | _optional_keys(certified, actual, rounds))
+    return plain(summary | roughness(solution, least_error(bounds)) | _optional_keys(certified, actual, rounds))

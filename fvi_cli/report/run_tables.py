@@ -80,6 +80,8 @@ def heading(run: Record) -> Table:
     """What was solved, by which methods, and how it ended."""
     method = run["method"]
     notes = [_problem_note(run), _states_note(method)]
+    if "rough" in run:
+        notes.insert(0, run["rough"])
     if method.get("integration"):
         notes.append(_integration_note(method))
     notes.append(_solver_note(run))
@@ -178,6 +180,8 @@ def points_table(run: Record, flat: bool = False) -> Table:
     table = Table("Value and policy", columns, rows)
     if error:
         table.notes.append(f"lower and upper enclose the true value ({error['kind']})")
+    elif any(point["kind"] for point in points):
+        table.notes.append("lower and upper enclose the true value at these states (estimated)")
     if "taste_shocks" in run:
         table.notes.append("the action is the likeliest; the JSON has each choice's value, probability and actions")
     return table

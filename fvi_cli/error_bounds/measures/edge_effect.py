@@ -1,0 +1,89 @@
+"""How much it matters, seen from the report's states, that next states outside the range are moved to its edge.
+
+Each such move gives or takes about the value's slope at the edge times the distance moved. Their discounted sum along
+the policy's paths is the effect.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fvi_cli.arrays import Array, blocks
+from fvi_cli.formulas.evaluate import evaluate
+from fvi_cli.integration.successors import draw_chances
+from fvi_cli.model.shape import leaving_states
+from fvi_cli.solvers.drivers.evaluation import Evaluator
+from fvi_cli.solvers.operators.base import Operator
+from fvi_cli.solvers.solution import Solution
+
+_LONGEST_HORIZON = 300
+_PRECISION = 1e-12  # relative to the largest single move's
+_SLOPE_SHARE = 0.02  # of the range, over which the slope at an edge is taken
+
+
+class EdgeEffect(NamedTuple):
+    """The largest over the report's states: the discounted number of moves, and their worth."""
+
+    moves: float
+    worth: float
+
+
+def _edge_slopes(operator: Operator, later: Array, axis: int, end: int) -> Array:
+    """At each node, the size of next period's slope where the line through it meets this edge."""
+    column = len(operator.model.discrete) + axis
+    state = operator.model.continuous[axis]
+    step = _SLOPE_SHARE * state.range.width
+    on_edge = operator.states.copy()
+    on_edge[:, column] = state.range[end]
+    inside = on_edge.copy()
+    inside[:, column] += step if end == 0 else -step
+    return np.nan_to_num(
+        np.abs(operator.value_at(later, on_edge) - operator.value_at(later, inside)) / step, posinf=0.0
+    )
+
+
+def _one_step(operator: Operator, later: Array, actions: Array) -> list[Array]:
+    """At each node: the discounted chance of a move in this step, and its worth."""
+    model = operator.model
+    rule = operator.rule
+    moves = np.zeros(operator.size)
+    worth = np.zeros(operator.size)
+    for state in leaving_states(operator.stated or model):
+        slopes = [_edge_slopes(operator, later, model.continuous.index(state), end) for end in (0, -1)]
+        for rows in blocks(operator.size, len(rule)):
+            values = model.values(operator.states[rows, None], actions[rows, None]) | dict(rule.points)
+            weights = draw_chances(model, rule, values) * evaluate(model.varying_discount, values)
+            target = evaluate(model.transition[state.name], values)
+            for distance, slope in zip((state.low - target, target - state.high), slopes):
+                distance = np.where(np.atleast_2d(distance) > state.rounding, distance, 0.0)
+                moves[rows] += np.nansum(weights * (distance > 0), axis=-1)
+                worth[rows] += slope[rows] * np.nansum(weights * distance, axis=-1)
+    return [model.recursion.discount * np.nan_to_num(each, posinf=0.0) for each in (moves, worth)]
+
+
+def edge_effect(solution: Solution, states: Array, periods: Sequence[int | None]) -> EdgeEffect | None:
+    """None where it is not measured."""
+    is_restated = solution.plan.integration.method == "cells"
+    if solution.operator.self_approximating or not solution.operator.averages or is_restated:
+        return None
+    if solution.first > _LONGEST_HORIZON:
+        return None
+    totals = [np.zeros(solution.operator.size)] * 2
+    found = np.zeros(2)
+    for remaining in range(1, solution.first + 1):
+        operator = solution.operator_with(remaining)
+        actions = solution.actions_with(remaining)
+        chain = operator.chain(operator.encode(actions))
+        for j, each_step in enumerate(_one_step(operator, solution.values_with(remaining - 1), actions)):
+            own = replace(chain, rewards=each_step)
+            if solution.plan.horizon:
+                totals[j] = own.step(totals[j])
+            elif each_step.any():
+                target = _PRECISION * float(each_step.max())
+                totals[j] = Evaluator("auto").evaluate(own, each_step, target, target)
+        here = states[[(period or 0) == solution.period_with(remaining) for period in periods]]
+        if len(here):
+            found = np.maximum(found, [operator.value_at(total, here).max() for total in totals])
+    return EdgeEffect(*found.tolist())
