@@ -71,7 +71,10 @@ def simulation_tables(record: Record) -> list[Table]:
         title = "Distribution over all periods"
     distributions = record["distribution"]
     for state in list(distributions)[:_MOST_DISTRIBUTIONS]:
-        tables.append(_distribution_table(title, state, distributions[state]))
+        found = distributions[state]
+        tables.append(_distribution_table(title, state, found))
+        if "mean" in found:
+            tables[-1].notes.append(f"mean {text(Figure(found['mean'], 5))}, sd {text(Figure(found['sd'], 5))}")
     return tables
 
 

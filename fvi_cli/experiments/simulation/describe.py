@@ -11,7 +11,7 @@ from fvi_cli.experiments.solved import Solved
 from fvi_cli.formulas.tree import ONE
 from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.variables import Continuous, Finite
-from fvi_cli.solvers.operators.build import finite_operator
+from fvi_cli.solvers.operators.build import build_operator
 
 LAGS = 5
 BINS = 20
@@ -61,20 +61,39 @@ def distribution(variable: Finite | Continuous, x: Array, weights: Array | None 
     return {"edges": edges, "probabilities": counts / counts.sum()}
 
 
+def mean_and_sd(variable: Finite | Continuous, x: Array, weights: Array | None) -> dict[str, float]:
+    """Nothing for a variable with labels."""
+    if isinstance(variable, Finite) and variable.labels:
+        return {}
+    mean = float(np.average(x, weights=weights))
+    return {"mean": mean, "sd": math.sqrt(np.average((x - mean) ** 2, weights=weights))}
+
+
 def long_run_masses(done: Solved, start: Array) -> Array | None:
-    """The probability of each node in the long run from `start`; None unless the model is finite and it settles."""
-    operator = done.solution.operator
-    if not operator.exact or operator.model.can_end:
+    """The probability of each node in the long run from `start`, by the policy's matrix; None if it does not settle.
+
+    With continuous states, a next state counts as a lottery over the nodes around it, with its interpolation weights.
+    """
+    solution = done.solution
+    operator = solution.operator
+    model = solution.model
+    is_lottery = bool(model.continuous) and operator.averages and not operator.self_approximating
+    if not (operator.exact or is_lottery) or model.can_end or not np.isfinite(solution.value_at(start[None])).all():
         return None
-    if operator.model.varying_discount.names:  # Its matrix holds the discounts, and only the moves are wanted.
-        undiscounted = replace(operator.model, varying_discount=ONE, recursion=Recursion(0.0))
-        operator = finite_operator(undiscounted, operator.rule, "array", steps=1, exact=True)
-    chain = operator.chain(operator.encode(done.table(1).actions))
+    if model.varying_discount.names:  # Its matrix holds the discounts, and only the moves are wanted.
+        undiscounted = replace(model, varying_discount=ONE, recursion=Recursion(0.0))
+        operator = build_operator(undiscounted, solution.plan.with_settings(engine="array"), operator.rule)
+    chain = operator.chain(operator.encode(solution.actions if is_lottery else done.table(1).actions))
     if chain.rows is None:
         return None
     forward = chain.rows().to_scipy(operator.size).T.tocsr()
     masses = np.zeros(operator.size)
-    masses[operator.model.finite_index(start[None])] = 1.0
+    first_node = model.finite_index(start[None])[0] * operator.nodes.count
+    if is_lottery and operator.approximator:
+        nodes, weights = operator.approximator.stencil(list(model.coordinates(start[None]).T))
+        np.add.at(masses, first_node + nodes[0], weights[0])
+    else:
+        masses[first_node] = 1.0
     for _ in range(min(_MOST_STEPS, _MOST_WORK // forward.nnz)):
         moved = (forward @ masses).reshape(len(chain.exogenous), -1)
         moved = (chain.exogenous.T @ moved).ravel()

@@ -9,7 +9,7 @@ import numpy as np
 from fvi_cli import limits
 from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError
-from fvi_cli.experiments.simulation.describe import distribution, long_run_masses, means_by_period, moments
+from fvi_cli.experiments.simulation.describe import distribution, long_run_masses, mean_and_sd, means_by_period, moments
 from fvi_cli.experiments.simulation.paths import Paths, draw_paths
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.summary import FORMAT, plain
@@ -124,11 +124,13 @@ def _distributions(done: Solved, paths: Paths, burn: int) -> dict[str, Any]:
     visited = solution.operator.states
     if masses is None:
         visited = paths.states[burn:-1][paths.alive[burn:-1]]
+    found = {}
+    for state, x in zip(model.states, visited.T):
+        found[state.name] = distribution(state, x, masses) | mean_and_sd(state, x, masses)
+    method = "exact" if solution.operator.exact else "policy matrix"
     return {
-        "distribution": {
-            state.name: distribution(state, visited[:, j], masses) for j, state in enumerate(model.states)
-        },
-        "distribution_method": "simulated" if masses is None else "exact",
+        "distribution": found,
+        "distribution_method": "simulated" if masses is None else method,
         "stationary": not solution.plan.horizon and not model.can_end,
     }
 
