@@ -1,7 +1,7 @@
 # Carroll (1997), "Buffer-stock saving and the life cycle/permanent income hypothesis", QJE 112.
 # Everything is divided by permanent income, so its growth appears in the discount.
 name: buffer_stock
-description: Carroll's buffer-stock saver, with permanent and transitory risk
+description: Carroll's saver, with permanent and transitory risk
 parameters: {beta: 0.96, R: 1.04, G: 1.03, rho: 2, sd_permanent: 0.1, sd_transitory: 0.1, p: 0.005, benefit: 0.3}
 discount: beta * (G * psi)^(1 - rho)
 states:

@@ -1,7 +1,7 @@
 # The life-cycle consumer of Carroll (1997), with the eleven-period calibration of the Econ-ARK toolkit, HARK.
 # Everything is divided by permanent income. The consumer retires after period 6, and dies by period 10.
 name: life_cycle
-description: A consumer whose income growth, risk and survival change with age
+description: A consumer whose income and survival change with age
 parameters:
   beta: 0.96
   R: 1.03

@@ -1,7 +1,7 @@
 # Iskhakov, Jørgensen, Rust and Schjerning (2017), "The endogenous grid method for discrete-continuous dynamic choice
 # models with (or without) taste shocks", Quantitative Economics 8. The figures are those of the pylcm package's example.
 name: retirement
-description: Consumption and the choice of when to retire for good, with taste shocks
+description: Consumption and when to retire, with taste shocks
 parameters: {beta: 0.95, R: 1.05, rho: 1.95, disutility: 0.35, scale: 0.2, pension: 0.5}
 horizon: 10
 discount: beta
