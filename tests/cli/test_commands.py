@@ -80,5 +80,5 @@ def test_a_closed_pipe_ends_quietly(arguments):
 
 
 def test_a_terminal_without_unicode_gets_its_table():
-    result = process("bounds", "growth", "--no-save", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    result = process("bounds", "forest", "--no-save", env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert result.returncode == 0 and result.stdout.isascii() and "-----" in result.stdout and result.stderr == ""

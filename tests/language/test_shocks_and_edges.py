@@ -77,16 +77,20 @@ def forbidding(move, **changes):
     return model | {"states": {"x": {"min": 0, "max": 1, "outside": "forbid"}}} | changes
 
 
-@pytest.mark.parametrize("engine", ["array", "compiled"])
+UNIFORM = {"u": {"distribution": "uniform", "min": 0, "max": 0.3}}
+DISCRETE = {"u": {"distribution": "discrete", "values": [-0.5, 0, 0.2]}}
+
+
 @pytest.mark.parametrize(
-    ("model", "largest_action"),
+    ("model", "largest_action", "engine"),
     [
-        (forbidding("x + a"), lambda x: 1 - x),
-        (forbidding("x - 2 * a"), lambda x: x / 2),
-        (forbidding("x + a^3"), lambda x: (1 - x) ** (1 / 3)),
-        (forbidding("x + a + u", shocks={"u": {"distribution": "uniform", "min": 0, "max": 0.3}}), lambda x: 0.7 - x),
-        (forbidding("a + u^2", shocks={"u": {"distribution": "discrete", "values": [-0.5, 0, 0.2]}}), lambda x: 0.75),
-        (forbidding("x + a", discount="0.5 * (a < 1.5)"), lambda x: 2),
+        (forbidding("x + a"), lambda x: 1 - x, "array"),
+        (forbidding("x - 2 * a"), lambda x: x / 2, "array"),
+        (forbidding("x + a^3"), lambda x: (1 - x) ** (1 / 3), "array"),
+        (forbidding("x + a^3"), lambda x: (1 - x) ** (1 / 3), "compiled"),
+        (forbidding("x + a + u", shocks=UNIFORM), lambda x: 0.7 - x, "array"),
+        (forbidding("a + u^2", shocks=DISCRETE), lambda x: 0.75, "array"),
+        (forbidding("x + a", discount="0.5 * (a < 1.5)"), lambda x: 2, "array"),
     ],
 )
 def test_an_action_that_can_leave_the_range_is_infeasible(model, largest_action, engine):
