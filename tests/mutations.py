@@ -62,7 +62,7 @@ MUTATIONS = [
     Mutation("overflow", KERNEL + "functions.py", "if is_ordinary(a) else", "if False else",
              ARITHMETIC + "test_overflow_and_underflow_are_not_taken_as_exact"),
     Mutation("flat-past-the-edge", KERNEL + "interpolant.py", "hull(steepness, (0.0, 0.0))", "steepness",
-             ARITHMETIC + "test_the_interpolant_is_enclosed"),
+             ARITHMETIC + "test_the_interpolant_is_flat_past_the_edge"),
     Mutation("cell-slack", KERNEL + "machine.py", "(-error, error))", "(0.0, 0.0))",
              BOXES + "test_the_slack_of_a_shocks_cells"),
     Mutation("cell-deviation", BOX_PROOF + "shock_cells.py", "2 * above + skew", "above + skew",

@@ -99,6 +99,14 @@ def test_the_interpolant_is_enclosed(seed):
     assert (rows[:, machine.UPPER] >= values.max(axis=1) - 1e-15).all()
 
 
+def test_the_interpolant_is_flat_past_the_edge():
+    axis = np.array([-2.0, 2.0])
+    u = np.repeat(axis, 2)  # x itself, so x - u is 0 inside the grid and x - 2 beyond it.
+    (row,) = enclosed("x", np.array([[1.0, 0.0]]), np.array([[3.0, 0.0]]), u, (axis, axis))
+    assert row[machine.LOWER] <= 0
+    assert row[machine.UPPER] >= 1
+
+
 def test_the_slack_is_of_second_order():
     widths = np.array([[1e-2], [1e-3]])
     rows = enclosed("x * exp(-x) + (y - 1)**2 * x", 1 - widths * [1, 1], 1 + widths * [1, 1])
