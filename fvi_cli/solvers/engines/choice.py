@@ -7,6 +7,7 @@ A config asks for "array", "compiled" or "auto". Two more requests arise inside:
 """
 
 from collections.abc import Callable
+from functools import cache
 
 from fvi_cli import clock, progress, timings
 from fvi_cli.errors import InputError
@@ -17,7 +18,7 @@ from fvi_cli.solvers.engines.array.tables import ArrayTables
 from fvi_cli.solvers.engines.array.weights import ArrayWeights
 from fvi_cli.solvers.engines.base import FormulaEngine, TableEngine, WeightEngine
 from fvi_cli.solvers.engines.compiled import loader
-from fvi_cli.solvers.engines.compiled.engine import CompiledEngine, formula_source
+from fvi_cli.solvers.engines.compiled.engine import CompiledEngine, WrittenKernel, write_kernel
 from fvi_cli.solvers.engines.compiled.tables import CompiledTables, table_source
 from fvi_cli.solvers.engines.compiled.weights import CompiledWeights, weights_source
 
@@ -36,8 +37,12 @@ def formula_engine(
     def seconds_saved() -> float:
         return costs.saved_on_formulas(staged, approximator, work * seconds_per_state(), steps=work / size)
 
-    if _compiles(request, seconds_saved, lambda: formula_source(staged, approximator)):
-        return CompiledEngine(staged, approximator)
+    @cache
+    def written() -> WrittenKernel:
+        return write_kernel(staged, approximator)
+
+    if _compiles(request, seconds_saved, lambda: written().source):
+        return CompiledEngine(written())
     return array
 
 

@@ -1,7 +1,7 @@
 """The compiled engine for models given by formulas: one fused, threaded kernel for each shape of model."""
 
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,8 +59,14 @@ def _assemble(writer: Writer) -> str:
     return "".join(parts)
 
 
-def formula_source(staged: Staged, approximator: Approximator) -> str:
-    return _assemble(Writer(staged, approximator))
+class WrittenKernel(NamedTuple):
+    source: str
+    writer: Writer  # It holds the constants and tables that the source reads.
+
+
+def write_kernel(staged: Staged, approximator: Approximator) -> WrittenKernel:
+    writer = Writer(staged, approximator)
+    return WrittenKernel(_assemble(writer), writer)
 
 
 class CompiledEngine:
@@ -68,12 +74,14 @@ class CompiledEngine:
 
     name = "compiled"
 
-    def __init__(self, staged: Staged, approximator: Approximator) -> None:
+    def __init__(self, written: WrittenKernel) -> None:
+        writer = written.writer
+        staged = writer.staged
+        approximator = writer.approximator
         self.staged = staged
         self.model = staged.model
         self.approximator = approximator
-        writer = Writer(staged, approximator)
-        self.kernel = load(_assemble(writer))
+        self.kernel = load(written.source)
         reals, ints = approximator.packed()
         self.data = loops.Data(
             constant=np.array(writer.constants, float),
