@@ -42,7 +42,9 @@ class Scratch(NamedTuple):
 
 
 def new_scratch(length: int) -> Scratch:
-    rows = np.zeros((len(Scratch._fields), length))
+    # np.zeros gives up the interpreter's lock, and a thread would then wait for it again before each block.
+    rows = np.empty((len(Scratch._fields), length))
+    rows.fill(0.0)
     scratch = Scratch(*rows)
     return scratch._replace(node=scratch.node.view(np.int64))
 
