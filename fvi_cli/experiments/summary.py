@@ -173,6 +173,7 @@ def summarise(
         if sharper and error and error.name == "finer":
             for_points = replace(certified, certificate=sharper)
         points = report_points(for_points, problem.states, problem.periods, error, actual)
+    smallest_error = least_error(bounds)
     summary = {
         "format": FORMAT,
         "status": solution.status,
@@ -190,6 +191,6 @@ def summarise(
         "bounds": [_row(bound) for bound in bounds],
         "best": _best_rows(bounds),
         "all_bounds": every_bound,
-        "warnings": _warnings(problem, solution, chance_of_leaving, least_error(bounds)),
+        "warnings": _warnings(problem, solution, chance_of_leaving, smallest_error),
     }
-    return plain(summary | roughness(solution, least_error(bounds)) | _optional_keys(certified, actual, rounds))
+    return plain(summary | roughness(solution, smallest_error) | _optional_keys(certified, actual, rounds))

@@ -11,6 +11,7 @@ from fvi_cli.model.model import Model
 
 _STATES = 32
 _ACTIONS = 64  # at each
+_SHARE_AT_LIMIT = 0.05  # About this share of the sampled actions lies exactly on each limit.
 
 
 class Edge(NamedTuple):
@@ -25,8 +26,8 @@ class Edge(NamedTuple):
 
 def _has_dead_state(model: Model, states: Array, rng: np.random.Generator) -> bool:
     repeated = np.repeat(states, _ACTIONS, axis=0)
-    shares = np.clip(rng.uniform(-0.05, 1.05, (len(repeated), len(model.actions))), 0, 1)  # Some are at the limits.
-    actions = model.actions_at(repeated, shares)
+    shares = rng.uniform(-_SHARE_AT_LIMIT, 1 + _SHARE_AT_LIMIT, (len(repeated), len(model.actions)))
+    actions = model.actions_at(repeated, np.clip(shares, 0, 1))
     medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
     values = model.values(repeated, actions) | medians
     # A reward of minus infinity is meant, and not merely a narrow feasible set that the sample missed.
