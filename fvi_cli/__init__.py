@@ -18,7 +18,7 @@ from fvi_cli.version import __version__
 
 if TYPE_CHECKING:
     from fvi_cli.config.load import Problem, Source
-    from fvi_cli.experiments.run import Run
+    from fvi_cli.report.notebook import Run
 
 __all__ = ["InputError", "SolveError", "__version__", "bounds", "load", "load_run", "solve"]
 
@@ -26,10 +26,10 @@ __all__ = ["InputError", "SolveError", "__version__", "bounds", "load", "load_ru
 def load(config: "Source | Problem", overrides: Mapping[str, Any] | None = None) -> "Problem":
     """Validate a config: a path, a built-in's name or a mapping. `overrides` maps dotted keys to values."""
     from fvi_cli.config import load as loading
-    from fvi_cli.config.reading.document import as_text
+    from fvi_cli.config.reading.document import as_document_data
 
     place = ("overrides", 0)  # what messages give in place of a file and a line
-    changes = [(key, as_text(value), place) for key, value in (overrides or {}).items()]
+    changes = [(key, as_document_data(value, key), place) for key, value in (overrides or {}).items()]
     if not isinstance(config, loading.Problem):
         return loading.load(config, changes)
     if not changes:
@@ -40,25 +40,28 @@ def load(config: "Source | Problem", overrides: Mapping[str, Any] | None = None)
 def solve(config: "Source | Problem", overrides: Mapping[str, Any] | None = None) -> "Run":
     """Solve and certify, as `fvi solve` does, without saving. Raises `SolveError` if there is no trustworthy answer."""
     from fvi_cli.experiments.run import run
+    from fvi_cli.report.notebook import Run
 
-    return run(load(config, overrides)).check()
+    return Run.of(run(load(config, overrides))).check()
 
 
 def bounds(source: "Source | Problem | Run", overrides: Mapping[str, Any] | None = None) -> "Run":
     """The run of a config, or a given run, with every bound in its summary, as `fvi bounds` has them."""
-    from fvi_cli.experiments.run import Run, reassessed, run
+    from fvi_cli.experiments.run import reassessed, run
+    from fvi_cli.report.notebook import Run
 
     if isinstance(source, str | os.PathLike) and Path(source, "run.json").is_file():
         source = load_run(source)
     if not isinstance(source, Run):
-        return run(load(source, overrides), every_bound=True).check()
+        return Run.of(run(load(source, overrides), every_bound=True)).check()
     if overrides:
         raise InputError("a run is already solved", "pass its config with the overrides")
-    return reassessed(source).check()
+    return Run.of(reassessed(source)).check()
 
 
 def load_run(folder: str | os.PathLike[str]) -> "Run":
     """Open a saved run folder."""
     from fvi_cli.experiments.run import open_run
+    from fvi_cli.report.notebook import Run
 
-    return open_run(Path(folder))
+    return Run.of(open_run(Path(folder)))

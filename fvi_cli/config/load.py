@@ -11,8 +11,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fvi_cli.arrays import Array
 from fvi_cli.config.builtins import builtin, builtin_models
+from fvi_cli.config.data_file import DataFile
 from fvi_cli.config.model.build import build_model
 from fvi_cli.config.model.checks import check_model
 from fvi_cli.config.model.schema import ModelSchema
@@ -21,7 +24,8 @@ from fvi_cli.config.plan.bound_options import bound_options
 from fvi_cli.config.plan.build import build_plan
 from fvi_cli.config.plan.report_states import read_points
 from fvi_cli.config.plan.schema import Config
-from fvi_cli.config.reading.document import Document, Place, as_text
+from fvi_cli.config.reading.document import Document, Place, as_document_data, as_text
+from fvi_cli.config.reading.held_arrays import Held
 from fvi_cli.config.reading.text import file_error, path_from
 from fvi_cli.config.reading.validation import validate
 from fvi_cli.config.reading.yaml_file import parse_yaml, read_yaml
@@ -37,6 +41,7 @@ Override = tuple[str, Any, Place]  # a dotted key, its value as text, and where 
 
 LIST_KEYS = ("report.at",)  # keys whose one value is a list, and not several values to sweep over
 _MARKS_OF_A_MODEL = frozenset({"discount", "states", "table"})  # keys that tell a model's file from a config
+_MOST_NUMBERS_AS_TEXT = 50_000
 _LONGEST_SETTING_SHOWN = 80  # characters, which fill a terminal's line
 
 
@@ -51,8 +56,12 @@ class Problem:
     periods: tuple[int | None, ...]  # in which each is shown; None where none was asked for, which means the first
     options: Options  # of the papers' bounds
     warnings: tuple[str, ...]
-    data_file: Path | None  # the model's table, if that is in a file
+    data_file: DataFile | None  # the model's table, if that is in a file or in a caller's arrays
     document: Document
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Formula trees are shared by identity, so a pickle holds the document that they are built from."""
+        return build_problem, (self.document,)
 
     @contextmanager
     def located(self) -> Iterator[None]:
@@ -98,10 +107,10 @@ def _lacks_brackets(value: str) -> bool:
 def open_config(source: Source) -> Document:
     """A config file or mapping. A model by itself, or a built-in's name, stands for a config with all its defaults."""
     if isinstance(source, Mapping):
-        document = Document(as_text(source))
+        document = Document(as_document_data(source))
     elif not os.path.isfile(source) and builtin(str(source)):
         document = Document({"model": str(source)})
-    elif Path(source).suffix.lower() in (".csv", ".npz"):
+    elif Path(source).suffix.lower() in (".csv", ".npz", ".xlsx", ".mat"):
         fix = f"name it in a model: {{discount: 0.9, table: {{file: {Path(source).name}}}}}"
         raise file_error(str(source), "this is a table, not a config", fix)
     else:
@@ -189,7 +198,7 @@ def build_problem(document: Document) -> Problem:
         periods=periods,
         options=options,
         warnings=tuple(scope.warnings),
-        data_file=_data_file(schema, document.folder),
+        data_file=_data_file(schema, document.folder, scope),
         document=document,
     )
 
@@ -227,10 +236,27 @@ def _resolved_config(config: Config, model_data: Any, filled_sections: dict[str,
     """What a saved run records: enough to repeat it, with the approximator and integration as the plan filled them."""
     settings = config.model_dump(exclude_defaults=True, exclude={"model", "sweep", "approximator", "integration"})
     settings = {key: value for key, value in settings.items() if value != {}}
+    if "table" in model_data:
+        model_data = model_data | {"table": {key: _as_shown(value) for key, value in model_data["table"].items()}}
     return {"model": model_data} | settings | filled_sections | {"seed": config.seed}
 
 
-def _data_file(schema: ModelSchema, folder: Path) -> Path | None:
+def _as_shown(value: Any) -> Any:
+    """A caller's array, for `Problem.config`: as text like the rest, unless it is large or sparse."""
+    if not isinstance(value, Held):
+        return value
+    if (
+        isinstance(value.value, np.ndarray)
+        and value.value.dtype != object
+        and value.value.size <= _MOST_NUMBERS_AS_TEXT
+    ):
+        return as_text(value.value.astype(float) if value.value.dtype == bool else value.value)
+    return value.value
+
+
+def _data_file(schema: ModelSchema, folder: Path, scope: Scope) -> DataFile | None:
+    if scope.table_arrays:
+        return DataFile("table.npz", scope.table_arrays)
     if schema.table and schema.table.file:
-        return path_from(folder, schema.table.file)
+        return DataFile.at(path_from(folder, schema.table.file))
     return None

@@ -32,7 +32,14 @@ def finer_operator(solution: Solution, work: float) -> Operator:
     used = solution.plan.integration
     if model.is_finite:
         exact = Integration().is_exact(model)
-        return finite_operator(model, finer(model, used), linear_engine(solution), work / operator.size, exact)
+        return finite_operator(
+            model,
+            finer(model, used),
+            linear_engine(solution),
+            work / operator.size,
+            exact,
+            solution.plan.is_undiscounted,
+        )
     approximator = operator.approximator
     assert approximator is not None
     rule = finer(model, used, rough=not approximator.continuous)

@@ -87,13 +87,15 @@ def _points_in_period(
     actions = _actions(certified, states, remaining)
     enclosure = _enclosure(certified, remaining, error)
     lower, upper = _interval(solution, enclosure, states, values)
+    is_final = model.is_final(states)
+    values, lower, upper = (np.where(is_final, 0.0, column) for column in (values, lower, upper))
     kind = error.kind if error else None
     if period and certified.certificate:
         kind = certified.certificate.kind if enclosure else None
     definitions = {name: model.at(formula, states, actions) for name, formula in model.definitions.items()}
     points = []
     for i, state in enumerate(states):
-        has_action = not np.isnan(actions[i, : len(model.actions)]).any()
+        has_action = not is_final[i] and not np.isnan(actions[i, : len(model.actions)]).any()
         points.append(
             {
                 "state": model.named(model.states, state),

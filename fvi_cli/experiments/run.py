@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.errors import SolveError
 from fvi_cli.experiments.accuracy.rounds import solve_to_accuracy
 from fvi_cli.experiments.certified_solve import certify_at_report, solve_and_certify
-from fvi_cli.experiments.run_format import read_run
+from fvi_cli.experiments.run_format import from_files, read_run, to_files
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.store import save_run
 from fvi_cli.experiments.summary import summarise
@@ -30,6 +30,17 @@ class Run(Solved):
 
     def __repr__(self) -> str:
         return f"<Run of {self.summary['model']}: {self.summary['status']}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what a run folder would, as operators and kernels cannot be pickled."""
+        files = to_files(self)
+        if self.problem.data_file:
+            files[self.problem.data_file.name] = self.problem.data_file.read()
+        return _unpickled, (type(self), files)
+
+    @classmethod
+    def of(cls, solved: Solved) -> Self:
+        return cls(solved.summary, solved.problem, solved.solution, solved.table)
 
     def _period_in(self, period: int, state: dict[str, Any]) -> int:
         """The period, which may also be given by name unless a state has that name."""
@@ -49,10 +60,14 @@ class Run(Solved):
         model = self.solution.model
         period = self._period_in(period, state)
         rows, shape = state_rows(model, state)
+        is_final = model.is_final(rows)  # Such a state has no action.
         coordinates: dict[str, list[Array]] = {}
         for action, column in zip(model.actions, self.actions(rows, period).T):
             if isinstance(action, Finite) and action.labels:
                 column = np.array(action.labels, object)[action.nearest(column)]
+                column[is_final] = None
+            else:
+                column = np.where(is_final, np.nan, column)
             coordinates.setdefault(base_name(action.name), []).append(column.reshape(shape))
         found = {}
         for name, columns in coordinates.items():
@@ -65,13 +80,17 @@ class Run(Solved):
         """Write a run folder inside `out`, and return it."""
         return save_run(self, Path(out))
 
-    def check(self) -> "Run":
+    def check(self) -> Self:
         """Raise if this is no trustworthy answer."""
         if self.solution.status == "not_converged":
             error = SolveError(self.solution.message)
             error.run = self
             raise error
         return self
+
+
+def _unpickled(kind: type[Run], files: dict[str, bytes]) -> Run:
+    return kind.of(from_files(files))
 
 
 def _certified(problem: Problem, plan: Plan) -> tuple[Certified, list[dict[str, Any]]]:
@@ -107,5 +126,4 @@ def reassessed(done: Run, every_bound: bool = True) -> Run:
 
 def open_run(folder: Path, overrides: Sequence[Override] = (), may_compile: bool = False) -> Run:
     """A saved run. Only with `may_compile` can it load the compiled engine."""
-    saved = read_run(folder, overrides, may_compile)
-    return Run(saved.summary, saved.problem, saved.solution, saved.table)
+    return Run.of(read_run(folder, overrides, may_compile))

@@ -3,29 +3,37 @@
 import io
 import json
 import platform
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fvi_cli.config.data_file import DataFile
 from fvi_cli.config.load import Override, Problem, build_problem, resolve
+from fvi_cli.config.reading.array_files import read_arrays
 from fvi_cli.config.reading.document import Document, as_text
-from fvi_cli.config.reading.npz_file import read_arrays
 from fvi_cli.config.reading.text import file_error
 from fvi_cli.experiments.run_arrays import to_arrays, to_details, to_solution, to_tables
-from fvi_cli.experiments.run_record import PLAIN_FORMAT, RECORD, TASTE_FORMAT, file_digest, read_run_record
+from fvi_cli.experiments.run_record import EPISODE_FORMAT, PLAIN_FORMAT, RECORD, TASTE_FORMAT, read_run_record
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.summary import plain
+from fvi_cli.model.variables import Finite
 from fvi_cli.version import __version__, installed_version
 
 ARRAYS = "solution.npz"
+_EARLY_FILES = ("table.csv", "table.npz")
+_EARLY_TABLE_KEYS = {"file", "states", "actions", "rewards", "probabilities"}
 
 
-def data_name(path: Path) -> str:
-    """The name of a model's data file inside a run folder."""
-    return "table.npz" if path.suffix.lower() == ".npz" else "table.csv"
+def _labels(variable: Finite) -> list[str] | None:
+    """None if its values just count from 0."""
+    if variable.labels or not np.array_equal(variable.values, np.arange(len(variable))):
+        return [str(variable.show(value)) for value in variable.values]
+    return None
 
 
 def portable_config(problem: Problem) -> dict[str, Any]:
@@ -33,7 +41,33 @@ def portable_config(problem: Problem) -> dict[str, Any]:
     if problem.data_file is None:
         return problem.config
     model = problem.config["model"]
-    return problem.config | {"model": model | {"table": model["table"] | {"file": data_name(problem.data_file)}}}
+    table = model["table"]
+    if not table.get("file"):  # A caller's arrays are saved with a row for each pair.
+        labels = {"states": _labels(problem.model.finite[0]), "actions": _labels(problem.model.choices[0])}
+        table = {key: value for key, value in (labels | {"final_states": table.get("final_states")}).items() if value}
+    return problem.config | {"model": model | {"table": table | {"file": problem.data_file.name}}}
+
+
+def _format(done: Solved) -> int:
+    """The earliest that can hold the run, so that as many versions as possible can open it."""
+    model = done.solution.model
+    table = portable_config(done.problem)["model"].get("table") or {}
+    data_file = done.problem.data_file
+    is_new_file = data_file is not None and (
+        data_file.name not in _EARLY_FILES or not isinstance(data_file.source, Path)
+    )
+    if done.solution.plan.is_undiscounted or model.has_done_moves or is_new_file or table.keys() - _EARLY_TABLE_KEYS:
+        return EPISODE_FORMAT
+    return TASTE_FORMAT if model.taste_scale else PLAIN_FORMAT
+
+
+def _migrated(record: dict[str, Any], folder: Path) -> Document:
+    """The run's config, with the meaning that it had when it was solved."""
+    document = Document(as_text(record["config"]), str(folder / RECORD), folder)
+    table = record["config"]["model"].get("table") or {}
+    if record["format"] < EPISODE_FORMAT and table.get("file") == "table.csv":  # No column marked moves as done.
+        return document.changed("model.table.columns", {"done": None}, (document.file, 0))
+    return document
 
 
 @cache
@@ -45,7 +79,7 @@ def _versions() -> dict[str, str | None]:
 def to_files(done: Solved) -> dict[str, bytes]:
     """The folder's files but for the model's own data file. The record comes last, as it marks the run complete."""
     record = {
-        "format": TASTE_FORMAT if done.solution.model.taste_scale else PLAIN_FORMAT,
+        "format": _format(done),
         "versions": _versions(),
         "seed": done.solution.plan.integration.seed,
         "config": portable_config(done.problem),
@@ -54,7 +88,7 @@ def to_files(done: Solved) -> dict[str, bytes]:
     }
     data_file = done.problem.data_file
     if data_file:
-        record["digests"] = {data_name(data_file): file_digest(data_file)}
+        record["digests"] = {data_file.name: data_file.digest}
     arrays: dict[str, Any] = to_arrays(done)
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
@@ -69,9 +103,20 @@ def read_run(folder: Path, overrides: Sequence[Override] = (), may_compile: bool
         if key.partition(".")[0] not in ("report", "bounds"):
             raise file_error(place, "a saved run is already solved", "set only report and bounds, or give the config")
     try:
-        document = Document(as_text(record["config"]), str(folder / RECORD), folder)
-        problem = build_problem(resolve(document, overrides))
+        problem = build_problem(resolve(_migrated(record, folder), overrides))
         solution = to_solution(problem, record["solution"], arrays, may_compile)
         return Solved(dict(record["summary"]), problem, solution, to_tables(solution, arrays))
     except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
         raise file_error(folder, f"the run is damaged ({error})", "solve its config again") from None
+
+
+def from_files(files: Mapping[str, bytes]) -> Solved:
+    """A run from the content of its folder's files."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, content in files.items():
+            Path(scratch, name).write_bytes(content)
+        saved = read_run(Path(scratch))
+    data_file = saved.problem.data_file
+    if data_file:
+        data_file = DataFile(data_file.name, files[data_file.name])
+    return replace(saved, problem=replace(saved.problem, data_file=data_file))

@@ -1,17 +1,17 @@
 """Reading the JSON record of a saved run or sweep, and checking that it is whole."""
 
-import hashlib
 import json
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from fvi_cli.config.data_file import file_digest
 from fvi_cli.config.reading.text import file_error, unreadable
 
 RECORD = "run.json"
 PLAIN_FORMAT = 1
 TASTE_FORMAT = 2  # Its rows of actions hold choice probabilities too. Runs without them keep the first format.
-NEWEST_FORMAT = TASTE_FORMAT
+EPISODE_FORMAT = 3  # It has no discount, or a table that is read in a way that the earlier formats did not have.
+NEWEST_FORMAT = EPISODE_FORMAT
 ARRAYS_OF_EVERY_RUN = frozenset({"values", "actions", "steps", "draws", "weights"})
 _EACH = "*"  # in a shape below: every entry of a mapping
 
@@ -53,17 +53,6 @@ def _missing_key(data: Any, shape: Any, path: str) -> str | None:
         if missing:
             return missing
     return None
-
-
-@lru_cache(maxsize=16)
-def _digest(path: Path, modified: int, size: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def file_digest(path: Path) -> str:
-    status = path.stat()
-    return _digest(path, status.st_mtime_ns, status.st_size)
 
 
 def read_record(path: Path) -> dict[str, Any]:

@@ -13,11 +13,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from fvi_cli.config.data_file import DataFile
 from fvi_cli.config.load import Problem
 from fvi_cli.config.reading.text import file_error
 from fvi_cli.errors import InputError
-from fvi_cli.experiments.run_format import ARRAYS, data_name, portable_config, to_files
-from fvi_cli.experiments.run_record import ARRAYS_OF_EVERY_RUN, file_digest, read_run_record
+from fvi_cli.experiments.run_format import ARRAYS, portable_config, to_files
+from fvi_cli.experiments.run_record import ARRAYS_OF_EVERY_RUN, read_run_record
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.interrupt import scratch_folder
 from fvi_cli.version import __version__
@@ -43,7 +44,7 @@ def run_name(problem: Problem) -> str:
     # The order of a model's states and actions matters. That of the config's own keys does not.
     settings = {key: value for key, value in config.items() if key != "model"}
     sorted_settings = json.dumps(settings, sort_keys=True)
-    data_digest = file_digest(problem.data_file) if problem.data_file else None
+    data_digest = problem.data_file.digest if problem.data_file else None
     return folder_name(problem.model.name, [config["model"], sorted_settings, data_digest])
 
 
@@ -100,11 +101,11 @@ def _move_into_place(scratch: Path, folder: Path, names: Iterable[str]) -> None:
             os.replace(scratch / name, folder / name)
 
 
-def publish(out: Path, name: str, files: Mapping[str, bytes], data: Path | None = None) -> Path:
+def publish(out: Path, name: str, files: Mapping[str, bytes], data: DataFile | None = None) -> Path:
     """Write a folder whole, or replace the files of one that is there, each at a stroke and the last one last."""
     contents: dict[str, bytes | Path] = {}
     if data:
-        contents[data_name(data)] = data  # A copy: through a link, an edit would reach other runs.
+        contents[data.name] = data.content  # A copy: through a link, an edit would reach other runs.
     contents.update(files)
     folder = out / name
     try:

@@ -139,7 +139,7 @@ def _warnings(problem: Problem, solution: Solution, chance_of_leaving: float, er
 def _optional_keys(certified: Certified, actual: Actual | None, rounds: list[dict[str, Any]]) -> dict[str, Any]:
     solution = certified.solution
     keys: dict[str, Any] = dict(solution.operator.diagnostics())
-    if solution.model.recursion.varying:
+    if solution.model.varying_discount.names:
         keys["mean_discount"] = solution.model.recursion.varying
     if solution.model.taste_scale:
         keys["taste_shocks"] = solution.model.taste_scale
@@ -181,7 +181,7 @@ def summarise(
         "model": model.name,
         "objective": "maximize" if model.sign > 0 else "minimize",
         "parameters": model.parameters,
-        "discount": None if model.recursion.varying else model.recursion.discount,
+        "discount": None if model.varying_discount.names else model.recursion.discount,
         "horizon": solution.plan.horizon,
         "method": _method(solution),
         "iterations": solution.iterations,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from fvi_cli import machine, progress
 from fvi_cli.config.builtins import builtin
+from fvi_cli.config.data_file import DataFile
 from fvi_cli.config.load import Override, Source, open_config
 from fvi_cli.config.sweeps import Sweep, is_axis
 from fvi_cli.errors import InputError
@@ -62,7 +63,7 @@ def _outcomes(
     return workers.serially(jobs)
 
 
-def _save_outcome(outcome: workers.Outcome, out: Path | None, name: str, data: Path | None) -> dict[str, Any]:
+def _save_outcome(outcome: workers.Outcome, out: Path | None, name: str, data: DataFile | None) -> dict[str, Any]:
     """The run's summary, with its folder. A run that cannot be saved counts as failed."""
     summary = outcome.summary
     folder = None

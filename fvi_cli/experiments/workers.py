@@ -18,6 +18,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 from fvi_cli import interrupt, machine, progress
+from fvi_cli.config.data_file import DataFile
 from fvi_cli.config.load import build_problem
 from fvi_cli.config.reading.document import Document, as_text
 from fvi_cli.errors import InputError, SolveError
@@ -32,7 +33,7 @@ _POLL_SECONDS = 0.25  # often enough for the progress display
 
 class Job(NamedTuple):
     config: dict[str, Any]
-    data: Path | None  # the file of a model that is given as a table
+    data: DataFile | None  # the file of a model that is given as a table
     every_bound: bool
 
 
@@ -45,25 +46,26 @@ def _failed(message: str) -> Outcome:
     return Outcome(failure(message), files={})
 
 
-def _solve(job: Job) -> Outcome:
-    document = Document(as_text(job.config))
-    if job.data:
+def _solve(config: dict[str, Any], data: Path | None, every_bound: bool) -> Outcome:
+    document = Document(as_text(config))
+    if data:
         nowhere = ("", 0)  # No file and no line set this key.
-        document = document.changed("model.table.file", str(job.data), nowhere)
-    done = run(build_problem(document), job.every_bound, repeatable=True)
+        document = document.changed("model.table.file", str(data), nowhere)
+    done = run(build_problem(document), every_bound, repeatable=True)
     return Outcome(done.summary, to_files(done))
 
 
-def execute(config: dict[str, Any], data: Path | bytes | None, every_bound: bool) -> Outcome:
+def execute(config: dict[str, Any], data: DataFile | None, every_bound: bool) -> Outcome:
     """Solve one job, whose data file may come as its content. An error becomes the outcome of a failed run."""
     try:
-        if not isinstance(data, bytes):
-            return _solve(Job(config, data, every_bound))
+        if data is None:
+            return _solve(config, None, every_bound)
+        if isinstance(data.content, Path):
+            return _solve(config, data.content, every_bound)
         with tempfile.TemporaryDirectory() as scratch:
-            file_name = Path(config["model"]["table"]["file"]).name
-            path = Path(scratch, file_name)
-            path.write_bytes(data)
-            return _solve(Job(config, path, every_bound))
+            path = Path(scratch, data.name)
+            path.write_bytes(data.content)
+            return _solve(config, path, every_bound)
     except (InputError, SolveError) as error:
         return _failed(str(error))
     except Exception as error:  # One run's fault, even one of ours, must not cost the others.
@@ -158,7 +160,7 @@ def locally(jobs: Mapping[str, Job], processes: int) -> Iterator[tuple[str, Outc
             yield from _alone(suspect, waiting.pop(suspect))
 
 
-def _on_worker(config: dict[str, Any], data: bytes | None, every_bound: bool, version: str) -> tuple[Any, ...]:
+def _on_worker(config: dict[str, Any], data: DataFile | None, every_bound: bool, version: str) -> tuple[Any, ...]:
     """The task that Dask runs. It returns an `Outcome` as a plain tuple, which any version of fvi can read."""
     os.environ.setdefault("FVI_THREADS", "1")  # Dask already runs one task for each core that it was given.
     if version == __version__:
@@ -201,13 +203,13 @@ def _connect(address: str) -> Any:
         raise InputError(cause, "start one with 'dask scheduler'") from None
 
 
-def _send_data_files(client: Any, jobs: Iterable[Job]) -> dict[Path, Any]:
+def _send_data_files(client: Any, jobs: Iterable[Job]) -> dict[Path | bytes, Any]:
     """A future of the content of each distinct data file."""
     sent = {}
     for job in jobs:
-        if job.data and job.data not in sent:
+        if job.data and job.data.content not in sent:
             # As a task, unlike scattered data, a file can be sent again if the worker that holds it is lost.
-            sent[job.data] = client.submit(bytes, job.data.read_bytes(), pure=False)
+            sent[job.data.content] = client.submit(DataFile, job.data.name, job.data.read(), pure=False)
     return sent
 
 
@@ -218,7 +220,7 @@ def on_cluster(jobs: Mapping[str, Job], address: str, say: Callable[[str], None]
         sent = _send_data_files(client, jobs.values())
         names = {}
         for name, job in jobs.items():
-            data = sent[job.data] if job.data else None
+            data = sent[job.data.content] if job.data else None
             future = client.submit(_on_worker, job.config, data, job.every_bound, __version__, pure=False)
             names[future] = name
         for future in _as_completed(list(names), _WorkerWatch(client, address, say)):

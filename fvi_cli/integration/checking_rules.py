@@ -12,10 +12,10 @@ from fvi_cli.integration.rules import (
     SAMPLED,
     Integration,
     continuous_shocks,
+    has_exact_product,
     has_kinked_formula,
     is_kinked,
     is_stepped,
-    sums_exactly,
 )
 from fvi_cli.integration.sampling import sample
 from fvi_cli.model.laws import Law, Outcomes
@@ -47,7 +47,7 @@ def _gaussian_nodes(model: Model, used: Integration, rough: bool) -> int | None:
     if used.method in SAMPLED and rough and count == 1:
         nodes = max(nodes, 4 * used.nodes)
     largest = max(_LARGEST_CHECK, 8 * used.size(model))
-    if sums_exactly(model) or (nodes <= limits.GAUSS_NODES and Integration(nodes=nodes).size(model) <= largest):
+    if has_exact_product(model) or (nodes <= limits.GAUSS_NODES and Integration(nodes=nodes).size(model) <= largest):
         return nodes
     return None
 
@@ -108,7 +108,7 @@ def rivals(model: Model, used: Integration, rough: bool = False) -> list[Rule]:
         return [_scrambled(model, used, 100 + stream, ratio) for stream, ratio in enumerate(sizes)]
     names = continuous_shocks(model)
     if not names:
-        return [] if sums_exactly(model) else [_with_shorter_tails(model)]
+        return [] if has_exact_product(model) else [_with_shorter_tails(model)]
     is_rough = stepped or has_kinked_formula(model)
     counts = {nodes + 1, *(round(ratio * nodes) for ratio in (ratios if is_rough else _RIVAL_RATIOS))} - {nodes}
     found = [_with_nodes(model, used, count) for count in sorted(counts)]

@@ -7,6 +7,7 @@ from fvi_cli import limits
 from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.formulas.operations import KINKED
 from fvi_cli.formulas.tree import Node, walk
+from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.piecewise import piecewise
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule
@@ -20,7 +21,7 @@ _MOST_SUMMED_OUTCOMES = limits.DRAWS // 10  # well under the limit, since each i
 
 # The outcomes that were left out have less probability than this in all: each is below POISSON_TAIL, and they fall
 # off at least geometrically.
-_LEFT_OUT_PROBABILITY = 1e5 * POISSON_TAIL
+LEFT_OUT_PROBABILITY = 1e5 * POISSON_TAIL
 _LARGEST_TAIL_REWARD = 1e14  # With more, the allowance for those outcomes would no longer be negligible.
 _LARGEST_TAIL_DISCOUNT = 1e6  # With less, they add under one rounding to the mean of the next value.
 
@@ -37,6 +38,8 @@ class Integration:
     def rule(self, model: Model) -> Rule:
         if self.method in SAMPLED:
             return sample(model.shocks, self.method, self.nodes, self.seed)
+        if sums_by_parts(model):  # Each part has a rule of its own.
+            return Rule()
         if self.method == "piecewise":
             return piecewise(model, self.nodes)
         return quadrature(model.shocks, self.nodes)
@@ -96,9 +99,14 @@ def is_kinked(model: Model) -> bool:
     return bool(model.choices) or has_kinked_formula(model)
 
 
+def cut_shocks(model: Model) -> list[str]:
+    """The finite shocks whose unlikeliest outcomes were left out."""
+    return [name for name, law in model.shocks.items() if isinstance(law, Outcomes) and law.support is not None]
+
+
 def tail_allowance(model: Model) -> float:
     """How much the outcomes that were left out as too unlikely can add to the mean reward; infinity if too much."""
-    cut = [name for name, law in model.shocks.items() if isinstance(law, Outcomes) and law.support is not None]
+    cut = cut_shocks(model)
     if (
         model.varying_discount.uses(cut)
         and not model.region.range(model.varying_discount).size < _LARGEST_TAIL_DISCOUNT
@@ -112,7 +120,7 @@ def tail_allowance(model: Model) -> float:
         return math.inf
     size = sum(model.region.range(term).size for term in terms)
     if size < _LARGEST_TAIL_REWARD:
-        return _LEFT_OUT_PROBABILITY * size
+        return LEFT_OUT_PROBABILITY * size
     return math.inf
 
 
@@ -125,8 +133,17 @@ def _summands(root: Node) -> list[Node]:
     return [node for node in walk([root], stop=is_term) if is_term(node)]
 
 
-def sums_exactly(model: Model) -> bool:
-    """Whether the shocks can be summed outcome by outcome."""
+def has_exact_product(model: Model) -> bool:
+    """Whether one rule can list every outcome of all the shocks together."""
     if continuous_shocks(model) or Integration().size(model) > _MOST_SUMMED_OUTCOMES:
         return False
     return math.isfinite(tail_allowance(model))
+
+
+def sums_by_parts(model: Model) -> bool:
+    return independent_parts(model) is not None and math.isfinite(tail_allowance(model))
+
+
+def sums_exactly(model: Model) -> bool:
+    """Whether the shocks can be summed outcome by outcome."""
+    return has_exact_product(model) or sums_by_parts(model)

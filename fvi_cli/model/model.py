@@ -106,13 +106,26 @@ class Model:
         present = {
             "a model that changes with the period": self.uses_period,
             "a discount that varies": bool(self.varying_discount.names),
+            "moves that end an episode": self.has_done_moves,
             "taste shocks": bool(self.taste_scale),
         }
         return [words for words, is_present in present.items() if is_present]
 
+    @property
+    def has_done_moves(self) -> bool:
+        return self.table is not None and self.table.done is not None
+
+    def is_final(self, states: Array) -> Array:
+        """Whether each is one of a table's final states, which have no action and are worth 0."""
+        if self.table is None or self.table.final is None:
+            return np.zeros(len(states), bool)
+        return self.table.final[self.finite_index(states)]
+
     @cached_property
     def can_end(self) -> bool:
-        """Whether the discount can be 0 at some states, actions or shocks, and not at others."""
+        """Whether a move can be done, or the discount can be 0 at some states, actions or shocks and not at others."""
+        if self.has_done_moves:
+            return True
         discount = self.varying_discount
         # A continuous shock's infinite ends are never reached, though 1 / growth would be 0 there.
         drawn = {name: law for name, law in self.shocks.items() if isinstance(law, Law) and name in discount.names}
@@ -224,8 +237,10 @@ class Model:
 
     def terminal_at(self, states: Array) -> Array:
         if isinstance(self.terminal, Node):
-            return np.array(self.at(self.terminal, states), float)
-        return self.terminal[self.finite_index(states)]
+            values = self.at(self.terminal, states)
+        else:
+            values = self.terminal[self.finite_index(states)]
+        return np.where(self.is_final(states), 0.0, values)
 
     def grid(self, nodes: Array) -> Array:
         """Every finite state with every one of the continuous nodes, in the order of `finite_index`."""

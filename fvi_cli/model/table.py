@@ -27,6 +27,10 @@ class Table:
     State s has the rows first[s]:first[s + 1]. Row p takes action actions[p], earns rewards[p] and moves to
     indices[j] with probability data[j], for j in indptr[p]:indptr[p + 1]. `errors` is there if the rewards and the
     probabilities were computed, and not just read.
+
+    A user's table may mark entries as `done`, after which nothing is earned, and states as `final`. Each of those has
+    one row, which earns nothing and is done. An operator's table has any such mark, and any discount that varies,
+    multiplied into `data`. `ending` is then what each row lacks of 1, computed so that no digits cancel.
     """
 
     first: Array
@@ -36,6 +40,10 @@ class Table:
     indices: Array
     data: Array
     errors: PairErrors | None = None
+    done: Array | None = None
+    final: Array | None = None
+    ending: Array | None = None
+    additions: int = 0  # the most that went into one probability
 
     @property
     def states(self) -> int:
@@ -50,6 +58,30 @@ class Table:
     def owners(self) -> Array:
         """The state of each row."""
         return np.repeat(np.arange(self.states, dtype=np.int32), np.diff(self.first))
+
+    def row_sums(self, x: Array) -> Array:
+        """From a number for each entry."""
+        return np.add.reduceat(x, self.indptr[:-1])
+
+    def per_entry(self, x: Array) -> Array:
+        """From a number for each row."""
+        return np.repeat(x, np.diff(self.indptr))
+
+    def only(self, rows: Array) -> "Table":
+        """The table of these rows, which are in order. A state may be left with none."""
+        indptr, entries = take_rows(self.indptr, rows)
+        errors = None
+        if self.errors:
+            errors = PairErrors(self.errors.reward[rows], self.errors.probability[rows])
+        return Table(
+            first=starts(self.owners[rows], self.states),
+            actions=self.actions[rows],
+            rewards=self.rewards[rows],
+            indptr=indptr,
+            indices=self.indices[entries],
+            data=self.data[entries],
+            errors=errors,
+        )
 
 
 def starts(owners: Array, count: int) -> Array:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError
 from fvi_cli.experiments.run import Run
@@ -61,7 +63,10 @@ def export_table(done: Run, period: int = 0) -> Table:
     columns = _variable_columns(model.states, states)
     if period == 0 or (solution.stages and solution.stages.values):
         columns.append(_Column("value", plain(model.sign * solution.value_at(states, remaining))))
-    columns += _variable_columns(model.actions, actions)
+    for column in _variable_columns(model.actions, actions):
+        for row in np.flatnonzero(model.is_final(states)):
+            column.cells[row] = None
+        columns.append(column)
     for name, formula in model.definitions.items():
         columns.append(_Column(name, plain(model.at(formula, states, actions))))
     if model.taste_scale:

@@ -52,7 +52,7 @@ def _by_period_table(by_period: Record) -> Table:
     stride = math.ceil(len(rows) / _MOST_PERIODS)
     table = Table("Means by period", names, rows[::stride])
     if has_ends:
-        table.notes.append("(going) is the share of paths that a discount of 0 has not ended; means are over those")
+        table.notes.append("(going) is the share of paths that have not ended; means are over those")
     if stride > 1:
         table.notes.append(f"one period in {stride} is shown; the JSON has them all")
     return table

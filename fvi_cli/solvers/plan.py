@@ -12,6 +12,11 @@ from fvi_cli.integration.rules import Integration
 DEFAULT_TOLERANCE = 1e-8
 DEFAULT_EFFORT = 1.0
 GREAT_EFFORT = 20  # times as much, under `fvi bounds` and `accuracy`
+# What is maximised: a sum that a discount or a horizon keeps finite, a sum with neither, or the long-run average.
+DISCOUNTED = "discounted"
+TOTAL = "total"
+AVERAGE = "average"
+
 SELF = "self"  # the approximator's name for Rust's operator, which needs none
 
 
@@ -71,8 +76,13 @@ class Plan:
     integration: Integration = field(default_factory=Integration)
     settings: Settings = field(default_factory=Settings)
     horizon: int | None = None
+    criterion: str = DISCOUNTED
     accuracy: float | None = None
     effort: float = field(default_factory=lambda: DEFAULT_EFFORT)  # multiplies the work that a proof may take
+
+    @property
+    def is_undiscounted(self) -> bool:
+        return self.criterion != DISCOUNTED
 
     def with_settings(self, **changes: Any) -> "Plan":
         return replace(self, settings=replace(self.settings, **changes))

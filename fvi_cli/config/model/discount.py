@@ -6,6 +6,7 @@ from dataclasses import replace
 from fvi_cli.config.model.schema import ModelSchema
 from fvi_cli.config.model.scope import Scope
 from fvi_cli.errors import InputError
+from fvi_cli.formulas.ranges import Interval
 from fvi_cli.formulas.tree import INFINITY, Node, apply
 from fvi_cli.integration.discounts import true_recursion
 from fvi_cli.model.model import Model
@@ -43,9 +44,11 @@ def requiring_a_sound_discount(model: Model) -> Model:
 
 def with_mean_discount(model: Model) -> Model:
     """The model, whose recursion now knows how large and how small the mean discount gets. It needs every formula."""
-    if not model.varying_discount.names:
-        return model
-    return replace(model, recursion=true_recursion(model, every_period=True))
+    if model.varying_discount.names:
+        model = replace(model, recursion=true_recursion(model, every_period=True))
+    if model.has_done_moves:  # Such a move counts as a discount of 0.
+        model = replace(model, recursion=replace(model.recursion, varying=Interval(0.0, model.recursion.modulus)))
+    return model
 
 
 def with_taste_shocks(model: Model, schema: ModelSchema, scope: Scope) -> Model:

@@ -5,9 +5,10 @@ The classes' docstrings and the fields' descriptions are shown to users, in the 
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 
 from fvi_cli.config.reading.fields import Formula, Formulas, Parameter, Section, Word, canonical, refusal
+from fvi_cli.config.reading.held_arrays import Held
 from fvi_cli.errors import Fault, InputError
 from fvi_cli.model.families import FAMILIES
 
@@ -89,16 +90,50 @@ class Distribution(Section):
     dimension: Formula | None = Field(default=None, description="Makes a shock a vector of independent copies.")
 
 
+def _nested(value: Any) -> Any:
+    if not isinstance(value, list | Held):
+        raise refusal("a list, such as [1, 2] is needed here", "check the brackets, the colons and the indentation")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    """One word stands for a list of one."""
+    if isinstance(value, str):
+        return [value]
+    return value
+
+
+# Lists within lists, or a Python caller's array. Their shape is checked where they are read.
+Nested = Annotated[Any, AfterValidator(_nested), WithJsonSchema({"type": "array"})]
+Axis = Annotated[str, Word("state", "action", "next_state", next="next_state")]
+
+
+class Columns(Section):
+    """The file's own headings."""
+
+    state: Formula | None = None
+    action: Formula | None = None
+    next_state: Formula | None = None
+    probability: Formula | None = None
+    reward: Formula | None = None
+    done: Formula | None = Field(default=None, description="With null, a column of that name is ignored.")
+
+
 class TableSection(Section):
-    file: str | None = Field(default=None, description="A CSV or .npz file, relative to this one.")
+    file: str | None = Field(default=None, description="A CSV, .xlsx, .npz or .mat file, relative to this one.")
+    columns: Columns | None = None
     states: list[Formula] | None = None
     actions: list[Formula] | None = None
-    rewards: list[list[Formula | None]] | None = Field(
-        default=None, description="[state][action]; null where not allowed."
+    final_states: Annotated[list[Formula], BeforeValidator(_listed)] | None = Field(
+        default=None, description="States that have no rows, and are worth 0."
     )
-    probabilities: list[list[list[Formula | None] | None]] | None = Field(
-        default=None, description="[state][action][next]."
+    order: list[Axis] | None = Field(default=None, description="The axes of the probabilities.")
+    rewards: Nested | None = Field(
+        default=None, description="[state][action], with null where not allowed; or by state, or by move."
     )
+    probabilities: Nested | None = Field(default=None, description="[state][action][next], or as `order` says.")
+    s_indices: Nested | None = Field(default=None, description="Each row's state, if there is a row for each pair.")
+    a_indices: Nested | None = Field(default=None, description="Each row's action.")
 
 
 class Exact(Section):
@@ -107,13 +142,6 @@ class Exact(Section):
     value: Formula | None = None
     policy: dict[str, Formulas] = {}
     when: Formula | None = None
-
-
-def _listed(value: Any) -> Any:
-    """One word stands for a list of one."""
-    if isinstance(value, str):
-        return [value]
-    return value
 
 
 # Formulas or a `Distribution`. The builder tells which, since a union's errors would list the faults of both.

@@ -65,6 +65,7 @@ class Scope:
         self.label_codes: dict[str, int] = {}
         self.faults: list[Fault] = []
         self.warnings: list[str] = []
+        self.table_arrays: dict[str, Any] | None = None  # of a table that a Python caller gave, for saving it
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:

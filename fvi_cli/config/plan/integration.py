@@ -4,7 +4,15 @@ from fvi_cli import limits
 from fvi_cli.config.plan.refusals import amount, check_size, refuse_other_options
 from fvi_cli.config.plan.schema import Config
 from fvi_cli.errors import InputError
-from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks, has_kinked_formula, is_kinked, is_stepped
+from fvi_cli.integration.rules import (
+    SAMPLED,
+    Integration,
+    continuous_shocks,
+    has_kinked_formula,
+    is_kinked,
+    is_stepped,
+    sums_by_parts,
+)
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.plan import Approximation
 
@@ -50,7 +58,7 @@ def _check_cells(config: Config, approximation: Approximation) -> None:
 def _default_method(model: Model, config: Config) -> str:
     few_shocks = len(continuous_shocks(model)) <= _MOST_GAUSSIAN_SHOCKS
     few_outcomes = Integration(nodes=1).size(model) <= _MOST_SUMMED_OUTCOMES
-    if config.integration.nodes:
+    if config.integration.nodes or sums_by_parts(model):
         return "quadrature"
     if not (few_shocks and few_outcomes):
         return "sobol"
@@ -95,5 +103,6 @@ def choose_integration(model: Model, config: Config, approximation: Approximatio
         _check_cells(config, approximation)
     nodes = config.integration.nodes or _default_nodes(model, method)
     integration = Integration(method, nodes, config.seed, is_default=config.integration.method is None)
-    _check_draws(model, integration)
+    if method in SAMPLED or not sums_by_parts(model):
+        _check_draws(model, integration)
     return integration

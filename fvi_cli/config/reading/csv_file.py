@@ -1,28 +1,22 @@
-"""The cells of a table in a CSV file, as spreadsheets save them. What cannot be read in one way only is refused."""
+"""The cells of a table in a CSV file or a workbook. What cannot be read in one way only is refused."""
 
-import csv
-import io
-import re
-from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from fvi_cli import limits
 from fvi_cli.arrays import Array
-from fvi_cli.config.reading.csv_numbers import decimal_marks, is_ambiguous, read_number
-from fvi_cli.config.reading.text import file_error, read_text
+from fvi_cli.config.reading.csv_numbers import decimal_marks, is_ambiguous, read_number, with_leading_sign
+from fvi_cli.config.reading.sheets import COLUMNS, find_header
+from fvi_cli.config.reading.text import file_error
 from fvi_cli.errors import Fault, InputError
 from fvi_cli.formulas.tokens import tidy
 
-COLUMNS = ("state", "action", "next_state", "probability", "reward")
-_DELIMITERS = ",;\t|"
-# Titles and notes may stand above the header, so it is sought this far into the file.
-_HEADER_WITHIN_ROWS = 100
-_HEADER_WITHIN_CHARACTERS = 200_000
+# Spreadsheets write TRUE and FALSE in their own language.
+_TRUE = ("true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "verdadero", "vero", "waar")
+_FALSE = ("false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso", "onwaar", "")
+_FLAGS = dict.fromkeys(_TRUE, True) | dict.fromkeys(_FALSE, False)
 _MOST_FAULTS = 10 * InputError.SHOWN  # In a large file that is wrong throughout, more would only fill memory.
 
 
@@ -34,50 +28,68 @@ class Column(NamedTuple):
     codes: Array
 
 
-class _Header(NamedTuple):
-    delimiter: str
-    line: int
-    positions: list[int]  # of each of COLUMNS in a row
-    width: int
-
-
 class Cells:
-    """The `columns` by name, the `lines` of their rows, and the `faults` found so far. Faulty rows are left out."""
+    """The `columns` by name, the `lines` of their rows, and the `faults` found so far. Faulty rows are left out.
 
-    def __init__(self, path: Path) -> None:
-        text = read_text(path, limits.CSV_BYTES)
+    `done` says of each row whether it is marked so.
+    """
+
+    def __init__(self, path: Path, renamed: Mapping[str, str | None]) -> None:
         self.path = path
         self.faults: list[Fault] = []
-        self.header = _find_header(path, text)
-        self.lines, self.columns = self._read_rows(text)
+        self.header = find_header(path, renamed)
+        self.lines, self.done, self.columns = self._read_rows()
 
-    def _read_rows(self, text: str) -> tuple[Array, dict[str, Column]]:
-        delimiter, header_line, positions, width = self.header
+    @property
+    def warnings(self) -> list[str]:
+        found = []
+        if self.header.unused:
+            names = ", ".join(f"'{heading:.40}'" for heading in self.header.unused)
+            found.append(f"{self.path.name}: the column(s) {names} are not used")
+        if self.header.has_row_names:
+            found.append(f"{self.path.name}: each row's first cell has no heading, and was taken as the row's name")
+        return found
+
+    def _is_done(self, line: int, row: list[str]) -> bool:
+        is_done = False
+        for position in self.header.done_positions:
+            cell = row[position].strip() if position < len(row) else ""
+            flag = _FLAGS.get(cell.casefold())
+            if flag is None:
+                fix = "write true or false; or to ignore the column, add columns: {done: null} under table"
+                self.note(line, f"'{cell:.40}' does not say whether the move is done", fix)
+            is_done = is_done or bool(flag)
+        return is_done
+
+    def _read_rows(self) -> tuple[Array, Array, dict[str, Column]]:
+        header = self.header
+        positions = list(header.positions.values())
         codes_by_text: list[dict[str, int]] = [{} for _ in COLUMNS]
-        flat: list[int] = []  # each row's line and then its codes; a list for each row would take far more memory
-        for line, row in _rows(self.path, text, delimiter):
+        flat: list[int] = []  # each row's line, mark and codes; a list for each row would take far more memory
+        for line, row in header.sheet.rows():
             cells = [row[position].strip() if position < len(row) else "" for position in positions]
-            if line <= header_line or not any(cells):
+            is_markdown_rule = line == header.line + 1 and not "".join(cells).strip("-:")
+            if line <= header.line or not any(cells) or is_markdown_rule:
                 continue
-            if len(row) > width and any(cell.strip() for cell in row[width:]):
-                cause = f"the row has {len(row)} cells and the header {width}"
+            if len(row) > header.width and any(cell.strip() for cell in row[header.width :]):
+                cause = f"the row has {len(row)} cells and the header {header.width}"
                 self.note(line, cause, "quote any cell that holds a comma")
             elif not all(cells):
                 empty = COLUMNS[cells.index("")]
                 self.note(line, f"'{empty}' is empty", "fill it in, or delete the row")
             else:
-                flat.append(line)
+                flat += (line, self._is_done(line, row))
                 for known, cell in zip(codes_by_text, cells):
                     flat.append(known.setdefault(cell, len(known)))
         if not flat:
             self.raise_faults()
-            raise file_error(self.path, "there are no rows", "add them", header_line)
+            raise file_error(self.path, "there are no rows", "add them", header.line)
 
-        lines, *all_codes = np.array(flat).reshape(-1, 1 + len(COLUMNS)).T
+        lines, done, *all_codes = np.array(flat).reshape(-1, 2 + len(COLUMNS)).T
         columns = {}
         for name, known, codes in zip(COLUMNS, codes_by_text, all_codes):
             columns[name] = Column(name, list(known), codes)
-        return lines, columns
+        return lines, done.astype(bool), columns
 
     def note(self, line: int, cause: str, fix: str) -> None:
         if len(self.faults) <= _MOST_FAULTS:
@@ -96,7 +108,7 @@ class Cells:
 
     def numbers(self, *names: str) -> list[Array]:
         """For each of these columns, every row's number. The decimal mark is the one that their own numbers show."""
-        tidied = {name: [tidy(text) for text in self.columns[name].texts] for name in names}
+        tidied = {name: [with_leading_sign(tidy(text)) for text in self.columns[name].texts] for name in names}
         mark = self._decimal_mark(tidied)
         return [self._read_numbers(self.columns[name], cells, mark) for name, cells in tidied.items()]
 
@@ -120,7 +132,7 @@ class Cells:
     def _read_numbers(self, column: Column, cells: list[str], mark: str | None) -> Array:
         values = np.zeros(len(cells))
         for code, cell in enumerate(cells):
-            if is_ambiguous(cell, mark, self.header.delimiter):
+            if is_ambiguous(cell, mark, self.header.sheet.delimiter):
                 fix = "write thousands with no separator, and decimals with a fourth digit"
                 self.note_text(column, code, f"'{cell}' is ambiguous: a decimal, or thousands", fix)
                 continue
@@ -130,46 +142,3 @@ class Cells:
             else:
                 values[code] = value
         return values[column.codes]
-
-
-def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row's line and cells."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            yield reader.line_num, row
-    except csv.Error as error:
-        raise file_error(path, f"not valid CSV: {error}", "check the quotes", reader.line_num) from None
-
-
-def _first_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows that could be the header. They end quietly at invalid CSV, since the delimiter is only a guess."""
-    with suppress(InputError):
-        yield from islice(_rows(path, text[:_HEADER_WITHIN_CHARACTERS], delimiter), _HEADER_WITHIN_ROWS)
-
-
-def _bare(heading: str) -> str:
-    """A heading's letters and digits, so that 'Next state' matches next_state."""
-    return re.sub(r"[\W_]", "", heading.casefold())
-
-
-def _find_header(path: Path, text: str) -> _Header:
-    """The first row that names every column, under the first delimiter that gives one."""
-    wanted = {column: _bare(column) for column in COLUMNS}
-    fewest_missing = list(COLUMNS)
-    likeliest_line = 1
-    for delimiter in _DELIMITERS:
-        for line, row in _first_rows(path, text, delimiter):
-            headings = [_bare(cell) for cell in row]
-            missing = [column for column in COLUMNS if wanted[column] not in headings]
-            if not missing:
-                for column in COLUMNS:
-                    if headings.count(wanted[column]) > 1:
-                        raise file_error(path, f"the column '{column}' is repeated", "keep one of the two", line)
-                positions = [headings.index(wanted[column]) for column in COLUMNS]
-                return _Header(delimiter, line, positions, width=len(headings))
-            if len(missing) < len(fewest_missing):
-                fewest_missing = missing
-                likeliest_line = line
-    cause = f"no header has the column(s) {', '.join(fewest_missing)}"
-    raise file_error(path, cause, f"name them {', '.join(COLUMNS)} (costs too are 'reward')", likeliest_line)

@@ -10,11 +10,22 @@ from fvi_cli.config.reading.text import plain_number
 
 _DECIMAL_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234
 _INFINITY = re.compile(r"[+-]?inf(inity)?")
+_CURRENCY = re.compile(r"\s*[$€£¥]\s*")
+_ACCOUNTING_NEGATIVE = re.compile(r"\((?P<bracketed>\s*[\d.,][^()]*)\)|(?P<trailing>[\d.,][^-]*)-")
 _THOUSANDS_SEPARATOR = {".": r"[, '’]", ",": r"[. '’]"}  # by decimal mark
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({separator}\d{{3}})+([{mark}]\d*)?")
     for mark, separator in _THOUSANDS_SEPARATOR.items()
 }
+
+
+def with_leading_sign(cell: str) -> str:
+    """An accountant's (300), 300- or -$300 as -300."""
+    cell = _CURRENCY.sub("", cell).strip()
+    negative = _ACCOUNTING_NEGATIVE.fullmatch(cell)
+    if negative:
+        return "-" + (negative["bracketed"] or negative["trailing"]).strip()
+    return cell
 
 
 def decimal_marks(cell: str) -> set[str]:

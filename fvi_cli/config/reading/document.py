@@ -1,4 +1,4 @@
-"""Plain data that remembers where each of its keys was written. Every scalar in it is text or None."""
+"""Plain data that remembers where each of its keys was written. Every scalar in it is text, None or `Held`."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fvi_cli import limits
+from fvi_cli.config.reading.held_arrays import ARRAY_KEYS, Held, is_gymnasium, wants_holding
 from fvi_cli.errors import Fault, InputError
 
 Place = tuple[str, int]  # a file or an option, and a line in it; the line is 0 where there is none
@@ -85,6 +86,18 @@ def _copy_of_entry(holder: Any, slot: str | int) -> Any:
     if isinstance(entry, dict | list):
         return entry.copy()
     return entry
+
+
+def as_document_data(value: Any, key: str = "") -> Any:
+    """The Python data at a dotted key of a config or a model: as text, but for a table's arrays."""
+    within_model = key.removeprefix("model.")
+    if within_model == "table" and is_gymnasium(value) and not {"columns", *ARRAY_KEYS} & value.keys():
+        return {"probabilities": Held(value)}
+    if within_model in [f"table.{name}" for name in ARRAY_KEYS] and wants_holding(value):
+        return Held(value)
+    if within_model in ("", "model", "table") and isinstance(value, Mapping):
+        return {str(name): as_document_data(item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
+    return as_text(value)
 
 
 def as_text(value: Any, depth: int = 0) -> Any:

@@ -21,6 +21,10 @@ _SAMPLED_BYTES = 400  # enough to recognise UTF-16 that has no mark
 _STRAY_ZEROS = 5  # UTF-16 text has fewer zero bytes than this on its other side
 _DOS_END_OF_FILE = "\x1a"
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f-\x9f]")
+_CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+_JUDGED_BYTES = 4000
+_MOST_CONTROL_SHARE = 0.02  # Compressed or random bytes have five times as many.
+_FENCE = re.compile(r"^(```+|~~~+)[ \w.-]*$", re.MULTILINE)
 _SIGNED_NUMBER = re.compile(rf"[+-]?{NUMBER}")
 _UNUSUAL_SPACE = re.compile("[\u00a0\u202f\u2007\u2009]")
 
@@ -43,16 +47,44 @@ def path_from(folder: Path, file: str) -> Path:
 
 def read_text(path: Path, most_bytes: int) -> str:
     """The file's text, in UTF-8, UTF-16 or Windows-1252, with plain line ends and spaces and composed accents."""
-    text = _decode(_read_bytes(path, most_bytes))
+    raw = _read_bytes(path, most_bytes)
+    text = _decode(raw)
     if text is None or _CONTROL_CHARACTER.search(text):
-        raise file_error(path, "this is a binary file, not text", "save it as plain text (YAML or CSV)")
-    if not text.strip():
-        raise file_error(path, "the file is empty", "see 'fvi new --help' for a file to start from")
+        raise _not_text(path, raw, text)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text)
         text = _UNUSUAL_SPACE.sub(" ", text)
         text = text.replace("\ufeff", "").replace("\u200b", "")  # These have no width, so nobody sees them.
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = _inside_fences(text.replace("\r\n", "\n").replace("\r", "\n"))
+    if not text.strip():
+        raise file_error(path, "the file is empty", "see 'fvi new --help' for a file to start from")
+    return text
+
+
+def _not_text(path: Path, raw: bytes, text: str | None) -> InputError:
+    sample = raw[:_JUDGED_BYTES]
+    controls = len(_CONTROL_BYTE.findall(sample))
+    if b"\0" in sample or controls > _MOST_CONTROL_SHARE * len(sample) + 1:
+        return file_error(path, "this is a binary file, not text", "save it as plain text (YAML or CSV)")
+    if text is None or b"\x1b$" in raw:  # That escape belongs to the ISO 2022 encodings.
+        as_western = raw.decode("cp1252", errors="replace")
+        line = as_western.count("\n", 0, max(as_western.find("\ufffd"), 0)) + 1
+        return file_error(path, "its text encoding is not UTF-8, UTF-16 or Windows-1252", "save it as UTF-8", line)
+    stray = _CONTROL_CHARACTER.search(text)
+    assert stray is not None
+    cause = f"it holds the control character U+{ord(stray.group()):04X}"
+    return file_error(path, cause, "delete that, or save the file as UTF-8", text.count("\n", 0, stray.start()) + 1)
+
+
+def _inside_fences(text: str) -> str:
+    """Of text that was pasted from Markdown, the one fenced block, on the lines where it stood."""
+    if "```" not in text and "~~~" not in text:
+        return text
+    fences = list(_FENCE.finditer(text))
+    if len(fences) != 2:
+        return text
+    opening, closing = fences
+    return "\n" * text.count("\n", 0, opening.end()) + text[opening.end() : closing.start()]
 
 
 def _read_bytes(path: Path, most_bytes: int) -> bytes:
@@ -87,8 +119,11 @@ def _likely_encoding(raw: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
-    # In UTF-16, every second byte of Latin text is zero.
+    # In UTF-16, every second byte of Latin text is zero, and in UTF-32 three in four are.
     sample = raw[:_SAMPLED_BYTES]
+    for encoding, first in (("utf-32-le", 0), ("utf-32-be", 3)):
+        if sample and 0 not in sample[first::4] and sample.count(0) > 0.7 * len(sample):
+            return encoding
     even_zeros = sample[::2].count(0)
     odd_zeros = sample[1::2].count(0)
     is_utf_16 = max(even_zeros, odd_zeros) > len(sample) // 4 and min(even_zeros, odd_zeros) < _STRAY_ZEROS

@@ -46,6 +46,8 @@ def _closed_form_shortfall(value: Node, operator: Operator, actions: Array) -> A
     model = operator.model
     states = operator.states
     shortfall = np.array(model.at(value, states))
+    if operator.table is not None:
+        return shortfall - operator.follow(shortfall, states, actions)
     for rows in blocks(len(states), len(operator.rule) * model.exogenous_count):
         after = successors(model, operator.rule, states[rows], actions[rows])
         rewards = after.mean(evaluate(model.payoff, after.values))

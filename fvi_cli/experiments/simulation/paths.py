@@ -34,7 +34,8 @@ Mover = Callable[[Model, Array, Array], Move]  # of the period's model, the stat
 class Paths(NamedTuple):
     """Arrays over [period, path]. `states`, `weights` and `alive` have one more period, for where the paths end.
 
-    A discount of 0 ends a path. From then on it keeps its state, and its actions and rewards are NaN.
+    A discount of 0 ends a path, and so do a move that is done and a final state.
+    From then on it keeps its state, and its actions and rewards are NaN.
     """
 
     first_period: int
@@ -56,6 +57,8 @@ def _table_mover(table: Table, all_states: Array, rng: np.random.Generator) -> M
         level = cumulative[start] + rng.random(len(rows)) * (cumulative[stop] - cumulative[start])
         entry = np.minimum(np.searchsorted(cumulative, level, side="right"), stop) - 1
         discounts = model.at(model.varying_discount, states, actions)
+        if table.done is not None:
+            discounts = np.where(table.done[entry], 0.0, discounts)
         return Move(table.rewards[rows], all_states[table.indices[entry]], discounts)
 
     return move
@@ -143,7 +146,7 @@ def draw_paths(
         paths.actions[step, going] = actions
         paths.rewards[step, going] = move.rewards
         paths.weights[step + 1, going] = paths.weights[step, going] * model.recursion.discount * move.discounts
-        goes_on = move.discounts != 0
+        goes_on = (move.discounts != 0) & ~model.is_final(move.next_states)
         paths.alive[step + 1, going] = goes_on
         paths.states[step + 1, going[goes_on]] = move.next_states[goes_on]
     return paths

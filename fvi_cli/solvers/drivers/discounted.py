@@ -131,6 +131,9 @@ class _Iteration:
         count = len(self.step_sizes)
         values = last.step.values + self.rule.shift(last.change)
         live_nodes(self.operator, values, f"in iteration {count}")
+        table = self.operator.model.table
+        if table is not None and table.final is not None:  # The shift is not needed where the value is known.
+            values[table.final] = 0.0
         if not self.operator.recursion.is_sure:
             _check_mean_discount(self.operator, last.step)
         solution = Solution(

@@ -5,6 +5,7 @@ import math
 from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import Array
 from fvi_cli.integration.cells import cell_probabilities
+from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.sampling import Seed, unit_points
 from fvi_cli.model.dead_edges import bridge
@@ -14,7 +15,7 @@ from fvi_cli.solvers.operators.densities import edge_shares, place_points
 from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.operators.random_points import RandomOperator
 from fvi_cli.solvers.operators.tabular import TableOperator
-from fvi_cli.solvers.operators.tabulate import tabulate
+from fvi_cli.solvers.operators.tabulate import tabulate, tabulate_by_parts
 from fvi_cli.solvers.operators.tastes import with_tastes
 from fvi_cli.solvers.plan import Plan
 
@@ -37,6 +38,8 @@ def expected_steps(model: Model, plan: Plan) -> float:
         return plan.horizon
     if settings.iterations:
         return settings.iterations
+    if plan.is_undiscounted:
+        return _POLICY_STEPS
     plain_steps = _DECAY / max(-math.log(model.recursion.modulus or 1e-9), 1e-6)
     if settings.stop == "change":
         return plain_steps
@@ -45,20 +48,29 @@ def expected_steps(model: Model, plan: Plan) -> float:
     return _POLICY_STEPS
 
 
-def finite_operator(model: Model, rule: Rule, engine: str, steps: float, exact: bool) -> Operator:
-    """For finite states and actions: a table if it is small and saves work, and otherwise the formulas."""
-    return with_tastes(_plain_finite_operator(model, rule, engine, steps, exact))
+def finite_operator(
+    model: Model, rule: Rule, engine: str, steps: float, exact: bool, must_list: bool = False
+) -> Operator:
+    """For finite states and actions: a table if it `must_list` the moves or that saves work, and else the formulas."""
+    return with_tastes(_plain_finite_operator(model, rule, engine, steps, exact, must_list))
 
 
-def _plain_finite_operator(model: Model, rule: Rule, engine: str, steps: float, exact: bool) -> Operator:
+def _plain_finite_operator(
+    model: Model, rule: Rule, engine: str, steps: float, exact: bool, must_list: bool
+) -> Operator:
     if model.table is not None:
         return TableOperator(model, model.table, engine, steps, rule, exact=True)
+    parts = independent_parts(model) if exact else None
+    if parts:
+        return TableOperator(model, tabulate_by_parts(model, parts), engine, steps, Rule(), exact)
+    if must_list:
+        return TableOperator(model, tabulate(model, rule), engine, steps, rule, exact)
     formulas = FittedOperator(model, Linear(Nodes()), rule)
     pairs = formulas.size * model.choice_count
     entries = pairs * formulas.staged.successors * model.exogenous_count
     has_one_table = not model.uses_period and not model.varying_discount.names
     if has_one_table and entries <= _LARGEST_TABULATION and (pairs <= _FEW_PAIRS or not formulas.staged.shares_means):
-        return TableOperator(model, tabulate(formulas), engine, steps, rule, exact)
+        return TableOperator(model, tabulate(model, rule), engine, steps, rule, exact)
     return FittedOperator(model, formulas.approximator, rule, engine, work=steps * formulas.size, exact=exact)
 
 
@@ -84,7 +96,9 @@ def build_operator(model: Model, plan: Plan, rule: Rule | None = None, points: A
         model, rule = cell_probabilities(model, approximator.nodes.axes)
     rule = rule or plan.integration.rule(model)
     if model.is_finite:
-        return finite_operator(model, rule, settings.engine, steps, plan.integration.is_exact(model))
+        return finite_operator(
+            model, rule, settings.engine, steps, plan.integration.is_exact(model), plan.is_undiscounted
+        )
     work = steps * model.finite_state_count * approximator.nodes.count
     operator = FittedOperator(model, approximator, rule, settings.engine, work, settings.scan)
     operator.stated = stated

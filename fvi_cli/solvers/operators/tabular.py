@@ -7,6 +7,7 @@ import numpy as np
 
 from fvi_cli.arrays import EPS, Array
 from fvi_cli.formulas.ranges import Interval
+from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import Recursion
@@ -18,6 +19,7 @@ from fvi_cli.solvers.engines.array.tables import ArrayTables
 from fvi_cli.solvers.engines.choice import like, table_engine
 from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.operators.rounding import exposure
+from fvi_cli.solvers.operators.tabulate import tabulate_by_parts
 
 _NEGLIGIBLE_EXCESS = 2  # Errors up to this multiple of the arithmetic's own are not worth a pass over all pairs.
 
@@ -33,9 +35,8 @@ class TableOperator(Operator):
         self.size = table.states
         self.rule = rule
         self.exact = exact
-        self._undiscounted = table
         self._steps = steps
-        if model.varying_discount.names:
+        if table is model.table and model.recursion.varying:
             table = self._discounted(table)
         self.table = table
         self._array = ArrayTables(table, self.recursion.discount)
@@ -43,34 +44,58 @@ class TableOperator(Operator):
         self.engine = self._kernels.name
 
     def _discounted(self, table: Table) -> Table:
-        """The table with each pair's probabilities multiplied by its discount."""
+        """A user's table, with 0 for the probability of a move that is done, and times any discount that varies."""
+        data = table.data
+        ending = np.zeros(len(table.rewards))
+        if table.done is not None:
+            ending = table.row_sums(np.where(table.done, data, 0.0))
+            data = np.where(table.done, 0.0, data)
         model = self.model
+        if not model.varying_discount.names:
+            return replace(table, data=data, ending=ending, done=None)
+
         states = self.states[table.owners]
         actions = model.choice_rows[table.actions]
-        failed = np.isnan(model.at(model.payoff, states, actions))
+        is_final = model.is_final(states)  # Such a state's action is a stand-in.
+        failed = np.isnan(model.at(model.payoff, states, actions)) & ~is_final
         if failed.any():
             raise failures.undefined(model, self.rule, states[failed.argmax()], actions[failed.argmax()])
-        discounts = model.at(model.varying_discount, states, actions)
+        discounts = np.where(is_final, 0.0, model.at(model.varying_discount, states, actions))
         errors = model.rounding(model.varying_discount, model.values(states, actions)) + EPS * discounts
-        data = table.data * np.repeat(discounts, np.diff(table.indptr))
-        return replace(table, data=data, errors=PairErrors(np.zeros(len(states)), errors))
+        reward_errors = table.errors.reward if table.errors else np.zeros(len(states))
+        return replace(
+            table,
+            data=data * table.per_entry(discounts),
+            errors=PairErrors(reward_errors, np.where(is_final, 0.0, errors)),
+            ending=(1 - discounts) + discounts * ending,
+            done=None,
+        )
 
     @cached_property
     def _own_recursion(self) -> Recursion:
-        if not self.model.varying_discount.names:
+        table = self.table
+        if table.ending is None:
             return self.model.recursion
-        assert self.table.errors is not None
-        sums = np.add.reduceat(self.table.data, self.table.indptr[:-1])
-        errors = self.table.errors.probability + EPS * (self.table.widest + 2) * sums
-        return Recursion(1.0, Interval(max(float((sums - errors).min()), 0.0), float((sums + errors).max())))
+        sums = table.row_sums(table.data)
+        errors = EPS * (table.widest + 2) * sums
+        if table.errors is not None:
+            errors += table.errors.probability
+        outside = self.model.recursion.discount
+        least = max(float((sums - errors).min()), 0.0)
+        return Recursion(outside, Interval(outside * least, outside * float((sums + errors).max())))
 
     def _moved_to(self, period: int) -> "TableOperator":
         model = self.model.in_period(period)
-        return TableOperator(model, self._undiscounted, like(self.engine), self._steps, self.rule, self.exact)
+        table = model.table
+        if table is None:  # Only a model that is summed by parts is tabulated though it changes with the period.
+            parts = independent_parts(model)
+            assert parts is not None
+            table = tabulate_by_parts(model, parts)
+        return TableOperator(model, table, like(self.engine), self._steps, self.rule, self.exact)
 
     @property
     def terms(self) -> int:
-        return max(self.table.widest, len(self.rule))
+        return self.table.widest + self.table.additions
 
     def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
         return Step(*self._kernels.improve(v, policy))
@@ -96,7 +121,7 @@ class TableOperator(Operator):
             exogenous=np.ones((1, 1)),  # The table has them multiplied in.
             seconds=costs.stored_mean(len(rows.data)),
             rows=lambda: rows,
-            sums_to_one=not self.model.varying_discount.names,
+            sums_to_one=self.table.ending is None,
             solve_banded=self._kernels.solve_banded,
         )
 

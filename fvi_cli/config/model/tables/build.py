@@ -12,7 +12,8 @@ from fvi_cli.config.model.schema import ModelSchema, TableSection, expect_keys
 from fvi_cli.config.model.scope import Scope
 from fvi_cli.config.model.tables.entries import Entries
 from fvi_cli.config.model.tables.from_csv import csv_entries
-from fvi_cli.config.model.tables.from_npz import npz_entries
+from fvi_cli.config.model.tables.from_files import as_npz_arrays, mat_entries, npz_entries
+from fvi_cli.config.model.tables.from_python import holds_arrays, python_entries
 from fvi_cli.config.model.tables.inline import inline_entries
 from fvi_cli.config.reading.text import path_from
 from fvi_cli.errors import Fault, InputError
@@ -21,6 +22,7 @@ from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Finite
 
 _KEY = "model.table"
+_ARRAY_FILES = {".npz": npz_entries, ".mat": mat_entries}
 _FORMULA_KEYS = ("states", "actions", "feasible", "shocks", "definitions", "reward", "transition", "euler", "assume")
 
 
@@ -34,8 +36,11 @@ def with_table(model: Model, schema: ModelSchema, folder: Path, scope: Scope) ->
         scope.declare(name, size=None)
 
     with scope.at(_KEY):
-        entries = _read_entries(schema.table or TableSection(), folder, scope, model.sign)
-        table = entries.to_table(model.sign, scope.warnings)
+        section = schema.table or TableSection()
+        entries = _read_entries(section, folder, scope, model.sign)
+        table = entries.to_table(model.sign, section.final_states or [], scope.warnings)
+        if holds_arrays(section):
+            scope.table_arrays = as_npz_arrays(entries, model.sign)
         model = replace(
             model, table=table, finite=(entries.state,), choices=(entries.action,), declared=("state", "action")
         )
@@ -52,16 +57,19 @@ def with_table(model: Model, schema: ModelSchema, folder: Path, scope: Scope) ->
 
 
 def _read_entries(section: TableSection, folder: Path, scope: Scope, sign: int) -> Entries:
-    labels = ("states", "actions")
+    optional = ("states", "actions", "final_states", "order")
     if section.file is None:
-        expect_keys(section, "an inline table", _KEY, needed=("rewards", "probabilities"), optional=labels)
+        if holds_arrays(section) or section.s_indices is not None:
+            return python_entries(section)
+        expect_keys(section, "an inline table", _KEY, needed=("rewards", "probabilities"), optional=optional)
         return inline_entries(section, scope, sign)
     path = path_from(folder, section.file)
-    if section.file.lower().endswith(".npz"):
-        expect_keys(section, "a table in an .npz file", _KEY, needed=("file",), optional=labels)
-        return npz_entries(path, section)
-    expect_keys(section, "a table in a CSV file", _KEY, needed=("file",))
-    return csv_entries(path)
+    suffix = path.suffix.lower()
+    if suffix in _ARRAY_FILES:
+        expect_keys(section, f"a table in an {suffix} file", _KEY, needed=("file",), optional=optional)
+        return _ARRAY_FILES[suffix](path, section)
+    expect_keys(section, "a table in a CSV file", _KEY, needed=("file",), optional=("columns", "final_states"))
+    return csv_entries(path, section, scope.warnings)
 
 
 def _declare_labels(scope: Scope, variable: Finite) -> None:

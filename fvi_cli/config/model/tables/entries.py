@@ -8,7 +8,7 @@ import numpy as np
 from fvi_cli.arrays import EPS, Array
 from fvi_cli.config.model.probabilities import rescale
 from fvi_cli.config.reading.text import plain_number
-from fvi_cli.errors import Fault, InputError
+from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.model.table import PairErrors, Table, starts, take_rows
 from fvi_cli.model.variables import Finite
 
@@ -23,6 +23,19 @@ def labelled(name: str, texts: Sequence[str]) -> Finite:
     if None in numbers:
         return Finite(name, np.arange(len(texts), dtype=float), tuple(texts))
     return Finite(name, np.array(numbers, float))
+
+
+def indices_of(variable: Finite, texts: Sequence[str], key: str) -> Array:
+    """Where the values that a user names stand among the variable's."""
+    if variable.labels:
+        by_label = {label: index for index, label in enumerate(variable.labels)}
+        indices = np.array([by_label.get(text, -1) for text in texts], np.intp)
+    else:
+        indices = variable.locate(np.array([plain_number(text) for text in texts], float))
+    for position in np.flatnonzero(indices < 0).tolist():
+        fix = suggest(texts[position], variable.labels) if variable.labels else "use one of the table's"
+        raise InputError(f"'{texts[position]}' is not a {variable.name}", fix, key)
+    return indices
 
 
 @dataclass
@@ -40,8 +53,9 @@ class Entries:
     data: Array
     place_of: PlaceOf
     per_transition: bool = False  # whether there is a reward for each entry of `data`, and not for each row
+    done: Array | None = None  # for each entry of `data`
 
-    def to_table(self, sign: int, warnings: list[str]) -> Table:
+    def to_table(self, sign: int, final_states: Sequence[str], warnings: list[str]) -> Table:
         """The table of the allowed pairs, to be maximised. Raises all its faults together.
 
         The entries are changed on the way, because a large table leaves no room for a copy.
@@ -51,6 +65,9 @@ class Entries:
         if self.per_transition:
             self._ignore_impossible_moves()
         self._drop_forbidden_pairs()
+        final = self._final_states(final_states)
+        if final is not None:
+            self._replace_final_rows(final, warnings)
         pair_numbers = self._sort()
         first_rows = starts(self.owners, len(self.state))
 
@@ -74,15 +91,51 @@ class Entries:
             indices=np.asarray(self.indices, np.int32),
             data=self.data,
             errors=errors,
+            done=self.done if self.done is not None and self.done.any() else None,
+            final=final,
         )
+
+    def _final_states(self, listed: Sequence[str]) -> Array | None:
+        """Those that are listed, and those without rows that only moves which are done lead to."""
+        if not listed and self.done is None:
+            return None
+        final = np.zeros(len(self.state), bool)
+        if self.done is not None and not self._undefined_next_states():
+            final[self.indices[self.done]] = True
+            final[self.indices[~self.done]] = False
+            final[self.owners] = False
+        final[indices_of(self.state, listed, "model.table.final_states")] = True
+        return final if final.any() else None
+
+    def _replace_final_rows(self, final: Array, warnings: list[str]) -> None:
+        """Give each final state one row, which earns nothing and is done."""
+        is_dropped = final[self.owners]
+        earns = is_dropped & (self._sum_by_row(self.rewards != 0) > 0)
+        if earns.any():
+            name = _shown(self.state, self.owners[earns.argmax()])
+            warnings.append(f"state {name} is a final state, so its rewards are ignored")
+        if is_dropped.any():
+            self.keep(np.flatnonzero(~is_dropped))
+        states = np.flatnonzero(final)
+        if self.done is None:
+            self.done = np.zeros(len(self.data), bool)
+        self.owners = np.append(self.owners, states)
+        self.choices = np.append(self.choices, np.zeros_like(states))
+        self.rewards = np.append(self.rewards, np.zeros(len(states)))
+        self.indptr = np.append(self.indptr, self.indptr[-1] + 1 + np.arange(len(states)))
+        self.indices = np.append(self.indices, states.astype(self.indices.dtype))
+        self.data = np.append(self.data, np.ones(len(states)))
+        self.done = np.append(self.done, np.ones(len(states), bool))
 
     def _sum_by_row(self, x: Array) -> Array:
         """One number for each row, from an array that is laid out like the rewards."""
-        if self.per_transition and len(x):
-            return np.add.reduceat(x, self.indptr[:-1])
-        return x
+        if not self.per_transition:
+            return x
+        # For an empty row, reduceat gives the entry after it. The appended 0 makes sure that there is one.
+        sums = np.add.reduceat(np.append(x, 0), self.indptr[:-1])
+        return np.where(np.diff(self.indptr) > 0, sums, 0)
 
-    def _keep(self, rows: Array) -> None:
+    def keep(self, rows: Array) -> None:
         """Keep these rows only, in this order."""
         self.indptr, transitions = take_rows(self.indptr, rows)
         self.owners = self.owners[rows]
@@ -93,6 +146,8 @@ class Entries:
             self.rewards = self.rewards[rows]
         self.indices = self.indices[transitions]
         self.data = self.data[transitions]
+        if self.done is not None:
+            self.done = self.done[transitions]
 
     def _ignore_impossible_moves(self) -> None:
         """A move of probability 0 earns nothing, whatever its reward. A pair with no other move keeps its -inf."""
@@ -103,7 +158,7 @@ class Entries:
     def _drop_forbidden_pairs(self) -> None:
         forbidden = self._sum_by_row(self.rewards == -np.inf) > 0
         if forbidden.any():
-            self._keep(np.flatnonzero(~forbidden))
+            self.keep(np.flatnonzero(~forbidden))
 
     def _sort(self) -> Array:
         """Order the rows by state and action. Returns a number for each row, which is the same for the same pair."""
@@ -111,7 +166,7 @@ class Entries:
         if not (pair_numbers[1:] < pair_numbers[:-1]).any():
             return pair_numbers
         order = np.argsort(pair_numbers, kind="stable")
-        self._keep(order)
+        self.keep(order)
         return pair_numbers[order]
 
     def _expected_rewards(self) -> tuple[Array, PairErrors | None]:
@@ -138,14 +193,16 @@ class Entries:
         outside = np.flatnonzero((self.indices < 0) | (self.indices >= len(self.state)))[: InputError.SHOWN]
         rows = np.searchsorted(self.indptr, outside, side="right") - 1
         complaint = "leads to a next state that is out of range and never defined"
-        return self._faults_at(rows, complaint, "give that state a row, or correct the index")
+        return self._faults_at(rows, complaint, "give that state a row, list it in final_states, or correct it")
 
     def _states_without_action(self, first_rows: Array) -> list[Fault]:
         faults = []
         for index in np.flatnonzero(first_rows[1:] == first_rows[:-1])[: InputError.SHOWN]:
             place = self.place_of(int(index), None)
             cause = f"state {_shown(self.state, index)} has no allowed action"
-            faults.append(place._replace(cause=cause, fix="give it an action with a finite reward"))
+            faults.append(
+                place._replace(cause=cause, fix="give it an action with a finite reward, or list it in final_states")
+            )
         return faults
 
     def _name_row(self, row: int) -> Fault:

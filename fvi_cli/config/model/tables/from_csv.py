@@ -1,10 +1,11 @@
-"""A table from a CSV file, which has one row for each state, action and next state."""
+"""A table from a CSV file or a workbook, which has one row for each state, action and next state."""
 
 from pathlib import Path
 
 import numpy as np
 
 from fvi_cli.arrays import Array
+from fvi_cli.config.model.schema import TableSection
 from fvi_cli.config.model.tables.entries import Entries, labelled
 from fvi_cli.config.reading.csv_file import Cells, Column
 from fvi_cli.config.reading.text import plain_number
@@ -14,21 +15,21 @@ from fvi_cli.model.variables import Finite
 _UNDEFINED = -1  # the index of a next state that has no rows of its own
 
 
-def csv_entries(path: Path) -> Entries:
-    cells = Cells(path)
+def csv_entries(path: Path, section: TableSection, warnings: list[str]) -> Entries:
+    cells = Cells(path, section.columns.model_dump(exclude_unset=True) if section.columns else {})
+    warnings += cells.warnings
     probabilities, rewards = cells.numbers("probability", "reward")
-    state, owners = _variable(cells.columns["state"])
+    state, owners = _variable(_with_final_states(cells, section.final_states or []))
     action, choices = _variable(cells.columns["action"])
     targets = _next_states(cells, state)
 
-    # Sorted by state, action and next state, the rows of one pair stand together, and so do repeated rows.
+    # Sorted by state and action, the rows of one pair stand together. Rows with the same next state add up.
     order = np.lexsort((targets, choices, owners))
     owners = owners[order]
     choices = choices[order]
     targets = targets[order]
     lines = cells.lines[order]
     same_pair = (owners[1:] == owners[:-1]) & (choices[1:] == choices[:-1])
-    _note_repeats(cells, same_pair, targets, lines)
     _note_negative(cells, probabilities)
     cells.raise_faults()
 
@@ -36,7 +37,7 @@ def csv_entries(path: Path) -> Entries:
         rows = owners == state_index
         if action_index is not None:
             rows &= choices == action_index
-        return Fault("", file=str(path), line=int(lines[rows].min()))
+        return Fault("", file=str(path), line=int(lines[rows].min()) if rows.any() else 0)
 
     pair_starts = np.flatnonzero(np.append(True, ~same_pair))
     return Entries(
@@ -50,7 +51,27 @@ def csv_entries(path: Path) -> Entries:
         data=probabilities[order],
         place_of=place_of,
         per_transition=True,
+        done=cells.done[order] if cells.done.any() else None,
     )
+
+
+def _with_final_states(cells: Cells, listed: list[str]) -> Column:
+    """The column of states, with texts for those that need no rows: the listed ones, and where only done moves lead."""
+    following = cells.columns["next_state"]
+    reached = {_identity(text) for text in following.texts} if listed else set()
+    own = cells.columns["state"]
+    for text in listed:
+        if _identity(text) not in reached and text not in own.texts:
+            fix = suggest(text, following.texts)
+            raise InputError(f"no row leads to '{text:.40}'", fix, "model.table.final_states")
+    only_when_done = np.setdiff1d(following.codes[cells.done], following.codes[~cells.done])
+    final = [*listed, *(following.texts[code] for code in only_when_done)]
+    return own._replace(texts=list(dict.fromkeys([*own.texts, *final])))
+
+
+def _identity(text: str) -> str | float:
+    number = plain_number(text)
+    return text if number is None else number
 
 
 def _variable(column: Column) -> tuple[Finite, Array]:
@@ -74,17 +95,9 @@ def _next_states(cells: Cells, state: Finite) -> Array:
         index_of_text = np.array([by_value.get(plain_number(text), _UNDEFINED) for text in column.texts])
     for code in np.flatnonzero(index_of_text == _UNDEFINED)[: InputError.SHOWN]:
         text = column.texts[code]
-        fix = f"give it rows, or {suggest(text, cells.columns['state'].texts)}"
+        fix = f"give it rows, list it in final_states under table, or {suggest(text, cells.columns['state'].texts)}"
         cells.note_text(column, code, f"the next state '{text:.40}' is never defined", fix)
     return index_of_text[column.codes]
-
-
-def _note_repeats(cells: Cells, same_pair: Array, targets: Array, lines: Array) -> None:
-    """The arrays are in sorted order. `same_pair` says whether the next row has the same state and action."""
-    repeated = same_pair & (targets[1:] == targets[:-1]) & (targets[1:] != _UNDEFINED)
-    for row in np.flatnonzero(repeated)[: InputError.SHOWN]:
-        cause = f"this state, action and next state are repeated from line {lines[row]}"
-        cells.note(lines[row + 1], cause, "merge the two")
 
 
 def _note_negative(cells: Cells, probabilities: Array) -> None:

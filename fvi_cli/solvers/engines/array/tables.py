@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fvi_cli.arrays import Array
-from fvi_cli.model.table import Table, starts, take_rows
+from fvi_cli.model.table import Table, take_rows
 from fvi_cli.solvers.chain import Rows
 
 _SMALL_TABLE = 10_000  # entries, below which discarding rows saves nothing
@@ -82,11 +82,7 @@ class ArrayTables:
         kept = np.flatnonzero(engine._last_values >= thresholds[table.owners])
         if _WORTH_COPYING * len(kept) >= len(table.rewards):
             return
-        indptr, entries = take_rows(table.indptr, kept)
-        first = starts(table.owners[kept], table.states)
-        smaller = Table(
-            first, table.actions[kept], table.rewards[kept], indptr, table.indices[entries], table.data[entries]
-        )
+        smaller = table.only(kept)
         if self._hopeful:
             kept = self._hopeful.rows[kept]
         self._hopeful = _Hopeful(kept, ArrayTables(smaller, self.discount))
