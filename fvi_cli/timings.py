@@ -59,6 +59,7 @@ BOX_INSTRUCTION = 5e-8  # on one thread
 STORED_ENTRY = 1e-9  # of a sparse product
 DENSE_ENTRY = 3e-10  # of a dense one
 SAVED_PER_PAIR = 6e-9  # by the compiled step over a table
+SAVED_PER_PATH_STATE = 1e-4  # by sweeping a shortest path problem, in place of factorising its policies
 SAVED_PER_DENSITY = 1.2e-9  # by the compiled exponential
 
 # Policy evaluation

@@ -34,7 +34,7 @@ from fvi_cli.error_bounds.records import Options
 from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.integration.cells import cell_probabilities
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.plan import AVERAGE, Plan
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 Override = tuple[str, Any, Place]  # a dotted key, its value as text, and where it was set
@@ -174,6 +174,8 @@ def build_problem(document: Document) -> Problem:
     if "model" not in data:
         raise document.locate(scope.faults)
     model_data = _without_empty_keys(data["model"])
+    if config is not None and config.criterion == AVERAGE and isinstance(model_data, dict):
+        model_data = model_data | {"discount": model_data.get("discount", "1")}
     schema = validate(ModelSchema, model_data, scope.faults, prefix="model")
     if config is None or schema is None:
         raise document.locate(scope.faults)

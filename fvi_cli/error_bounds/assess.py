@@ -20,6 +20,7 @@ from fvi_cli.error_bounds.records import Bound, Certificate, Kind, Options, Term
 from fvi_cli.error_bounds.sharper import sharper
 from fvi_cli.integration.rules import SAMPLED, continuous_shocks
 from fvi_cli.solvers.operators.base import Step
+from fvi_cli.solvers.plan import AVERAGE, DISCOUNTED, TOTAL
 from fvi_cli.solvers.solution import Solution
 
 
@@ -84,6 +85,7 @@ def _paper_rows(paper: Paper, evidence: Evidence) -> list[Bound]:
 
 
 _SOURCE = "MacQueen 1966"
+_SOURCES = {DISCOUNTED: _SOURCE, TOTAL: "Bertsekas and Tsitsiklis 1991", AVERAGE: "Odoni 1969"}
 _FAR_LOOSER = 10
 _MORE_EFFORT = 20
 
@@ -94,9 +96,14 @@ class Assessment(NamedTuple):
     sharper: Certificate | None  # behind the rows named "finer"
 
 
-def _gap_row(solution: Solution) -> Bound:
+def _gap_row(certified: Certified) -> Bound:
+    solution = certified.solution
     operator = solution.operator
     note = None
+    if solution.plan.is_undiscounted:
+        kind = certified.certificate.terms[0].kind if certified.certificate else Kind.ESTIMATED
+        gap = (Term("iteration", solution.gap, kind),)
+        return Bound("fixed_point", _SOURCES[solution.plan.criterion], "fixed_point_gap", solution.gap, gap)
     if solution.model.controls:
         note = "it trusts the search over continuous actions"
     elif not operator.averages:
@@ -124,8 +131,9 @@ def _local_rows(certified: Certified) -> list[Bound]:
 
 def _certificate_rows(certified: Certified) -> list[Bound]:
     certificate = certified.certificate
-    error = Bound("residual", _SOURCE, "value_error")
-    loss = Bound("residual", _SOURCE, "value_loss", policy="table")
+    source = _SOURCES[certified.solution.plan.criterion]
+    error = Bound("residual", source, "value_error")
+    loss = Bound("residual", source, "value_loss", policy="table")
     if certificate is None:
         return [
             replace(error, reason=certified.reason),
@@ -204,7 +212,7 @@ def assess(certified: Certified, states: Array, options: Options, every_bound: b
         actual = None
         if certified.certificate:
             actual = measure(solution, certified.certificate, states, every_bound)
-        gap = _gap_row(solution)
+        gap = _gap_row(certified)
         rows = [gap, *_certificate_rows(certified)]
         whole_gap = Term("iteration", total(gap.terms), weakest(term.kind for term in gap.terms))
         finer = None
@@ -214,7 +222,7 @@ def assess(certified: Certified, states: Array, options: Options, every_bound: b
         evidence = Evidence(certified, whole_gap, states, options, actual, finer.certificate if finer else None)
         if every_bound:
             rows += _greedy_loss_row(evidence)
-            for paper in PAPERS:
+            for paper in () if solution.plan.is_undiscounted else PAPERS:  # They need a discount or a horizon.
                 rows += _paper_rows(paper, evidence)
         elif options.constants:  # Whoever gives Rust's constants wants his bounds, and they cost little.
             rows += _paper_rows(_RUST, evidence)

@@ -108,6 +108,9 @@ def _points_in_period(
                 "true_value": None if true_values is None else model.sign * true_values[i],
             }
         )
+    if solution.bias is not None:
+        for point, bias in zip(points, solution.bias[model.finite_index(states)]):
+            point["bias"] = model.sign * bias
     if model.taste_scale:
         for point, choices in zip(points, _choices(solution, remaining, states, actions)):
             point["choices"] = choices

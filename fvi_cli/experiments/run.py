@@ -13,7 +13,7 @@ from fvi_cli.arrays import Array
 from fvi_cli.config.load import Override, Problem
 from fvi_cli.config.plan.report_states import checked_period, state_rows
 from fvi_cli.error_bounds.certificates.choice import Certified
-from fvi_cli.errors import SolveError
+from fvi_cli.errors import InputError, SolveError
 from fvi_cli.experiments.accuracy.rounds import solve_to_accuracy
 from fvi_cli.experiments.certified_solve import certify_at_report, solve_and_certify
 from fvi_cli.experiments.run_format import from_files, read_run, to_files
@@ -26,7 +26,7 @@ from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 
 
 class Run(Solved):
-    """A solved problem. Its public parts are `summary`, `value`, `policy` and `save`."""
+    """A solved problem. Its public parts are `summary`, `value`, `bias`, `policy` and `save`."""
 
     def __repr__(self) -> str:
         return f"<Run of {self.summary['model']}: {self.summary['status']}>"
@@ -54,6 +54,14 @@ class Run(Solved):
         remaining = self.remaining_in(self._period_in(period, state))
         rows, shape = state_rows(self.solution.model, state)
         return (self.solution.model.sign * value_with(self.solution, remaining, rows)).reshape(shape)[()]
+
+    def bias(self, **state: Any) -> Any:
+        """Under the average criterion, the relative value at states given as for `value`."""
+        solution = self.solution
+        if solution.bias is None:
+            raise InputError("only the average reward has a bias", "solve with 'criterion: average'")
+        rows, shape = state_rows(solution.model, state)
+        return (solution.model.sign * solution.bias[solution.model.finite_index(rows)]).reshape(shape)[()]
 
     def policy(self, period: int = 0, /, **state: Any) -> dict[str, Any]:
         """Each action by name, from the policy table, with arguments as for `value`. Under tastes, the likeliest."""

@@ -14,7 +14,7 @@ from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.mixed_actions import row_width
 from fvi_cli.solvers.operators.build import build_operator
-from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.plan import AVERAGE, Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Level, Solution, Stages
 
@@ -56,6 +56,8 @@ def to_arrays(done: Solved) -> dict[str, Array]:
         arrays["points"] = operator.nodes.scattered
     arrays["draws"] = np.array(list(operator.rule.points.values())).reshape(-1, len(operator.rule))
     arrays["weights"] = operator.rule.weights
+    if solution.bias is not None:
+        arrays["bias"] = solution.bias
     if solution.stages:
         arrays["stage_values"] = np.array(solution.stages.values)
         arrays["stage_starts"] = np.array(solution.stages.starts)
@@ -110,6 +112,8 @@ def _stages(details: dict[str, Any], arrays: Arrays) -> Stages | None:
 def _check_shapes(solution: Solution) -> None:
     values = [solution.values]
     actions = [solution.actions]
+    if solution.bias is not None:
+        values.append(solution.bias)
     if solution.stages:
         values += solution.stages.values
         actions += solution.stages.actions
@@ -141,6 +145,7 @@ def to_solution(problem: Problem, details: dict[str, Any], arrays: Arrays, may_c
         levels=tuple(Level(*level) for level in details["levels"]),
         stages=_stages(details, arrays),
         warnings=tuple(details["warnings"]),
+        bias=arrays["bias"].astype(float) if plan.criterion == AVERAGE else None,
     )
     _check_shapes(solution)
     return solution

@@ -139,6 +139,8 @@ def _warnings(problem: Problem, solution: Solution, chance_of_leaving: float, er
 def _optional_keys(certified: Certified, actual: Actual | None, rounds: list[dict[str, Any]]) -> dict[str, Any]:
     solution = certified.solution
     keys: dict[str, Any] = dict(solution.operator.diagnostics())
+    if solution.plan.is_undiscounted:
+        keys["criterion"] = solution.plan.criterion
     if solution.model.varying_discount.names:
         keys["mean_discount"] = solution.model.recursion.varying
     if solution.model.taste_scale:

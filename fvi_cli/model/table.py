@@ -81,6 +81,7 @@ class Table:
             indices=self.indices[entries],
             data=self.data[entries],
             errors=errors,
+            additions=self.additions + self.widest,
         )
 
 

@@ -63,6 +63,8 @@ def export_table(done: Run, period: int = 0) -> Table:
     columns = _variable_columns(model.states, states)
     if period == 0 or (solution.stages and solution.stages.values):
         columns.append(_Column("value", plain(model.sign * solution.value_at(states, remaining))))
+    if solution.bias is not None:
+        columns.append(_Column("bias", plain(model.sign * solution.bias)))
     for column in _variable_columns(model.actions, actions):
         for row in np.flatnonzero(model.is_final(states)):
             column.cells[row] = None

@@ -23,7 +23,7 @@ def _html(table: Table) -> str:
 
 
 class Run(run.Run):
-    """A solved problem. Its public parts are `summary`, `value`, `policy` and `save`."""
+    """A solved problem. Its public parts are `summary`, `value`, `bias`, `policy` and `save`."""
 
     def _repr_html_(self) -> str:
         summary = self.summary

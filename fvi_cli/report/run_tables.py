@@ -35,6 +35,8 @@ def _discount_words(run: Record) -> str:
 
 
 def _problem_note(run: Record) -> str:
+    if run.get("criterion") == "average":
+        return f"problem: {run['objective']} the long-run average"
     note = f"problem: {run['objective']}, {_discount_words(run)}"
     if "taste_shocks" in run:
         note += f", taste shocks {text(run['taste_shocks'])}"
@@ -155,6 +157,9 @@ def points_table(run: Record, flat: bool = False) -> Table:
     columns = [*states, "value", "lower", "upper"]
     if flat:
         columns.append("kind")
+    has_bias = "bias" in points[0]
+    if has_bias:
+        columns.append("bias")
     is_crowded = not flat and len(choices) > _MOST_CHOICES
     if not is_crowded:
         columns += actions + definitions + choices
@@ -169,6 +174,8 @@ def points_table(run: Record, flat: bool = False) -> Table:
         row.append(Figure(point["upper"], digits, UP))
         if flat:
             row.append(point["kind"])
+        if has_bias:
+            row.append(Figure(point["bias"], _DIGITS_WITHOUT_BOUND))
         row += [point["action"].get(name) for name in actions]
         row += [point["definitions"].get(name) for name in definitions]
         if is_crowded:
@@ -182,6 +189,8 @@ def points_table(run: Record, flat: bool = False) -> Table:
         table.notes.append(f"lower and upper enclose the true value ({error['kind']})")
     elif any(point["kind"] for point in points):
         table.notes.append("lower and upper enclose the true value at these states (estimated)")
+    if has_bias:
+        table.notes.append("the value is the average per period; the bias is the total beyond that, and has no bound")
     if "taste_shocks" in run:
         table.notes.append("the action is the likeliest; the JSON has each choice's value, probability and actions")
     return table

@@ -16,8 +16,9 @@ def _heading(record: Record) -> Table:
     return Table(title, notes=[note])
 
 
-def _reward_table(reward: Record) -> Table:
-    title = f"Discounted reward, with its {reward['confidence']:.0%} interval"
+def _reward_table(record: Record) -> Table:
+    reward = record["discounted_reward"]
+    title = f"{record.get('criterion', 'discounted').capitalize()} reward, with its {reward['confidence']:.0%} interval"
     row = [Figure(reward[key], digits=7) for key in ("mean", "lower", "upper", "computed_value")]
     return Table(title, ["simulated", "lower", "upper", "computed value"], [row])
 
@@ -59,7 +60,7 @@ def _by_period_table(by_period: Record) -> Table:
 
 
 def simulation_tables(record: Record) -> list[Table]:
-    tables = [_heading(record), _reward_table(record["discounted_reward"]), _moments_table(record["moments"])]
+    tables = [_heading(record), _reward_table(record), _moments_table(record["moments"])]
     if "by_period" in record:
         tables.append(_by_period_table(record["by_period"]))
     for action, shares in record["shares"].items():

@@ -13,6 +13,7 @@ from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.policy_table import PolicyTable
+from fvi_cli.solvers.undiscounted.results import Proof
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,8 @@ class Solution:
     levels: tuple[Level, ...] = ()
     stages: Stages | None = None
     warnings: tuple[str, ...] = ()
+    bias: Array | None = None  # under the average criterion, where `values` are the averages
+    proof: Proof | None = None  # with no discount, where the driver needs one to know when to stop
 
     @property
     def model(self) -> Model:

@@ -12,8 +12,20 @@ from fvi_cli.config.plan.schema import Config
 from fvi_cli.config.plan.settings import choose_settings
 from fvi_cli.errors import InputError
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.plan import SELF, Plan
+from fvi_cli.solvers.plan import AVERAGE, DISCOUNTED, SELF, TOTAL, Plan
 from fvi_cli.solvers.solve import choose_driver
+
+_ROUNDED_ONE = 1 + 1e-9  # The range of a discount that varies is widened for rounding.
+
+
+def _criterion(model: Model, config: Config) -> str:
+    if config.criterion == AVERAGE:
+        return AVERAGE
+    recursion = model.recursion
+    largest = _ROUNDED_ONE if model.varying_discount.names else 1.0
+    if model.is_finite and not config.horizon and 1 <= recursion.modulus <= largest:
+        return TOTAL
+    return DISCOUNTED
 
 
 class _Planner:
@@ -23,7 +35,8 @@ class _Planner:
         self.model = model
         self.config = config
         self.scope = scope
-        self.plan = Plan(horizon=config.horizon, accuracy=config.accuracy).with_settings(method=config.solver.method)
+        self.plan = Plan(horizon=config.horizon, criterion=_criterion(model, config), accuracy=config.accuracy)
+        self.plan = self.plan.with_settings(method=config.solver.method)
         if config.bounds.effort is not None:
             self.plan = replace(self.plan, effort=config.bounds.effort)
         self.shown: dict[str, Any] = {}
@@ -85,7 +98,7 @@ class _Planner:
             raise InputError(cause, "lower it, or omit it", "horizon")
 
     def add_settings(self) -> None:
-        settings = choose_settings(self.model, self.config, self.scope, self.plan.approximation)
+        settings = choose_settings(self.model, self.config, self.scope, self.plan)
         self.plan = replace(self.plan, settings=settings)
 
 

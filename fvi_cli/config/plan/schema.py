@@ -33,6 +33,7 @@ Points = Annotated[str, Word("grid", "sobol")]
 Shape = Annotated[str, Word("gaussian", "exponential")]
 Rule = Annotated[str, Word("quadrature", "piecewise", "monte_carlo", "sobol", "halton", "cells", uniform="monte_carlo")]
 Method = Annotated[str, Word(*dict.fromkeys(method for driver in DRIVERS for method in driver.methods))]
+Criterion = Annotated[str, Word("total", "average", discounted="total", average_reward="average")]
 Stop = Annotated[str, Word("bound", "change")]
 Engine = Annotated[str, Word("auto", "array", "compiled")]
 
@@ -140,6 +141,7 @@ class Config(Section):
     horizon: Annotated[int, bounded(to_count, 1, limits.HORIZON), SCALAR] | None = Field(
         default=None, description="Omit for infinite."
     )
+    criterion: Criterion = Field(default="total", description="The sum of the rewards, or their long-run average.")
     approximator: ApproximatorSection = Field(default_factory=ApproximatorSection)
     integration: IntegrationSection = Field(default_factory=IntegrationSection)
     solver: SolverSection = Field(default_factory=SolverSection)
@@ -156,6 +158,7 @@ def json_schema(model_only: bool = False) -> dict[str, Any]:
     """JSON Schema for editors."""
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     model, config = ModelSchema.model_json_schema(), Config.model_json_schema()
+    model.pop("required")  # That is the discount, which the average reward does without.
     if model_only:
         return dialect | model
     config["$defs"] |= model.pop("$defs") | {"Model": model}

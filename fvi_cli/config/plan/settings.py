@@ -11,16 +11,18 @@ from fvi_cli.errors import InputError
 from fvi_cli.formulas.tree import Node
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.failures import check_initial
-from fvi_cli.solvers.plan import Approximation, Settings
+from fvi_cli.solvers.plan import Plan, Settings
 
 _SAMPLE = 64  # states at which `initial` is tried ahead of the solver
 
 
-def _check_options(config: Config) -> None:
+def _check_options(config: Config, plan: Plan) -> None:
     """Each way of stopping takes only the options that go with it."""
     given = config.solver.given()
     if config.horizon:
         refuse_other_options(given, ["tolerance", "engine", "scan"], "solver", "a run with a horizon")
+    elif plan.is_undiscounted:
+        refuse_other_options(given, ["tolerance", "max_iterations", "engine"], "solver", f"the {plan.criterion} reward")
     elif config.solver.iterations:
         refuse_other_options(
             given, ["iterations", "initial", "engine", "scan"], "solver", "a fixed number of iterations"
@@ -42,9 +44,9 @@ def _initial(model: Model, text: str | None, scope: Scope) -> Node | None:
     return None
 
 
-def choose_settings(model: Model, config: Config, scope: Scope, approximation: Approximation) -> Settings:
+def choose_settings(model: Model, config: Config, scope: Scope, plan: Plan) -> Settings:
     solver = config.solver
-    _check_options(config)
+    _check_options(config, plan)
     if solver.scan and not model.controls:
         scope.warnings.append("solver.scan has no effect: the model has no continuous action")
     tolerance = solver.tolerance
@@ -55,7 +57,7 @@ def choose_settings(model: Model, config: Config, scope: Scope, approximation: A
         tolerance = stopping_change(model, solver.policy_tolerance)
         stop = "change"
     constant = None
-    if config.bounds.constants and approximation.self_approximating and not model.departures:
+    if config.bounds.constants and plan.approximation.self_approximating and not model.departures:
         constant = sampling_constant(model, config.bounds.constants.given())
     return Settings(
         method=solver.method,

@@ -19,7 +19,7 @@ _EXPECTED_BY_ERROR_TYPE = {
     "model_type": "a mapping, such as {key: value}",
 }
 # The keys that are most often put in the wrong one of the two files.
-_CONFIG_KEYS = ("approximator", "integration", "solver", "accuracy", "seed", "report", "sweep")
+_CONFIG_KEYS = ("approximator", "integration", "solver", "accuracy", "seed", "report", "sweep", "criterion")
 _MODEL_KEYS = ("discount", "states", "actions", "reward", "transition", "shocks", "terminal", "objective")
 
 

@@ -12,6 +12,7 @@ from fvi_cli.error_bounds.certificates.concave.certifier import Concave
 from fvi_cli.error_bounds.certificates.finite import Finite, FiniteByRule
 from fvi_cli.error_bounds.certificates.resampled import Resampled
 from fvi_cli.error_bounds.certificates.sampled import Sampled
+from fvi_cli.error_bounds.certificates.undiscounted import Undiscounted
 from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.records import Certificate, Kind, Term
 from fvi_cli.model.dead_edges import dead_edges
@@ -46,6 +47,8 @@ class Certified:
 
 
 def _candidates(model: Model, plan: Plan) -> list[type[Certifier]]:
+    if plan.is_undiscounted:  # All the others divide by 1 - beta.
+        return [Undiscounted]
     return [way for way in CERTIFIERS if way.is_for(model, plan)]
 
 

@@ -171,8 +171,20 @@ def _value_states(solution: Solution) -> Array:
     return sample_states(solution, max(_FEWEST_VALUE_STATES, min(4 * operator.size, _MOST_VALUE_STATES)), seed=1)
 
 
+def _against_the_closed_form(solution: Solution, report_states: Array) -> Actual | None:
+    """The value error alone, for a finite model that is solved as well as a reference would be."""
+    model = solution.model
+    if model.exact_value is None:
+        return None
+    error = norm(model.at(model.exact_value, solution.operator.states) - solution.values)
+    errors: dict[tuple[str, str | None], float] = {("value_error", None): error} if math.isfinite(error) else {}
+    return Actual("the closed form", errors, true_values=model.at(model.exact_value, report_states))
+
+
 def measure(solution: Solution, certificate: Certificate, report_states: Array, every_bound: bool) -> Actual | None:
     """Without `every_bound`, only a closed form is used, and only the policy table is evaluated."""
+    if solution.plan.is_undiscounted:
+        return _against_the_closed_form(solution, report_states)
     truth = _Truth(solution, certificate, may_solve=every_bound)
     if not truth.knows_values and not truth.policy_formulas:
         return None

@@ -16,12 +16,14 @@ from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import PERIOD, Finite
 from fvi_cli.solvers.later_periods import value_with
+from fvi_cli.solvers.plan import AVERAGE, TOTAL
 from fvi_cli.solvers.solution import Solution
 
 # With no horizon, paths run until discounting has shrunk a reward by e^12, but within these numbers of periods.
 _DECAY = 12
 _FEWEST_PERIODS = 200
 _MOST_PERIODS = 5000
+_UNDISCOUNTED_PERIODS = 1000
 
 _MOST_LABELS = 12  # whose shares are given by period
 
@@ -39,10 +41,12 @@ def _length(solution: Solution, first_period: int, paths: int, periods: int | No
     if horizon and periods and periods > horizon:
         raise InputError(f"--periods is {periods:,}, past the horizon of {horizon:,}", "lower it")
     periods = periods or horizon
+    if periods is None and solution.plan.is_undiscounted:
+        periods = _UNDISCOUNTED_PERIODS
     if periods is None:
         periods = min(max(_FEWEST_PERIODS, math.ceil(_DECAY * model.recursion.effective_periods())), _MOST_PERIODS)
     if burn is None:
-        burn = 0 if horizon or model.can_end else periods // 4
+        burn = 0 if horizon or model.can_end or solution.plan.criterion == TOTAL else periods // 4
     if burn >= periods:
         raise InputError(f"--burn leaves none of the {periods:,} periods", "lower it, or raise --periods")
     variable_count = len(model.states) + len(model.actions)
@@ -62,7 +66,8 @@ def _value_in(solution: Solution, period: int, states: Array) -> Array:
     return value_with(solution, horizon - period, states)
 
 
-def _discounted_reward(done: Solved, paths: Paths) -> dict[str, Any]:
+def _discounted_reward(done: Solved, paths: Paths, burn: int) -> dict[str, Any]:
+    """Under the average criterion, each path's mean reward after the burn-in stands for its total."""
     solution = done.solution
     model = solution.model
     periods, count = paths.rewards.shape
@@ -70,6 +75,8 @@ def _discounted_reward(done: Solved, paths: Paths) -> dict[str, Any]:
     # The computed value stands in for the periods that were not simulated.
     rest = paths.weights[-1] * _value_in(solution, paths.first_period + periods, paths.states[-1])
     totals = model.sign * (earned.sum(axis=0) + np.where(paths.alive[-1], rest, 0.0))
+    if solution.plan.criterion == AVERAGE:
+        totals = model.sign * earned[burn:].mean(axis=0)
     confidence = done.problem.options.confidence
     half_width = math.nan
     if count > 1:
@@ -168,7 +175,7 @@ def simulate(
             "periods": periods,
             "burn": burn,
             "start": model.named(model.states, start),
-            "discounted_reward": _discounted_reward(done, drawn),
+            "discounted_reward": _discounted_reward(done, drawn, burn),
             "moments": {
                 name: moments(values[burn:], counted) for name, values in series.items() if name not in labelled
             },
@@ -179,6 +186,8 @@ def simulate(
             "paths": [_whole_path(series, labelled, drawn, path) for path in range(min(keep, paths))],
             "warnings": done.summary["warnings"],
         }
+        if solution.plan.is_undiscounted:
+            record["criterion"] = solution.plan.criterion
         if solution.plan.horizon:
             record["by_period"] = _by_period(series, labelled, drawn)
     return plain(record)

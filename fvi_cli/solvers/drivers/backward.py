@@ -27,7 +27,7 @@ class BackwardInduction(Driver):
     methods = ("auto", "value_iteration", "backward_induction")
 
     def is_for(self, model: Model, plan: Plan) -> bool:
-        return bool(plan.horizon)
+        return bool(plan.horizon) and not plan.is_undiscounted
 
     def obstacle(self, model: Model, plan: Plan) -> Fault | None:
         if plan.settings.method not in self.methods:

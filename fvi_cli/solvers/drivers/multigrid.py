@@ -29,12 +29,14 @@ class Discounted(Driver):
     methods = ("auto", "value_iteration", "policy_iteration", "modified_policy_iteration", "multigrid")
 
     def is_for(self, model: Model, plan: Plan) -> bool:
-        return not plan.horizon
+        return not plan.horizon and not plan.is_undiscounted
 
     def obstacle(self, model: Model, plan: Plan) -> Fault | None:
         if model.recursion.modulus >= 1:
             cause = f"a discount of {model.recursion.modulus:g} needs a finite horizon"
-            if model.recursion.varying:
+            if model.recursion.modulus == 1:
+                cause += ", unless the states and the actions are finite"
+            if model.varying_discount.names:
                 cause = f"the mean discount reaches {model.recursion.modulus:g}, so it needs a finite horizon"
             return Fault(cause, "add a horizon (the number of periods), or lower the discount", "model.discount")
         if plan.settings.method not in self.methods:

@@ -12,6 +12,7 @@ from functools import cache
 from fvi_cli import clock, progress, timings
 from fvi_cli.errors import InputError
 from fvi_cli.model.recursion import Recursion
+from fvi_cli.model.table import Table
 from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.engine import ArrayEngine
 from fvi_cli.solvers.engines.array.tables import ArrayTables
@@ -19,6 +20,7 @@ from fvi_cli.solvers.engines.array.weights import ArrayWeights
 from fvi_cli.solvers.engines.base import FormulaEngine, TableEngine, WeightEngine
 from fvi_cli.solvers.engines.compiled import loader
 from fvi_cli.solvers.engines.compiled.engine import CompiledEngine, WrittenKernel, write_kernel
+from fvi_cli.solvers.engines.compiled.sweeps import Sweep, compiled_sweep, sweep_source
 from fvi_cli.solvers.engines.compiled.tables import CompiledTables, table_source
 from fvi_cli.solvers.engines.compiled.weights import CompiledWeights, weights_source
 
@@ -50,6 +52,13 @@ def table_engine(array: ArrayTables, recursion: Recursion, request: str, steps: 
     if _compiles(request, lambda: costs.saved_on_table(array.table, steps), table_source):
         return CompiledTables(array.table, recursion)
     return array
+
+
+def sweep_engine(table: Table, request: str) -> Sweep | None:
+    """For a shortest path problem. The array engine has none, and factorises instead."""
+    if _compiles(request, lambda: timings.SAVED_PER_PATH_STATE * table.states, sweep_source):
+        return compiled_sweep(table)
+    return None
 
 
 def weight_engine(request: str, weight_count: float) -> WeightEngine:
