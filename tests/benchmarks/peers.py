@@ -82,7 +82,7 @@ def quantecon_policy(inputs):
     return _quantecon(inputs, "policy_iteration")
 
 
-def mdpsolver(inputs):
+def mdpsolver(inputs, criterion="discounted"):
     """Its modified policy iteration, in parallel. Only its own solving time counts, not the building of its model."""
     import mdpsolver
 
@@ -94,9 +94,39 @@ def mdpsolver(inputs):
     def solve():
         model = mdpsolver.model()
         model.mdp(discount=float(data["beta"]), rewards=rewards, tranMatProbs=chances, tranMatColumns=columns)
-        model.solve(algorithm="mpi", tolerance=1e-6, parallel=True)
+        model.solve(algorithm="mpi", tolerance=1e-6, parallel=True, criterion=criterion)
         solve.seconds = model.getRuntime() / 1000
-        return np.array(model.getValueVector())[[0, -1]]
+        v = np.array(model.getValueVector())
+        if criterion == "average":  # It returns relative values, from which one step gives the average.
+            return np.full(2, np.max(rewards[0] + np.sum(chances[0] * v[columns[0]], axis=1)) - v[0])
+        return v[[0, -1]]
+
+    return solve
+
+
+def mdpsolver_average(inputs):
+    return mdpsolver(inputs, "average")
+
+
+def sparse_value_iteration(inputs):
+    """Value iteration with scipy's sparse product, stopped at a change of 1e-6, which proves nothing."""
+    from scipy.sparse import csr_matrix
+
+    data = np.load(inputs)
+    actions = int(data["a_indices"].max()) + 1
+    moves = csr_matrix((data["data"], data["indices"], data["indptr"]))
+    each = [(data["R"][action::actions].copy(), moves[action::actions]) for action in range(actions)]
+
+    def solve():
+        v = np.zeros(moves.shape[1])
+        change = 1.0
+        while change > 1e-6:
+            following = np.full(len(v), -np.inf)
+            for rewards, matrix in each:
+                np.maximum(following, rewards + matrix @ v, out=following)
+            change = np.abs(following - v).max()
+            v = following
+        return v[[0, -1]]
 
     return solve
 

@@ -70,14 +70,35 @@ def _table(folder, name, beta, rewards, columns, chances):
 
 
 def random_mdp(folder, scale=1):
-    rng, states = np.random.default_rng(0), 100_000 * scale
-    columns = rng.integers(states // 10, size=(states, 10, 10), dtype=np.int32) + np.arange(10, dtype=np.int32) * (
-        states // 10
-    )
+    """Ten actions, each with ten successors that are drawn uniformly from all states."""
+    rng = np.random.default_rng(0)
+    states = round(100_000 * scale)
+    columns = rng.integers(states, size=(states, 10, 10), dtype=np.int32)
     chances = rng.random(columns.shape)
     chances /= chances.sum(axis=2, keepdims=True)
     config, path = _table(folder, f"random{scale}", 0.99, rng.random((states, 10)), columns, chances)
-    return Workload(config, {"quantecon_modified": 4e-6, "mdpsolver": 2e-4}, path, "2x, aim 4x")
+    return Workload(config, {"quantecon_modified": 4e-6, "mdpsolver": 2e-4}, path, "2.5x, aim 4x")
+
+
+def random_average(folder, scale=1):
+    table = random_mdp(folder, scale)
+    config = table.config | {"model": table.config["model"] | {"discount": 1}, "criterion": "average"}
+    return Workload(config, {"mdpsolver_average": 1e-5}, table.inputs, "2x")
+
+
+def gridworld(folder, scale=1):
+    """Each step costs 1 until the corner is reached. It goes to either side one time in ten."""
+    side = round(1000 * scale**0.5)
+    row, column = np.divmod(np.arange(side * side, dtype=np.int32), side)
+    steps = [(-1, 0), (0, 1), (1, 0), (0, -1)]
+    ends = [np.clip(row + down, 0, side - 1) * side + np.clip(column + right, 0, side - 1) for down, right in steps]
+    columns = np.column_stack(ends)[:, [[action, action - 1, (action + 1) % 4] for action in range(4)]]
+    columns[0] = 0
+    rewards = np.full(columns.shape[:2], -1.0)
+    rewards[0] = 0.0
+    chances = np.broadcast_to([0.8, 0.1, 0.1], columns.shape)
+    config, path = _table(folder, f"gridworld{scale}", 1, rewards, columns, chances)
+    return Workload(config, {"sparse_value_iteration": 1e-4}, path, "under 2,000 MB")
 
 
 def inventory(folder, scale=1):
@@ -144,6 +165,16 @@ def drift(folder, scale=1):
     return Workload(config, {"dense_weights": 3e-6}, _saved(folder, "drift", points=_operator(config).points), "5x")
 
 
-WORKLOADS = {
-    f.__name__: f for f in (growth, growth_grid, random_mdp, inventory, savings, labor_small, labor_large, drift)
-}
+_EVERY = (
+    growth,
+    growth_grid,
+    random_mdp,
+    random_average,
+    gridworld,
+    inventory,
+    savings,
+    labor_small,
+    labor_large,
+    drift,
+)
+WORKLOADS = {workload.__name__: workload for workload in _EVERY}

@@ -106,7 +106,7 @@ def test_damaged_and_newer_runs_are_refused():
     record, arrays = json.loads((folder / "run.json").read_text()), dict(np.load(folder / "solution.npz"))
     np.savez(folder / "solution.npz", **arrays | {"values": arrays["values"][:3]})
     assert "damaged" in command("bounds", folder).stderr
-    (folder / "run.json").write_text(json.dumps(record | {"format": 3}))
+    (folder / "run.json").write_text(json.dumps(record | {"format": 4}))
     assert "upgrade" in command("bounds", folder).stderr
 
 
@@ -143,3 +143,18 @@ def test_format_2_always_opens():
     for point in run.summary["points"]:
         assert run.value(point["period"], **point["state"]) == pytest.approx(point["value"])
         assert run.policy(point["period"], **point["state"])["work"] == point["action"]["work"]
+
+
+def test_a_run_of_format_3_opens():
+    folder = ROOT / "tests/fixtures/format-3/average"
+    run = fvi_cli.load_run(folder)
+    assert run.bias(state=[0, 1]) == pytest.approx([0.5, -0.5])
+    assert as_json("bounds", folder)["points"][0]["value"] == pytest.approx(2)
+
+
+def test_a_run_whose_done_column_was_ignored_keeps_its_meaning():
+    folder = ROOT / "tests/fixtures/format-1/ignored-done"
+    assessed = as_json("bounds", folder)
+    assert assessed["points"][0]["value"] == pytest.approx(-10)
+    assert assessed["best"]["value_error"]["value"] < 1e-7
+    assert "'done' are not used" in assessed["warnings"][0]

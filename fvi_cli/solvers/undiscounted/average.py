@@ -36,7 +36,7 @@ def _ceiling(table: Table, gain: Array, bias: Array, left_out: float, settings: 
     """Only `above` and the loops of the proof are set."""
     rows = gains.gain_ceilings(table, bias, left_out)
     above = float(rows.max() - gain.min())
-    if above <= settings.tolerance_or_default or span(gain) <= above / 2:
+    if above <= settings.tolerance_or_default or span(gain) == 0:
         return Proof(above, 0.0)
     components = end_components(table, np.arange(len(rows)))
     by_state = np.full(table.states, -np.inf)

@@ -58,8 +58,8 @@ def _without_dead_ends(table: Table, kept: Array) -> Array:
     dead_ends = np.flatnonzero(ways_on == 0)
     while len(dead_ends):
         _, entries = take_rows(into.indptr, dead_ends)
-        rows = np.unique(into.indices[entries])
-        rows = rows[moves_on[rows]]
+        rows = np.sort(into.indices[entries])
+        rows = rows[moves_on[rows] & (np.diff(rows, prepend=-1) > 0)]
         moves_on[rows] = False
         kept[rows] = False
         owners, losses = np.unique(table.owners[rows], return_counts=True)

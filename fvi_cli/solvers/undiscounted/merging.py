@@ -100,7 +100,10 @@ def unmerged_policy(table: Table, components: Components, merged: Merged, policy
     is_own = (chosen != STOP) & (table.owners[chosen] == np.arange(table.states))
     if is_own.all():
         return chosen
-    rows = np.union1d(components.rows, chosen[is_own])
+    is_kept = np.zeros(len(table.rewards), bool)
+    is_kept[components.rows] = True
+    is_kept[chosen[is_own]] = True
+    rows = np.flatnonzero(is_kept)
     inside = table.only(rows)
     distance = distances(inside, np.flatnonzero(is_own | (chosen == STOP)))
     return np.where(is_own, chosen, rows[approaching(inside, distance)])
