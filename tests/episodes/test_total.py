@@ -232,6 +232,13 @@ def test_every_command(tmp_path):
     assert as_json("check", path)["checked"]["bounds"] == "proved"
 
 
+def test_a_wrong_guess_at_the_bound_is_not_believed(monkeypatch):
+    monkeypatch.setattr("fvi_cli.solvers.undiscounted.ceilings._Attempt.by_scaling", lambda attempt: 0 * attempt.base)
+    with pytest.raises(fvi_cli.SolveError) as caught:
+        fvi_cli.solve(slow_chain(10), {"solver.method": "value_iteration", "solver.max_iterations": 50})
+    assert encloses(caught.value.run, [0.75])
+
+
 def test_a_saved_policy_that_never_arrives_gets_no_tight_bound():
     folder = fvi_cli.solve(gambler()).save("out")
     arrays = dict(np.load(folder / "solution.npz"))
