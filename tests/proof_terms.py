@@ -342,7 +342,7 @@ MUTATIONS = [
              TOTAL + "test_a_saved_policy_that_never_arrives_gets_no_tight_bound"),
     Mutation("loop-reward", CERTIFICATES + "loops.py", "if is_total and not loops.earn_nothing():", "if False:",
              TOTAL + "test_an_end_that_only_seems_one_is_not_proved"),
-    Mutation("loop-closed", CERTIFICATES + "loops.py", "(operator.model.table or loops.are_closed())", "True",
+    Mutation("loop-closed", CERTIFICATES + "loops.py", "not loops.are_closed()", "False",
              TOTAL + "test_an_end_that_only_seems_one_is_not_proved"),
     Mutation("average-reward", UNDISCOUNTED + "gains.py", "errors = reward_errors(table) + ", "errors = ",
              AVERAGE + "test_the_rounding_of_a_reward_counts"),

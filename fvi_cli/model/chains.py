@@ -8,6 +8,8 @@ import numpy as np
 from fvi_cli.arrays import Array, nearest_cell_edges
 from fvi_cli.clock import library
 
+_FAINT = 1e-260  # in place of a probability that underflows. In the long run it matters that the move is possible.
+
 
 class Chain(NamedTuple):
     """matrix[i, j] is the probability of moving from values[i] to values[j]."""
@@ -34,12 +36,14 @@ def rouwenhorst(rho: float, sd: float, mean: float, nodes: int) -> Chain:
         turn_on = staying[switches - on][::-1]
         rows.append(np.convolve(stay_on, turn_on))  # the law of their sum
     half_width = sd * math.sqrt(switches / (1 - rho**2))
-    return Chain(mean + half_width * _even_points(nodes), np.array(rows))
+    return Chain(mean + half_width * _even_points(nodes), np.maximum(rows, _FAINT))
 
 
 def tauchen(rho: float, sd: float, mean: float, nodes: int, width: float) -> Chain:
     """Even nodes over `width` unconditional standard deviations each way, with each cell's normal probability."""
     normal_cdf = library("scipy.special").ndtr
     grid = _even_points(nodes) * width * sd / math.sqrt(1 - rho**2)
-    below_edges = normal_cdf((nearest_cell_edges(grid) - rho * grid[:, None]) / sd)
-    return Chain(mean + grid, np.diff(below_edges, axis=1))
+    edges = (nearest_cell_edges(grid) - rho * grid[:, None]) / sd
+    # Each cell is measured from its own tail, where no digits cancel.
+    matrix = np.where(edges[:, :-1] > 0, -np.diff(normal_cdf(-edges)), np.diff(normal_cdf(edges)))
+    return Chain(mean + grid, np.maximum(matrix, _FAINT))

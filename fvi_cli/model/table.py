@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fvi_cli.arrays import Array
+from fvi_cli.arrays import EPS, Array
 
 
 class PairErrors(NamedTuple):
@@ -97,3 +97,8 @@ def take_rows(indptr: Array, rows: Array) -> tuple[Array, Array]:
     # All entries of a row move by the same distance: from the row's old start to its new one.
     shifts = indptr[rows] - new_indptr[:-1]
     return new_indptr, np.arange(new_indptr[-1]) + np.repeat(shifts, lengths)
+
+
+def lacking(shortfalls: Array) -> Array:
+    """What discounts lack of 1, with 0 for mere rounding. A table's `errors` cover that."""
+    return np.where(np.abs(shortfalls) <= 4 * EPS, 0.0, shortfalls)

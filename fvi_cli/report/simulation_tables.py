@@ -20,7 +20,10 @@ def _reward_table(record: Record) -> Table:
     reward = record["discounted_reward"]
     title = f"{record.get('criterion', 'discounted').capitalize()} reward, with its {reward['confidence']:.0%} interval"
     row = [Figure(reward[key], digits=7) for key in ("mean", "lower", "upper", "computed_value")]
-    return Table(title, ["simulated", "lower", "upper", "computed value"], [row])
+    table = Table(title, ["simulated", "lower", "upper", "computed value"], [row])
+    if record.get("criterion") == "average":
+        table.notes.append("paths that have not settled after the burn-in make these differ; raise --periods")
+    return table
 
 
 def _moments_table(moments_by_series: Record) -> Table:

@@ -120,3 +120,30 @@ def test_what_does_not_go_with_it(overrides, says):
 
 def test_a_continuous_model_with_no_discount_is_refused():
     assert "unless the states and the actions are finite" in refusal(simple(discount=1))
+
+
+def of_a_chain(nodes, rho):
+    chain = {"process": "ar1", "rho": rho, "sd": 0.1, "nodes": nodes, "method": "tauchen"}
+    return {"model": {"states": {"z": chain}, "actions": {"a": {"values": [0]}}, "reward": "z"}, "criterion": "average"}
+
+
+def test_both_tails_of_a_persistent_chain_count():
+    assert encloses(fvi_cli.solve(of_a_chain(3, 0.98)), [0] * 3)
+
+
+def test_a_move_too_rare_for_doubles_rules_out_a_proof():
+    for config in (of_a_chain(5, 0.9999), average(np.array([[[1, 1e-260]], [[0, 1]]]), [0, 1])):
+        assert fvi_cli.solve(config).summary["best"]["value_error"]["kind"] == "estimated"
+
+
+def test_a_rare_end_is_an_end():
+    moves = {0: {0: [(1 - 5e-16, 0, 1, False), (5e-16, 0, 0, True)]}}
+    assert encloses(fvi_cli.solve({"model": {"table": moves}, "criterion": "average"}), [0])
+
+
+def test_a_gain_that_lies_far_away():
+    count = 1500
+    onward = sparse.csr_array((np.ones(count), (np.arange(count), np.minimum(np.arange(count) + 1, count - 1))))
+    rewards = np.column_stack((np.ones(count), np.zeros(count)))
+    rewards[-1, 0] = 2
+    assert encloses(fvi_cli.solve(average([sparse.identity(count), onward], rewards)), [2] * 5)

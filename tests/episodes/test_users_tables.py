@@ -185,3 +185,14 @@ def test_final_states(tmp_path):
     simulated = as_json("simulate", "m.yaml", "--periods", 60)
     assert simulated["distribution"]["state"]["probabilities"] == [1, 0]
     assert simulated["discounted_reward"]["mean"] == pytest.approx(12, abs=1)
+
+
+def test_what_could_be_misread_says_so():
+    assert "state by state" in run_of(probabilities=P.reshape(6, 3), rewards=R).summary["warnings"][0]
+    assert "masked" in refusal({"discount": 0.9, "table": {"probabilities": P, "rewards": np.ma.masked_less(R, 0)}})
+    assert "not a list of" in refusal({"discount": 0.9, "table": {0: {0: [(1, 0, 1, "False")]}}})
+    book = openpyxl.Workbook()
+    book.active.append([*HEADER.split(","), "done"])
+    book.active.append([0, 0, 0, 1, 1, "=1=1"])
+    book.save("t.xlsx")
+    assert "'=1=1' does not say" in refusal({"discount": 0.9, "table": {"file": "t.xlsx"}})

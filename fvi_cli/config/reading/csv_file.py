@@ -17,6 +17,7 @@ from fvi_cli.formulas.tokens import tidy
 _TRUE = ("true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "verdadero", "vero", "waar")
 _FALSE = ("false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso", "onwaar", "")
 _FLAGS = dict.fromkeys(_TRUE, True) | dict.fromkeys(_FALSE, False)
+_NEXT_STATE = COLUMNS.index("next_state")
 _MOST_FAULTS = 10 * InputError.SHOWN  # In a large file that is wrong throughout, more would only fill memory.
 
 
@@ -71,6 +72,9 @@ class Cells:
             is_markdown_rule = line == header.line + 1 and not "".join(cells).strip("-:")
             if line <= header.line or not any(cells) or is_markdown_rule:
                 continue
+            is_done = self._is_done(line, row)
+            if is_done and not cells[_NEXT_STATE]:  # It does not matter where such a move leads.
+                cells[_NEXT_STATE] = cells[0]
             if len(row) > header.width and any(cell.strip() for cell in row[header.width :]):
                 cause = f"the row has {len(row)} cells and the header {header.width}"
                 self.note(line, cause, "quote any cell that holds a comma")
@@ -78,7 +82,7 @@ class Cells:
                 empty = COLUMNS[cells.index("")]
                 self.note(line, f"'{empty}' is empty", "fill it in, or delete the row")
             else:
-                flat += (line, self._is_done(line, row))
+                flat += (line, is_done)
                 for known, cell in zip(codes_by_text, cells):
                     flat.append(known.setdefault(cell, len(known)))
         if not flat:

@@ -68,28 +68,38 @@ def _as_cell(value: Any) -> str:
     return str(value)
 
 
+def _worksheets(openpyxl: Any, path: Path, computed: bool) -> list[list[list[str]]]:
+    """The cells of each sheet: with `computed`, a formula's saved value, and otherwise its text."""
+    found = []
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They are about styles.
+        for worksheet in openpyxl.load_workbook(file, read_only=True, data_only=computed).worksheets:
+            worksheet.reset_dimensions()  # Some programs record a wrong size.
+            found.append([[_as_cell(value) for value in row] for row in worksheet.iter_rows(values_only=True)])
+    return found
+
+
 def _workbook_sheets(path: Path) -> list[Sheet]:
     try:
         import openpyxl
     except ImportError:
         raise file_error(path, "reading a workbook needs openpyxl", "install it, or save the sheet as CSV") from None
-    sheets = []
     try:
         check_unpacked_size(path, limits.CSV_BYTES)
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They are about styles.
-            for worksheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                worksheet.reset_dimensions()  # Some programs record a wrong size.
-                cells = ([_as_cell(value) for value in row] for row in worksheet.iter_rows(values_only=True))
-                rows = partial(iter, list(enumerate(cells, start=1)))
-                sheets.append(Sheet(rows, rows))
+        worksheets = _worksheets(openpyxl, path, computed=False)
+        if any(cell.startswith("=") for rows in worksheets for row in rows for cell in row):
+            # A formula that was never computed keeps its text, which is then refused like any other that is no number.
+            for rows, computed_rows in zip(worksheets, _worksheets(openpyxl, path, computed=True)):
+                for row, computed in zip(rows, computed_rows):
+                    row[:] = [value or text for text, value in zip(row, computed)]
     except OSError as error:
         raise unreadable(path, error) from None
     except InputError:
         raise
     except Exception as error:  # A damaged workbook fails in zipfile, in the XML parser or in openpyxl.
         raise file_error(path, f"this is not an .xlsx workbook ({error!s:.120})", "save it again, or as CSV") from None
-    return sheets
+    numbered = [partial(enumerate, rows, 1) for rows in worksheets]
+    return [Sheet(rows, rows) for rows in numbered]
 
 
 def _sheets(path: Path) -> list[Sheet]:

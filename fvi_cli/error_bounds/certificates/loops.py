@@ -4,15 +4,19 @@ Elsewhere a rounding error counts once for each step. In such a loop any error a
 least reward would make a total infinite, and the least chance of leaving would be taken in the end.
 """
 
+import math
+
 import numpy as np
 
 from fvi_cli.arrays import Array, blocks, product
 from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.formulas.ranges import Interval, Region
-from fvi_cli.formulas.tree import Node, constant, replace, variable
+from fvi_cli.formulas.tree import Node, constant, replace, variable, walk
 from fvi_cli.integration.rules import cut_shocks
+from fvi_cli.model.laws import Outcomes
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.base import Operator
+from fvi_cli.solvers.undiscounted.closed import FAINT, is_faint
 from fvi_cli.solvers.undiscounted.results import Proof
 
 _MOST_ROWS = 3000  # that are looked at one by one
@@ -74,10 +78,19 @@ class _Loops:
                 return False
         return True
 
+    def can_underflow(self) -> bool:
+        """Whether a possible outcome may have been given the probability 0."""
+        model = self.model
+        rarest = math.prod(law.probabilities.min() for law in model.shocks.values() if isinstance(law, Outcomes))
+        return rarest <= FAINT or any(node.op in ("exp", "pow") for node in walk([model.weight]))
+
     def are_closed(self) -> bool:
         model = self.model
+        has_faint_moves = is_faint(self.table)[self.rows].any()
+        if model.table is not None:
+            return not has_faint_moves
         is_cut = any(move.uses(cut_shocks(model)) for move in model.transition.values())
-        if not is_cut and self.has_sure_weights():
+        if not (is_cut or has_faint_moves or self.can_underflow()) and self.has_sure_weights():
             return True
         own_labels = self.labels[self.table.owners[self.rows]]
         order = np.argsort(own_labels, kind="stable")
@@ -119,6 +132,6 @@ def doubt_about_loops(operator: Operator, proof: Proof, is_total: bool) -> str |
         return None
     if is_total and not loops.earn_nothing():
         return "a reward that can be repeated for ever is 0 only to within rounding; write it so that it is exactly 0"
-    if not loops.are_undiscounted() or not (operator.model.table or loops.are_closed()):
-        return "some states seem never to be left, but a very rare outcome might leave them; give the shocks a max"
+    if not loops.are_undiscounted() or not loops.are_closed():
+        return "some states seem never to be left, but a very rare outcome might leave them"
     return None

@@ -16,7 +16,8 @@ from fvi_cli.solvers.operators.build import build_operator
 from fvi_cli.solvers.plan import AVERAGE, TOTAL, Plan
 from fvi_cli.solvers.solution import Solution
 from fvi_cli.solvers.undiscounted import average, total
-from fvi_cli.solvers.undiscounted.closed import closed
+from fvi_cli.solvers.undiscounted.closed import FAINT, closed, is_faint
+from fvi_cli.solvers.undiscounted.gains import Gains
 from fvi_cli.solvers.undiscounted.results import Answer, NoTotal, Proof
 
 _ABOVE_ONE = 1e-12  # A mean discount that is above 1 by more than this is not so through rounding.
@@ -24,9 +25,11 @@ _TOLERABLE_GAP = 1e-6  # of the values. Above it and our own tolerance there is 
 _OTHER_CRITERIA = "use 'criterion: average', a horizon, or a discount below 1"
 
 
-def left_out(model: Model) -> float:
-    """The probability that each row of the model's table may lack."""
-    return LEFT_OUT_PROBABILITY * len(cut_shocks(model))
+def _left_out(operator: Operator) -> float:
+    """The probability that each row of the closed table may lack."""
+    table = operator.table
+    assert table is not None
+    return LEFT_OUT_PROBABILITY * len(cut_shocks(operator.model)) + FAINT * table.widest * bool(is_faint(table).any())
 
 
 def _closed_table(operator: Operator) -> Table:
@@ -62,8 +65,10 @@ def _with_status(solution: Solution, answer: Answer) -> Solution:
     figures = f"the gap is {gap:.3g} and the tolerance {tolerance:g}"
     if not answer.finished:
         cause = f"the iteration did not converge in {answer.iterations:,} steps"
-        message = f"{cause}: {figures}\n  Fix: raise solver.max_iterations, or use solver.method: auto"
-        return replace(solution, status="not_converged", message=message)
+        fix = "raise solver.max_iterations"
+        if settings.method != "auto":
+            fix += ", or use solver.method: auto"
+        return replace(solution, status="not_converged", message=f"{cause}: {figures}\n  Fix: {fix}")
     is_ours = settings.tolerance is None or settings.lenient
     if is_ours and gap <= _TOLERABLE_GAP * max(norm(solution.values), 1.0):
         return replace(solution, warnings=(f"rounding keeps the gap at {gap:.2g}, above the tolerance {tolerance:g}",))
@@ -74,7 +79,7 @@ def _with_status(solution: Solution, answer: Answer) -> Solution:
 
 def _solution(operator: Operator, plan: Plan, answer: Answer) -> Solution:
     own = slice(operator.size)  # A closed table may have one state more.
-    if not np.isfinite(answer.values).all():
+    if len(answer.values) < operator.size or not np.isfinite(answer.values).all():
         raise SolveError(
             f"overflow: a policy's value cannot be computed\n  Fix: rescale the reward; or {_OTHER_CRITERIA}"
         )
@@ -126,7 +131,7 @@ class TotalReward(_Undiscounted):
 
     def _answer(self, operator: Operator, plan: Plan) -> Answer:
         try:
-            return total.solve_total(_closed_table(operator), left_out(operator.model), plan.settings)
+            return total.solve_total(_closed_table(operator), _left_out(operator), plan.settings)
         except NoTotal as error:
             raise _no_total(operator, error) from None
 
@@ -152,7 +157,7 @@ class AverageReward(_Undiscounted):
             answer, start = average.by_relative_values(operator, plan.settings)
             if answer:
                 return answer
-        return average.by_policy_iteration(_closed_table(operator), start, left_out(operator.model), plan.settings)
+        return average.by_policy_iteration(_closed_table(operator), start, _left_out(operator), plan.settings)
 
 
 def solve_on(operator: Operator, plan: Plan) -> Solution:
@@ -176,10 +181,10 @@ def proof_of(solution: Solution) -> Proof:
     policy = extended(operator.encode(solution.actions), len(table.rewards) - 1)
     if (policy < 0).any():
         return Proof(math.inf, math.inf)
-    lost = left_out(solution.model)
+    lost = _left_out(operator)
     settings = solution.plan.settings
     if solution.bias is not None:
-        return average.prove_average(table, values, extended(solution.bias, 0.0), policy, lost, settings)
+        return average.prove_average(table, Gains(values, extended(solution.bias, 0.0), policy), lost, settings)
     try:
         resting, _ = total.as_shortest_path(table)
     except NoTotal as error:

@@ -11,7 +11,7 @@ from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import Recursion
-from fvi_cli.model.table import PairErrors, Table
+from fvi_cli.model.table import PairErrors, Table, lacking
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.chain import Chain
 from fvi_cli.solvers.engines import costs
@@ -67,7 +67,7 @@ class TableOperator(Operator):
             table,
             data=data * table.per_entry(discounts),
             errors=PairErrors(reward_errors, np.where(is_final, 0.0, errors)),
-            ending=(1 - discounts) + discounts * ending,
+            ending=lacking(1 - discounts) + discounts * ending,
             done=None,
         )
 

@@ -16,7 +16,7 @@ from fvi_cli.integration.independent import Parts
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
-from fvi_cli.model.table import PairErrors, Table, starts
+from fvi_cli.model.table import PairErrors, Table, lacking, starts
 from fvi_cli.model.variables import Finite
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.engines.array.means import Means
@@ -186,7 +186,7 @@ class _Tabulation:
             whole.indices,
             whole.data,
             PairErrors(whole.reward_errors, whole.probability_errors),
-            ending=whole.ending if self.lost else None,
+            ending=lacking(whole.ending) if self.lost else None,
             additions=sum(len(part.rule) + 1 for part in self.moves),
         )
 

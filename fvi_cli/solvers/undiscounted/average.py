@@ -17,12 +17,13 @@ from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.plan import Settings
 from fvi_cli.solvers.undiscounted import gains
 from fvi_cli.solvers.undiscounted.ceilings import Ceilings
-from fvi_cli.solvers.undiscounted.closed import best_rows, negated_chain
-from fvi_cli.solvers.undiscounted.graph import end_components
-from fvi_cli.solvers.undiscounted.merging import by_group
+from fvi_cli.solvers.undiscounted.closed import negated_chain
+from fvi_cli.solvers.undiscounted.graph import Components, end_components
+from fvi_cli.solvers.undiscounted.merging import STOP, merge, unmerged_policy
 from fvi_cli.solvers.undiscounted.results import Answer, Proof
+from fvi_cli.solvers.undiscounted.shortest_path import ShortestPath, most_policies
 
-_MOST_POLICIES = 1000
+_MOST_POLICIES = 200  # for sweeps, and for improving the bias
 _MOST_STEPS = 100_000  # of value iteration
 _WORTH_SWEEPING = 20_000  # entries. A smaller table is solved exactly at once.
 _SWEEPS = 64  # for each policy
@@ -32,30 +33,51 @@ _STEP_GAIN = 0.5  # Sweeps give way to exact solves once steps leave more than t
 _SLOW_STEPS = 3  # this many times.
 
 
-def _ceiling(table: Table, gain: Array, bias: Array, left_out: float, settings: Settings) -> Proof:
-    """Only `above` and the loops of the proof are set."""
+def _ceiling(table: Table, gain: Array, bias: Array, left_out: float, settings: Settings, solves: bool) -> Proof:
+    """Only `above` and the loops of the proof are set.
+
+    Unless it `solves` the end components, the bias must suit them.
+    """
+    enough = settings.tolerance_or_default
     rows = gains.gain_ceilings(table, bias, left_out)
-    above = float(rows.max() - gain.min())
-    if above <= settings.tolerance_or_default or span(gain) == 0:
-        return Proof(above, 0.0)
+    everywhere = float(rows.max() - gain.min())
+    if everywhere <= enough:
+        return Proof(everywhere, 0.0)
     components = end_components(table, np.arange(len(rows)))
-    by_state = np.full(table.states, -np.inf)
-    np.maximum.at(by_state, table.owners[components.rows], rows[components.rows])
-    stop_rewards = by_group(components.labels, by_state)[components.labels]
-    errors = table.errors and table.errors._replace(reward=np.zeros(len(rows)))
-    unpaid = replace(table, rewards=np.zeros(len(rows)), errors=errors)
-    ceilings = Ceilings(unpaid, gain, components, stop_rewards, left_out, settings.engine)
-    excess = float(ceilings.excess(settings.tolerance_or_default).max())
-    return Proof(min(above, excess), 0.0, components.rows, components.labels)
+    rows = rows[components.rows]
+    owners = table.owners[components.rows]
+    if solves and (rows - gain[owners]).max() > enough / 2:
+        inside = gains.solve_components(table, components, None, most_policies(table))
+        rows = gains.gain_ceilings(inside.table, inside.found.bias, left_out)
+    above = float(rows.max() - gain.min())
+    if above > enough:
+        by_label = np.full(table.states, -np.inf)
+        np.maximum.at(by_label, components.labels[owners], rows)
+        ceilings = Ceilings(_unpaid(table), gain, components, by_label[components.labels], left_out, settings.engine)
+        above = min(above, float(ceilings.excess(enough).max()))
+    if not above < everywhere:
+        return Proof(everywhere, 0.0)
+    return Proof(above, 0.0, components.rows, components.labels)
 
 
-def prove_average(table: Table, gain: Array, bias: Array, policy: Array, left_out: float, settings: Settings) -> Proof:
-    best = _ceiling(table, gain, bias, left_out, settings)
-    own = _ceiling(negated_chain(table, policy), -gain, -bias, left_out, settings)
-    noise = EPS * norm(gain)
-    if len(own.loops) and not len(best.loops):  # Each of the policy's closed classes lies within an end component.
-        best = Proof(best.above, 0.0, policy[own.loops], own.labels)
+def _unpaid(table: Table) -> Table:
+    nothing = np.zeros(len(table.rewards))
+    return replace(table, rewards=nothing, errors=table.errors and table.errors._replace(reward=nothing))
+
+
+def _with_the_policy(best: Proof, table: Table, found: gains.Gains, left_out: float, settings: Settings) -> Proof:
+    own = _ceiling(negated_chain(table, found.policy), -found.gain, -found.bias, left_out, settings, solves=False)
+    noise = EPS * norm(found.gain)
+    if len(own.loops) and not len(best.loops):  # Otherwise the policy's closed classes lie within those loops.
+        best = Proof(best.above, 0.0, found.policy[own.loops], own.labels)
     return best._replace(above=best.above + noise, below=own.above + noise)
+
+
+def prove_average(table: Table, found: gains.Gains, left_out: float, settings: Settings) -> Proof:
+    if not np.isfinite(found.bias).all():
+        return Proof(math.inf, math.inf)
+    best = _ceiling(table, found.gain, found.bias, left_out, settings, solves=True)
+    return _with_the_policy(best, table, found, left_out, settings)
 
 
 def _swept(chain: Chain, h: Array, target: float) -> Array:
@@ -150,11 +172,39 @@ def by_relative_values(operator: Operator, settings: Settings) -> tuple[Answer |
     return None, iteration.step.policy
 
 
+def _heading_for_the_best(
+    table: Table, components: Components, inside: gains.Inside, engine: str
+) -> tuple[Array, Array]:
+    """The best gain from each state and a policy for it. Stopping in a component pays that one's gain."""
+    stop_rewards = np.full(table.states, -np.inf)
+    stop_rewards[inside.members] = inside.found.gain
+    # Measured from the least gain, all values are exactly 0 where there is only one.
+    least = inside.found.gain.min()
+    merged = merge(_unpaid(table), components.labels, stop_rewards - least)
+    path = ShortestPath(merged.table, engine)
+    path.iterate_policies(most_policies(merged.table))
+    policy = unmerged_policy(table, components, merged, path.policy)
+    stays = (merged.origins[path.policy[merged.labels]] == STOP)[inside.members]
+    policy[inside.members[stays]] = components.rows[inside.found.policy[stays]]
+    return least + path.values[merged.labels], policy
+
+
 def by_policy_iteration(table: Table, start: Array | None, left_out: float, settings: Settings) -> Answer:
-    if start is None:
-        start = best_rows(table, table.rewards)
-    found = gains.iterate_policies(table, start, settings.max_iterations or _MOST_POLICIES)
-    proof = Proof(math.inf, math.inf)
-    if np.isfinite(found.bias).all():
-        proof = prove_average(table, found.gain, found.bias, found.policy, left_out, settings)
-    return Answer(found.gain, found.policy, proof, found.iterations, "policy_iteration", found.converged, found.bias)
+    most = settings.max_iterations or most_policies(table)
+    components = end_components(table, np.arange(len(table.rewards)))
+    inside = gains.solve_components(table, components, start, most)
+    found = inside.found
+    if inside.table is table or not np.isfinite(found.gain).all():
+        proof = prove_average(table, found, left_out, settings)
+    else:
+        gain, policy = _heading_for_the_best(table, components, inside, settings.engine)
+        found = gains.with_the_best_bias(table, gain, policy, min(most, _MOST_POLICIES))
+        proof = prove_average(table, found, left_out, settings)
+        if not proof.gap <= settings.tolerance_or_default:  # Rows that all but keep the gain can lose it in the end.
+            plain = gains.evaluate(table, policy)._replace(gain=gain)
+            plain_proof = prove_average(table, plain, left_out, settings)
+            if not proof.gap <= plain_proof.gap:
+                found = plain
+                proof = plain_proof
+    iterations = inside.found.iterations
+    return Answer(found.gain, found.policy, proof, iterations, "policy_iteration", inside.found.converged, found.bias)

@@ -13,8 +13,8 @@ import numpy as np
 from fvi_cli.arrays import EPS, Array, norm, span
 from fvi_cli.model.table import Table
 from fvi_cli.solvers.undiscounted.closed import drift, precision, reward_errors
-from fvi_cli.solvers.undiscounted.graph import Components, state_graph, strong_components
-from fvi_cli.solvers.undiscounted.merging import by_group, leaving_chances, merge
+from fvi_cli.solvers.undiscounted.graph import Components, end_components, state_graph, strong_components
+from fvi_cli.solvers.undiscounted.merging import STOP, by_group, leaving_chances, merge
 from fvi_cli.solvers.undiscounted.shortest_path import ShortestPath
 
 # Every step is granted a margin, as a share of the largest residual. A wide one leaves room for a rough solve, and a
@@ -120,8 +120,15 @@ class Ceilings:
             graph.eliminate_zeros()
             coarser = strong_components(graph)
             if coarser.max() < labels.max():
-                labels = coarser
+                labels = self._with_free_loops_merged(coarser, is_free)
                 yield labels
+
+    def _with_free_loops_merged(self, labels: Array, is_free: Array) -> Array:
+        """Merging can close new loops of rows that cost nothing. With a margin, those would gain for ever."""
+        merged = merge(self.table, labels, self.stop_rewards)
+        is_unpaid = is_free & (self.table.rewards >= -reward_errors(self.table))
+        rows = np.flatnonzero((merged.origins != STOP) & is_unpaid[merged.origins])
+        return np.unique(end_components(merged.table, rows).labels[labels], return_inverse=True)[1]
 
     def excess(self, enough: float) -> Array:
         """At each state, how far the best total can be above `values`; infinity if no bound is found.

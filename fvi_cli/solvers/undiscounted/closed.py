@@ -8,8 +8,7 @@ import numpy as np
 from fvi_cli.arrays import EPS, Array, blocks
 from fvi_cli.model.table import PairErrors, Table
 
-_IMPOSSIBLE = 1e-250  # Distributions use probabilities below this to stand for 0.
-_ROUNDED_ENDING = 4 * EPS  # A discount this near to 1 is 1. The table's `errors` cover the difference.
+FAINT = 1e-250  # A move that is less likely is left out. Some distributions use such probabilities for 0.
 _BLOCK_ENTRIES = 1 << 17
 _FURTHER_ROUNDINGS = 8  # beside one for each term: converting, rescaling, subtracting and multiplying
 
@@ -17,12 +16,20 @@ _FURTHER_ROUNDINGS = 8  # beside one for each term: converting, rescaling, subtr
 def closed(table: Table) -> Table:
     """The table without its impossible moves. If its rows can end, they lead to one more state, which earns nothing."""
     if table.ending is not None:
-        table = _with_an_end(table, np.where(table.ending > _ROUNDED_ENDING, table.ending, 0.0))
-    is_possible = table.data > _IMPOSSIBLE
+        table = _with_an_end(table, np.maximum(table.ending, 0.0))
+    is_possible = table.data > FAINT
     if is_possible.all():
         return table
     indptr = np.append(0, np.cumsum(np.add.reduceat(is_possible, table.indptr[:-1], dtype=np.int64)))
     return replace(table, indptr=indptr, indices=table.indices[is_possible], data=table.data[is_possible])
+
+
+def is_faint(table: Table) -> Array:
+    """For each row, whether `closed` leaves out a move of it that is possible."""
+    found = np.logical_or.reduceat((table.data > 0) & (table.data <= FAINT), table.indptr[:-1])
+    if table.ending is not None:
+        found |= (table.ending > 0) & (table.ending <= FAINT)
+    return found
 
 
 def _with_an_end(table: Table, ending: Array) -> Table:

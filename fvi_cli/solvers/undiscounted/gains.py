@@ -1,8 +1,10 @@
-"""The long-run average reward, or *gain*, of a table: Howard's policy iteration for any number of closed classes.
+"""The long-run average reward, or *gain*, by Howard's policy iteration (Puterman 1994, sections 9.2 and 9.5).
 
-Puterman (1994), section 9.2. Periodic chains need no special care here.
+Periodic chains need no special care here.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +13,23 @@ from fvi_cli import progress
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.clock import library
 from fvi_cli.model.table import Table
+from fvi_cli.solvers.chain import Rows
 from fvi_cli.solvers.undiscounted.closed import best_rows, drift, precision, reward_errors
-from fvi_cli.solvers.undiscounted.graph import leaves, state_graph, strong_components
+from fvi_cli.solvers.undiscounted.graph import (
+    Components,
+    approaching,
+    distances,
+    leaves,
+    state_graph,
+    strong_components,
+)
 from fvi_cli.solvers.undiscounted.linear import LinearSolver, generator
+from fvi_cli.solvers.undiscounted.merging import by_group
 
 _EQUAL_GAINS = 1e-13  # of the rewards
+_PLAIN_POLICIES = 8  # After so many, each step looks ahead,
+_MOST_LOOKAHEAD = 512  # by twice as many periods as the last, up to this.
 _NOISE = 16 * EPS  # of the bias
-_SLIGHT = 100  # A row that seldom moves to another gain is judged by a margin that much smaller, but for this factor.
 _SOLVES = 3  # of each system: the later ones are for what the earlier ones left
 
 
@@ -82,36 +94,100 @@ class _Evaluator:
         return gain, bias
 
 
-def _improved(table: Table, present: Gains) -> Array:
-    """First towards a higher gain. Only where no state has one, towards a higher bias among rows that keep the gain."""
-    policy = present.policy
-    equal = _EQUAL_GAINS * norm(table.rewards[policy])
-    rises, sizes = drift(table, present.gain, ignoring=equal)
-    rises[np.abs(rises) <= equal * np.minimum(sizes / (np.ptp(present.gain) or 1.0) * _SLIGHT, 1.0)] = 0.0
-    own = rises[policy]
-    best = best_rows(table, rises)
-    gains = rises[best] > np.maximum(own, 0.0)
-    if not gains.any():
-        keeps_gain = rises >= np.minimum(own, 0.0)[table.owners]
-        scores = np.where(keeps_gain, table.rewards + drift(table, present.bias).mean, -np.inf)
-        best = best_rows(table, scores)
-        gains = scores[best] > scores[policy] + _NOISE * (norm(present.bias) + norm(present.gain))
+def evaluate(table: Table, policy: Array) -> Gains:
+    return Gains(*_Evaluator().evaluate(table.only(policy)), policy)
+
+
+def _greedy(table: Table, bias: Array, policy: Array, allowed: Array | bool = True) -> Array:
+    scores = np.where(allowed, table.rewards + drift(table, bias).mean, -np.inf)
+    best = best_rows(table, scores)
+    gains = scores[best] > scores[policy] + _NOISE * (norm(bias) + norm(table.rewards[policy]))
     return np.where(gains, best, policy)
 
 
-def iterate_policies(table: Table, policy: Array, most: int) -> Gains:
+def _looking_ahead(table: Table, bias: Array, periods: int) -> Array:
+    """A gain that lies many steps away would otherwise reach one more state with each policy."""
+    mean = Rows(table.indptr, table.indices, table.data).multiplier(table.states, long_job=True)
+    for _ in range(periods):
+        bias = np.maximum.reduceat(table.rewards + mean(bias), table.first[:-1])
+    return bias
+
+
+def _towards_the_best_classes(table: Table, labels: Array, present: Gains) -> Array | None:
+    """In each component where the policy has a worse closed class too, the other states head for the best ones."""
+    chain = table.only(present.policy)
+    classes = strong_components(state_graph(chain))
+    is_recurrent = ~np.isin(classes, classes[leaves(chain, classes)])
+    best = by_group(labels, np.where(is_recurrent, present.gain, -np.inf))[labels]
+    is_worse = is_recurrent & (present.gain < best - _EQUAL_GAINS * norm(chain.rewards))
+    if not is_worse.any():
+        return None
+    keeps = (is_recurrent & ~is_worse) | ~np.isin(labels, labels[is_worse])
+    return np.where(keeps, present.policy, approaching(table, distances(table, np.flatnonzero(keeps))))
+
+
+def _iterate(table: Table, policy: Array, most: int, improved: Callable[[Gains, set[int]], Array]) -> Gains:
     evaluator = _Evaluator()
-    seen = set()
+    seen: set[int] = set()
     for count in range(1, most + 1):
         progress.report(f"{table.states:,} states, policy {count}")
         found = Gains(*evaluator.evaluate(table.only(policy)), policy, count)
         if not np.isfinite(found.bias).all():
             break
         seen.add(hash(policy.tobytes()))
-        policy = _improved(table, found)
+        policy = improved(found, seen)
         if hash(policy.tobytes()) in seen:  # It is the same policy, or rounding has led back to an earlier one.
             return found
     return found._replace(converged=False)
+
+
+def within_components(table: Table, labels: Array, policy: Array, most: int) -> Gains:
+    """For a table that consists of end components, each of which has one best gain."""
+
+    def improved(present: Gains, seen: set[int]) -> Array:
+        redirected = _towards_the_best_classes(table, labels, present)
+        if redirected is not None:
+            return redirected
+        plain = _greedy(table, present.bias, present.policy)
+        if present.iterations <= _PLAIN_POLICIES or np.array_equal(plain, present.policy):
+            return plain
+        periods = min(2 ** (present.iterations - _PLAIN_POLICIES), _MOST_LOOKAHEAD)
+        farsighted = _greedy(table, _looking_ahead(table, present.bias, periods), plain)
+        return plain if hash(farsighted.tobytes()) in seen else farsighted
+
+    return _iterate(table, policy, most, improved)
+
+
+def with_the_best_bias(table: Table, gain: Array, policy: Array, most: int) -> Gains:
+    """From a policy with the best `gain`, one that also does well on the way, among the rows that keep that gain."""
+    rises = drift(table, gain, ignoring=_EQUAL_GAINS * norm(table.rewards[policy]))
+    allowed = rises.mean >= -_EQUAL_GAINS * rises.size
+    allowed[policy] = True
+    return _iterate(table, policy, most, lambda present, _: _greedy(table, present.bias, present.policy, allowed))
+
+
+class Inside(NamedTuple):
+    """The end components as a table of their own. `members` are its states in the whole, and `found` solves it."""
+
+    members: Array
+    table: Table
+    labels: Array
+    found: Gains
+
+
+def solve_components(table: Table, components: Components, start: Array | None, most: int) -> Inside:
+    """`start` is a policy of the whole table."""
+    members = np.flatnonzero(components.member)
+    inside = table
+    if len(components.rows) < len(table.rewards):
+        own = table.only(components.rows)
+        first = np.append(own.first[members], own.first[-1])
+        inside = replace(own, first=first, indices=np.searchsorted(members, own.indices).astype(np.int32))
+    scores = inside.rewards
+    if start is not None:
+        scores = (start[table.owners[components.rows]] == components.rows).astype(float)
+    labels = components.labels[members]
+    return Inside(members, inside, labels, within_components(inside, labels, best_rows(inside, scores), most))
 
 
 def gain_ceilings(table: Table, bias: Array, left_out: float) -> Array:

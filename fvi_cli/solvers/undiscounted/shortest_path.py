@@ -30,6 +30,11 @@ _WINDOW_GAIN = 1e-5  # The states beyond it are still wrong, so it is not worth 
 _PASS_GAIN = 0.3  # Sweeps give way to policy iteration once a pass leaves more than this share of the change.
 
 
+def most_policies(table: Table) -> int:
+    """The default cap. Along a line of states, each policy may mend only one."""
+    return 1000 + table.states
+
+
 class ShortestPath:
     """`values` and `policy` are improved in place. `engine` is a request."""
 

@@ -4,8 +4,6 @@ A path *rests* once it stays for ever among rows that earn nothing. Each end com
 that may stop. If every other way of going on for ever loses, what is left is a shortest path problem.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from fvi_cli.arrays import EPS, Array, norm
@@ -13,13 +11,12 @@ from fvi_cli.model.table import Table
 from fvi_cli.solvers.plan import Settings
 from fvi_cli.solvers.undiscounted import gains
 from fvi_cli.solvers.undiscounted.ceilings import Ceilings
-from fvi_cli.solvers.undiscounted.closed import best_rows, negated_chain, reward_errors
+from fvi_cli.solvers.undiscounted.closed import negated_chain, reward_errors
 from fvi_cli.solvers.undiscounted.graph import Components, distances, end_components, leaves
 from fvi_cli.solvers.undiscounted.merging import Merged, by_group, merge, unmerged_policy
 from fvi_cli.solvers.undiscounted.results import Answer, NoTotal, Proof
-from fvi_cli.solvers.undiscounted.shortest_path import ShortestPath
+from fvi_cli.solvers.undiscounted.shortest_path import ShortestPath, most_policies
 
-_MOST_POLICIES = 1000
 _MOST_STEPS = 1_000_000  # of value iteration
 _STEP_SHARE = 0.01  # of the tolerance over the length of a path, to which steps are first reduced
 _SMALLER_STEPS = 1e-3  # If the proof is then too wide, they are reduced by this factor.
@@ -46,24 +43,15 @@ def _refuse_endless_gains(table: Table, resting: Components, merged: Merged) -> 
     if not (whole.rewards[components.rows] > 0).any():
         return
 
-    members = np.flatnonzero(components.member)
-    inside = _among(whole.only(components.rows), members)
-    found = gains.iterate_policies(inside, best_rows(inside, inside.rewards), _MOST_POLICIES)
-    ceilings = gains.gain_ceilings(inside, found.bias, left_out=0.0)
-    labels = components.labels[members]
-    may_gain = ~(by_group(labels[inside.owners], ceilings) < 0)
-    if may_gain[np.unique(labels[inside.owners])].any():
+    members, inside, labels, found = gains.solve_components(whole, components, None, most_policies(whole))
+    ceilings = by_group(labels[inside.owners], gains.gain_ceilings(inside, found.bias, left_out=0.0))
+    may_gain = ~(ceilings[labels] < 0)
+    if may_gain.any():
         floors = -by_group(labels, gains.gain_ceilings(negated_chain(inside, found.policy), -found.bias, left_out=0.0))
         surely_gains = floors[labels] > 0
-        culprits = surely_gains if surely_gains.any() else may_gain[labels]
+        culprits = surely_gains if surely_gains.any() else may_gain
         state = (merged.labels == members[culprits.argmax()]).argmax()
         raise NoTotal(int(state), int(surely_gains.any()))
-
-
-def _among(table: Table, states: Array) -> Table:
-    """The table of these states, which are the only ones that have rows or are reached."""
-    first = np.append(table.first[states], table.first[-1])
-    return replace(table, first=first, indices=np.searchsorted(states, table.indices).astype(np.int32))
 
 
 def _numbered_outward(labels: Array, distance: Array) -> Array:
@@ -143,7 +131,7 @@ class _Solver:
             answer = self._answer("value_iteration", finished=True)
             if self._is_enough(answer):
                 return answer
-        finished = path.iterate_policies(self.settings.max_iterations or _MOST_POLICIES)
+        finished = path.iterate_policies(self.settings.max_iterations or most_policies(path.table))
         return self._answer("policy_iteration", finished)
 
 

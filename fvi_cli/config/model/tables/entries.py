@@ -1,7 +1,7 @@
 """The rows of a table as any format gives them, and the checks that make a `Table` of them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -54,12 +54,14 @@ class Entries:
     place_of: PlaceOf
     per_transition: bool = False  # whether there is a reward for each entry of `data`, and not for each row
     done: Array | None = None  # for each entry of `data`
+    warnings: list[str] = field(default_factory=list)
 
     def to_table(self, sign: int, final_states: Sequence[str], warnings: list[str]) -> Table:
         """The table of the allowed pairs, to be maximised. Raises all its faults together.
 
         The entries are changed on the way, because a large table leaves no room for a copy.
         """
+        warnings += self.warnings
         if sign < 0:
             self.rewards = -self.rewards
         if self.per_transition:

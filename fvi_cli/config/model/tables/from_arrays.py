@@ -192,6 +192,18 @@ def array_entries(
         cause = f"the probabilities have the shape {probabilities.shape}"
         raise InputError(cause, f"make them {written(order_of(section))}")
 
+    entries = _with_rewards(section, pairs, matrix, rewards, place_of, is_per_action)
+    is_stacked = not (is_per_action or listed or section.order) and matrix.ndim == 2
+    if is_stacked and min(pairs.states, pairs.actions) > 1:  # Its shape would fit the other way too.
+        entries.warnings.append(
+            "the rows of the probabilities were read state by state; set 'order' to say which is meant"
+        )
+    return entries
+
+
+def _with_rewards(
+    section: TableSection, pairs: Pairs, matrix: Any, rewards: Any, place_of: PlaceOf, is_per_action: bool
+) -> Entries:
     rows = _sparse_rows(matrix)
     by_row = None if isinstance(rewards, PerAction) else _by_row(rewards, pairs)
     if by_row is not None:

@@ -90,6 +90,10 @@ def _next_states(cells: Cells, state: Finite) -> Array:
     if state.labels:
         by_label = {label: index for index, label in enumerate(state.labels)}
         index_of_text = np.array([by_label.get(text, _UNDEFINED) for text in column.texts])
+        unmatched = np.flatnonzero(index_of_text == _UNDEFINED)
+        if len(unmatched):  # Numbers are labels too once one state has a name, and 1.0 still means 1.
+            by_number = {_identity(label): index for label, index in by_label.items()}
+            index_of_text[unmatched] = [by_number.get(_identity(column.texts[code]), _UNDEFINED) for code in unmatched]
     else:
         by_value = {value: index for index, value in enumerate(state.values.tolist())}
         index_of_text = np.array([by_value.get(plain_number(text), _UNDEFINED) for text in column.texts])

@@ -22,6 +22,8 @@ def holds_arrays(section: TableSection) -> bool:
 
 def as_numbers(value: Any, name: str) -> Any:
     """An array of floats, or a sparse matrix. None becomes NaN."""
+    if np.ma.is_masked(value):
+        raise InputError(f"'{name}' has masked entries", "fill them: a reward of -inf rules an action out")
     if is_sparse(value):
         try:
             if value.format in ("csr", "csc"):  # scipy trusts their indices, and would crash on wrong ones.
@@ -94,7 +96,7 @@ def _gymnasium_entries(section: TableSection, by_state: Mapping[Any, Mapping[Any
             try:
                 for probability, following, reward, *flags in outcomes:
                     index = states.setdefault(following, len(states))
-                    moves.append((float(probability), index, float(reward), bool(flags and flags[0])))
+                    moves.append((float(probability), index, float(reward), bool(flags and float(flags[0]))))
             except (TypeError, ValueError):
                 cause = f"P[{state!r}][{action!r}] is not a list of (probability, next state, reward, terminated)"
                 raise InputError(cause, "pass the environment's own P, as env.unwrapped.P") from None
