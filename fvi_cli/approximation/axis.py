@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ _BUCKETS_IN_NARROWEST_CELL = 1.5
 _FEWEST_BUCKETS_PER_CELL = 4
 _MOST_BUCKETS_PER_CELL = 16
 _EARLY_START = 1e-6  # Starting each bucket early by this share of its width keeps rounding from skipping a cell.
+_EARLY_GRADED_START = 0.1  # A logarithm rounds worse, and the buckets are narrow enough to afford this.
+_SHIFTS = 4.0 ** np.arange(6)  # times the first cell's width
+_FEWEST_POINTS_FOR_GRADED = 4096
+
+
+class _GradedBuckets(NamedTuple):
+    cells: Array
+    shift: float
+    scale: float
 
 
 def spaced(low: float, high: float, count: int, spacing: str | float = "even") -> Array:
@@ -72,6 +82,25 @@ class Axis:
     def _search(self, x: Array) -> Array:
         return np.searchsorted(self.points[1:-1], x, side="right")
 
+    @cached_property
+    def _graded_buckets(self) -> _GradedBuckets | None:
+        """For a crowded axis: buckets that are equal in log(x - low + shift), if some shift leaves none crowded."""
+        shifts = self._widths[0] * _SHIFTS
+        distances = self.points - self.low
+        narrowest = [np.diff(np.log(distances + shift)).min() / math.log1p(self.extent / shift) for shift in shifts]
+        shift = shifts[np.argmax(narrowest)]
+        count = math.ceil(_BUCKETS_IN_NARROWEST_CELL / max(*narrowest, EPS))
+        if count > _MOST_BUCKETS_PER_CELL * self.cells:
+            return None
+        scale = count / math.log1p(self.extent / shift)
+        starts = self.low + shift * np.expm1((np.arange(count + 2) - _EARLY_GRADED_START) / scale)
+        return _GradedBuckets(self._search(starts), shift, scale)
+
+    def _look_up_graded(self, x: Array, buckets: _GradedBuckets) -> Array:
+        position = np.log((x - self.low) / buckets.shift + 1) * buckets.scale
+        cell = buckets.cells.take(position.astype(np.intp), mode="clip")
+        return np.minimum(cell + (x >= self.points[1:].take(cell)), self.cells - 1)
+
     def _look_up(self, x: Array) -> Array:
         """Like `_search`, for an axis that is not crowded: the bucket's first cell, or the one after it."""
         buckets_per_unit = (len(self.buckets) - 2) / self.extent
@@ -87,8 +116,12 @@ class Axis:
             position -= self.snap
             cell = np.minimum(position.astype(np.intp), self.cells - 1)
             return cell, np.minimum(position - cell, 1.0)
-        if np.size(x) < _FEWEST_POINTS_FOR_BUCKETS or self.crowded:
+        if np.size(x) < _FEWEST_POINTS_FOR_BUCKETS:
             cell = self._search(x)
-        else:
+        elif not self.crowded:
             cell = self._look_up(x)
+        elif np.size(x) >= _FEWEST_POINTS_FOR_GRADED and self._graded_buckets:
+            cell = self._look_up_graded(x, self._graded_buckets)
+        else:
+            cell = self._search(x)
         return cell, (x - self.points[cell]) / self._widths[cell]

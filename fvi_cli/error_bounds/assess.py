@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli import progress
-from fvi_cli.arrays import Array
+from fvi_cli.arrays import Array, norm
 from fvi_cli.error_bounds.certificates.choice import MISJUDGED_TIE, Certified
 from fvi_cli.error_bounds.evidence import Evidence, saying_what_they_cover
 from fvi_cli.error_bounds.measures import euler
@@ -120,6 +120,16 @@ def _gap_row(certified: Certified) -> Bound:
     return Bound("fixed_point", source, "fixed_point_gap", total(terms), terms, note=note)
 
 
+def _gap_to_the_fitted_fixed_point(solution: Solution) -> Term:
+    """The papers speak of L T, which a solve through a post-decision quantity has not iterated."""
+    operator = solution.operator
+    alive = np.isfinite(solution.values)
+    stepped, _ = operator.greedy(solution.values, operator.states[alive], solution.actions[alive])
+    return Term(
+        "iteration", norm(stepped - solution.values[alive]) * operator.recursion.effective_periods(), Kind.ESTIMATED
+    )
+
+
 def _local_rows(certified: Certified) -> list[Bound]:
     if certified.local is None:
         return []
@@ -215,6 +225,12 @@ def assess(certified: Certified, states: Array, options: Options, every_bound: b
         gap = _gap_row(certified)
         rows = [gap, *_certificate_rows(certified)]
         whole_gap = Term("iteration", total(gap.terms), weakest(term.kind for term in gap.terms))
+        if (
+            every_bound
+            and not solution.plan.horizon
+            and (solution.has_smooth_policy or solution.operator.tabulates_means)
+        ):
+            whole_gap = _gap_to_the_fitted_fixed_point(solution)
         finer = None
         if every_bound and certified.certificate and solution.plan.effort and solution.model.continuous:
             finer = sharper(certified, (actual and actual.reference) or _finer_solution(certified))

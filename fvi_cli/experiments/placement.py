@@ -15,7 +15,7 @@ from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.model.dead_edges import Edge, dead_edges
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.plan import ENDOGENOUS_GRID, Plan
 from fvi_cli.solvers.solution import Solution
 from fvi_cli.solvers.solve import solve
 
@@ -119,6 +119,8 @@ def _counts(counts: tuple[int, ...], needs: list[Array]) -> list[int]:
 def _pilot(model: Model, plan: Plan, axes: list[Array]) -> Solution:
     engine = "array" if plan.settings.engine == "array" else "repeatable"
     pilot = replace(plan, approximation=plan.approximation.on(Nodes(tuple(axes))), accuracy=None)
+    if plan.settings.method == ENDOGENOUS_GRID:
+        pilot = pilot.with_settings(method="auto", post_decision=True)
     if not plan.horizon:
         pilot = pilot.with_settings(method="auto", stop="bound", iterations=None, max_iterations=_PILOT_ITERATIONS)
     return solve(model, pilot.with_settings(engine=engine, tolerance=_PILOT_TOLERANCE, lenient=True))

@@ -17,10 +17,12 @@ from fvi_cli.solvers.solution import Solution
 
 
 def _actions(certified: Certified, states: Array, remaining: int) -> Array:
-    """The greedy actions, from a search at these very states."""
+    """The greedy actions, from a search at these very states, unless the table's are better."""
     solution = certified.solution
     tabled = certified.table(remaining)(states)
     later = solution.continuation(remaining)
+    if solution.has_smooth_policy:
+        return solution.act(certified.table(remaining), remaining, states)
     if solution.model.is_finite or later is None:
         return tabled
     _, actions = solution.operator_with(remaining).greedy(later, states, near=tabled)

@@ -75,6 +75,8 @@ def _method(solution: Solution) -> dict[str, Any]:
         "tolerance": None if plan.settings.iterations else plan.settings.tolerance_or_default,
         "stop": plan.settings.stop,
     }
+    if operator.tabulates_means and not solution.has_smooth_policy:
+        shown["solver"]["tabulated_mean"] = True
     return shown | {"states": operator.size, "seed": plan.integration.seed}
 
 

@@ -53,7 +53,7 @@ def _power(base: Node, exponent: Node) -> Node:
 
 
 def partial(node: Node, i: int) -> Node:
-    """The derivative of a smooth operation with respect to its argument `i`."""
+    """The derivative of an operation with respect to its argument `i`; at a kink, that of one side."""
     a = node.args[0]
     b = node.args[-1]
     match node.op, i:
@@ -83,6 +83,12 @@ def partial(node: Node, i: int) -> Node:
             return apply("cos", a)
         case "cos", _:
             return -apply("sin", a)
+        case "abs", _:
+            return apply("where", apply("lt", a, 0), -1, 1)
+        case ("min", 0) | ("max", 1):
+            return apply("le", a, b)
+        case ("min", 1) | ("max", 0):
+            return apply("lt", b, a)
         case "crra", 0:
             return _power(a, -b)
         case "crra", 1:
@@ -91,13 +97,17 @@ def partial(node: Node, i: int) -> Node:
 
 
 def derivative(root: Node, name: str) -> Node:
-    """The derivative of a tree for which `is_smooth` holds."""
+    """The derivative of a tree for which `is_smooth` holds, or which has only kinks. Raises `ValueError` otherwise."""
     slopes: dict[Node, Node] = {}
     for node in walk([root], stop=lambda node: name not in node.names):
         if name not in node.names:
             slopes[node] = ZERO
         elif node.op == "var":
             slopes[node] = ONE
+        elif node.op == "snap":  # It only removes rounding.
+            slopes[node] = slopes[node.args[0]]
+        elif node.op in STEPPED:  # Flat wherever it has a slope at all
+            slopes[node] = ZERO
         elif node.op == "where":
             condition, if_true, if_false = node.args
             slopes[node] = apply("where", condition, slopes[if_true], slopes[if_false])

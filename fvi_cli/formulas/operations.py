@@ -34,11 +34,15 @@ def _raised(x: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if np.ndim(exponent) == 0:  # Two common powers have a faster way.
+    if np.ndim(exponent) == 0:  # The common powers have a faster way.
         if exponent == 2:
             return base * base
         if exponent == -1:
             return np.divide(1.0, base)
+        if exponent == -2:
+            return np.square(np.divide(1.0, base))
+        if exponent == -0.5:
+            return np.divide(1.0, np.sqrt(base))
     return np.power(base, exponent)
 
 

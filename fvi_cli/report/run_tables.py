@@ -71,6 +71,8 @@ def _integration_note(method: Record) -> str:
 def _solver_note(run: Record) -> str:
     solver = run["method"]["solver"]
     note = f"solver: {solver['method']}, {solver['engine']} engine"
+    if solver.get("tabulated_mean"):
+        note += ", tabulated mean"
     if solver["tolerance"] and not run["horizon"]:
         note += f", tolerance {solver['tolerance']:g}"
         if solver["stop"] == "change":

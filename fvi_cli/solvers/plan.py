@@ -17,6 +17,7 @@ DISCOUNTED = "discounted"
 TOTAL = "total"
 AVERAGE = "average"
 
+ENDOGENOUS_GRID = "endogenous_grid"
 SELF = "self"  # the approximator's name for Rust's operator, which needs none
 
 
@@ -57,6 +58,7 @@ class Settings:
     initial: Node | None = None
     engine: str = "auto"  # a request, as engines/choice.py lists them
     scan: int | None = None
+    post_decision: bool = False  # `auto` may go through a post-decision quantity, which is not the papers' L T.
     starts: tuple[Array, ...] = ()  # from which every global search also climbs: see `Model.at_starts`
     sampling_constant: float | None = None  # Rust's K in (4.7), when the config gives his constants
 

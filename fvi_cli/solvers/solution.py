@@ -11,7 +11,7 @@ from typing import NamedTuple
 from fvi_cli.arrays import Array
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.base import Operator
-from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.plan import ENDOGENOUS_GRID, Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.undiscounted.results import Proof
 
@@ -80,6 +80,11 @@ class Solution:
         """The periods that remain in the first one."""
         return self.plan.horizon or 1
 
+    @property
+    def has_smooth_policy(self) -> bool:
+        """Whether its actions solve a first-order condition. Those beat a search on the interpolated values."""
+        return self.method == ENDOGENOUS_GRID
+
     def period_with(self, remaining: int) -> int:
         """The period's number, from 0."""
         if not self.plan.horizon:
@@ -111,7 +116,7 @@ class Solution:
     def table_with(self, remaining: int) -> PolicyTable:
         """The solver's actions at its own nodes."""
         model = self.model.in_period(self.period_with(remaining))
-        return PolicyTable(model, self.operator.nodes, self.actions_with(remaining))
+        return PolicyTable(model, self.operator.nodes, self.actions_with(remaining), unbroken=self.has_smooth_policy)
 
     def act(self, table: PolicyTable, remaining: int, states: Array) -> Array:
         """The actions that the policy takes at any states, given that period's table."""

@@ -7,12 +7,13 @@ from fvi_cli.errors import InputError
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.drivers.backward import BackwardInduction
 from fvi_cli.solvers.drivers.base import Driver
+from fvi_cli.solvers.drivers.endogenous_grid import EndogenousGrid
 from fvi_cli.solvers.drivers.multigrid import Discounted
 from fvi_cli.solvers.drivers.undiscounted import AverageReward, TotalReward
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
 
-DRIVERS: tuple[Driver, ...] = (AverageReward(), TotalReward(), Discounted(), BackwardInduction())
+DRIVERS: tuple[Driver, ...] = (EndogenousGrid(), AverageReward(), TotalReward(), Discounted(), BackwardInduction())
 
 
 def choose_driver(model: Model, plan: Plan) -> Driver:

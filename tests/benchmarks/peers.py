@@ -144,21 +144,51 @@ def _endogenous_grid(assets, income, chain, tolerance):
     return saved
 
 
+def saved_by_hand(income, chain, probes, nodes, tolerance):
+    assets = 20 * np.linspace(0, 1, nodes) ** 2
+    return np.array([np.interp(probes, assets, row) for row in _endogenous_grid(assets, income, chain, tolerance)])
+
+
 def endogenous_grid(inputs):
     """The endogenous grid method, on as few nodes and with as loose a stop as the wanted policy error allows."""
     data = dict(np.load(inputs))
+    arguments = (data["income"], data["chain"], data["probes"], int(data["nodes"]), float(data["tolerance"]))
+    return lambda: saved_by_hand(*arguments)[3, [100, 500]]
 
-    def policy(nodes, tolerance):
-        assets = 20 * np.linspace(0, 1, nodes) ** 2
-        saved = _endogenous_grid(assets, data["income"], data["chain"], tolerance)
-        return np.array([np.interp(data["probes"], assets, row) for row in saved])
 
-    if "truth" not in data:
-        return lambda: policy(40_000, 1e-11)
-    nodes, wanted = 50, float(data["policy_error"])
-    while np.abs(policy(nodes, wanted / 50) - data["truth"]).max() > wanted:
-        nodes = nodes * 5 // 4
-    return lambda: policy(nodes, wanted / 50)[3, [100, 500]]
+def hark_agent(name, nodes, tolerance=1e-6):
+    """HARK's consumer, with the parameters of the built-in model of this name."""
+    from HARK.ConsumptionSaving.ConsIndShockModel import IndShockConsumerType
+
+    common = {"DiscFac": 0.96, "CRRA": 2.0, "IncUnemp": 0.3, "aXtraCount": nodes, "aXtraMax": 40, "BoroCnstArt": 0.0}
+    if name == "buffer_stock":
+        own = {"cycles": 0, "Rfree": [1.04], "PermGroFac": [1.03], "LivPrb": [1.0], "UnempPrb": 0.005}
+    else:
+        own = {
+            "cycles": 1,
+            "T_cycle": 10,
+            "T_retire": 7,
+            "Rfree": [1.03] * 10,
+            "LivPrb": [0.99, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1],
+            "PermGroFac": [1.01, 1.01, 1.01, 1.02, 1.02, 1.02, 0.7, 1, 1, 1],
+            "PermShkStd": [0.1, 0.2, 0.1, 0.2, 0.1, 0.2, 0.1, 0, 0, 0],
+            "TranShkStd": [0.3, 0.2, 0.1, 0.3, 0.2, 0.1, 0.3, 0, 0, 0],
+            "UnempPrb": 0.05,
+            "UnempPrbRet": 0.0,
+        }
+    return IndShockConsumerType(**common, **own, tolerance=tolerance)
+
+
+def hark_consumption(agent, probes):
+    agent.solve()
+    return np.array([period.cFunc(probes) for period in agent.solution])
+
+
+def hark(inputs):
+    """Only its `solve` is timed. It computes no value, and no bound."""
+    data = dict(np.load(inputs))
+    agent = hark_agent(str(data["name"]), int(data["nodes"]))
+    return lambda: hark_consumption(agent, data["probes"])[0]
 
 
 def dense_weights(inputs):

@@ -1,7 +1,9 @@
 """The benchmark problems. Each function writes any inputs into a folder and returns a `Workload`."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
+import consumers
 import numpy as np
 
 import fvi_cli
@@ -22,7 +24,7 @@ def _operator(config):
     return build_operator(problem.model, problem.plan)
 
 
-def _saved(folder, name, **arrays):
+def _saved(folder, name, /, **arrays):
     np.savez(path := folder / f"{name}.npz", **arrays)
     return str(path)
 
@@ -30,7 +32,7 @@ def _saved(folder, name, **arrays):
 def growth(folder, scale=1):
     config = {
         "model": "growth",
-        "approximator": {"nodes": 1000 * scale},
+        "approximator": {"method": "linear", "nodes": 1000 * scale},
         "integration": {"method": "monte_carlo", "nodes": 250},
         "solver": {"tolerance": 1e-6},
         "report": {"at": [{"y": y} for y in (0.3, 1.0, 1.8)]},
@@ -45,7 +47,7 @@ def growth_grid(folder, scale=1):
     config = {"model": "growth_grid", "parameters": parameters, "solver": {"tolerance": 2e-6}, "report": {"at": at}}
     chain = fvi_cli.load(config).model.chains[0]
     inputs = _saved(folder, "grid", levels=chain.values, chain=chain.matrix)
-    return Workload(config, {"growth_grid": 4e-6}, inputs, "10x, aim 30x")
+    return Workload(config, {"growth_grid": 4e-6}, inputs, "15x, aim 30x")
 
 
 def _table(folder, name, beta, rewards, columns, chances):
@@ -114,23 +116,23 @@ def inventory(folder, scale=1):
 
 
 def savings(folder, scale=1):
-    import peers
+    config, inputs = consumers.savings(partial(_saved, folder, "savings"))
+    config["approximator"]["nodes"] *= scale
+    return Workload(config, {"endogenous_grid": 2 * consumers.SAVINGS_ERROR}, inputs, "1x, aim 2x", "saved")
 
-    income = {"process": "ar1", "rho": 0.9, "sd": 0.1, "mean": 1, "nodes": 7}
-    probes = np.linspace(0, 20, 2001)
-    config = {
-        "model": fvi_cli.load("savings", {"model.states.z": income}).config["model"],
-        "approximator": {"nodes": 1000 * scale, "spacing": 2},
-        "solver": {"tolerance": 1e-4},
-        "report": {"at": [{"a": float(probes[i]), "z": 1} for i in (100, 500)]},
-    }
-    run = fvi_cli.solve(config)
-    chain = run.solution.model.chains[0]
-    arrays = {"income": chain.values, "chain": chain.matrix, "probes": probes}
-    truth = peers.endogenous_grid(_saved(folder, "savings", **arrays))()
-    error = np.abs(run.policy(a=probes, z=chain.values[:, None])["saved"] - truth).max()
-    inputs = _saved(folder, "savings", **arrays, truth=truth, policy_error=error)
-    return Workload(config, {"endogenous_grid": 3 * error}, inputs, f"aim 1x (policy error {error:.1g})", "saved")
+
+def _beside_hark(folder, name, scale):
+    config, inputs = consumers.beside_hark(name, partial(_saved, folder, name))
+    config["approximator"]["nodes"] *= scale
+    return Workload(config, {"hark": 2 * consumers.HARK_ERROR}, inputs, "3x, aim 10x", "c")
+
+
+def buffer_stock(folder, scale=1):
+    return _beside_hark(folder, "buffer_stock", scale)
+
+
+def life_cycle(folder, scale=1):
+    return _beside_hark(folder, "life_cycle", scale)
 
 
 def _labor(k, z):
@@ -165,16 +167,7 @@ def drift(folder, scale=1):
     return Workload(config, {"dense_weights": 3e-6}, _saved(folder, "drift", points=_operator(config).points), "5x")
 
 
-_EVERY = (
-    growth,
-    growth_grid,
-    random_mdp,
-    random_average,
-    gridworld,
-    inventory,
-    savings,
-    labor_small,
-    labor_large,
-    drift,
-)
+_GROWTH = (growth, growth_grid, labor_small, labor_large)
+_TABLES = (random_mdp, random_average, gridworld, inventory)
+_EVERY = (*_GROWTH, savings, buffer_stock, life_cycle, *_TABLES, drift)
 WORKLOADS = {workload.__name__: workload for workload in _EVERY}

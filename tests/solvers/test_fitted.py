@@ -12,7 +12,9 @@ METHODS = ["auto", "value_iteration", "policy_iteration", "modified_policy_itera
 
 @pytest.mark.parametrize("model", ["growth", "savings", "replacement"])
 def test_all_solvers_agree(model):
-    found = [solution(model, solver__method=method, approximator__nodes=80) for method in METHODS]
+    found = [
+        solution(model, solver__method=method, approximator={"method": "linear", "nodes": 80}) for method in METHODS
+    ]
     assert all(other.status == "converged" and other.gap <= 1e-8 for other in found)
     assert all(np.abs(other.values - found[0].values).max() < 2e-8 for other in found)
     assert found[2].iterations < found[1].iterations

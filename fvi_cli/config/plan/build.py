@@ -43,7 +43,7 @@ class _Planner:
 
     def check_driver(self) -> None:
         try:
-            choose_driver(self.model, self.plan)
+            choose_driver(self.model, self.plan.with_settings(post_decision=False))
         except InputError as error:
             (fault,) = error.faults
             if fault.key == "model.discount" and self.config.parameters:  # The model was probably right as it stood.
@@ -100,12 +100,13 @@ class _Planner:
     def add_settings(self) -> None:
         settings = choose_settings(self.model, self.config, self.scope, self.plan)
         self.plan = replace(self.plan, settings=settings)
+        if settings.post_decision:  # The saved config names every method, which would otherwise rule it out.
+            self.shown["solver"] = self.config.solver.model_dump(exclude_defaults=True) | {"post_decision": True}
 
 
 def build_plan(model: Model, config: Config, scope: Scope) -> tuple[Plan, dict[str, Any]]:
     """The plan, and the approximator and integration sections with their defaults filled in. Faults go to the scope."""
     planner = _Planner(model, config, scope)
-    planner.check_driver()
     with scope.at("model.states"):
         planner.check_finite_variables()
         planner.add_approximation()
@@ -113,4 +114,5 @@ def build_plan(model: Model, config: Config, scope: Scope) -> tuple[Plan, dict[s
         planner.check_horizon()
     with scope.at("solver"):
         planner.add_settings()
+    planner.check_driver()
     return planner.plan, planner.shown

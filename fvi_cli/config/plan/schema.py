@@ -95,6 +95,9 @@ class SolverSection(Section):
     iterations: Count | None = Field(default=None, description="Exactly this many.")
     initial: Formula | None = None
     engine: Engine = "auto"
+    post_decision: Flag | None = Field(
+        default=None, description="Lets auto use the endogenous grid, or tabulate the mean next value."
+    )
     scan: Annotated[int, bounded(to_count, 3, 100_000), SCALAR] | None = Field(
         default=None, description="Points in the global scan of each continuous action."
     )

@@ -11,15 +11,34 @@ from fvi_cli.errors import InputError
 from fvi_cli.formulas.tree import Node
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.failures import check_initial
-from fvi_cli.solvers.plan import Plan, Settings
+from fvi_cli.solvers.plan import ENDOGENOUS_GRID, Plan, Settings
 
+_NEUTRAL_KEYS = {"method", "tolerance", "engine", "post_decision"}
 _SAMPLE = 64  # states at which `initial` is tried ahead of the solver
+
+
+def _leaves_the_solver_to_us(config: Config) -> bool:
+    return config.solver.method == "auto" and config.solver.given().keys() <= _NEUTRAL_KEYS
+
+
+def _uses_post_decision(model: Model, config: Config) -> bool:
+    """By default, unless the config names a method of any kind. Then it is to get the papers' own operator."""
+    if config.solver.post_decision is not None:
+        return config.solver.post_decision
+    names_a_method = config.approximator.method or config.integration.method or not _leaves_the_solver_to_us(config)
+    return bool(model.continuous) and not names_a_method
 
 
 def _check_options(config: Config, plan: Plan) -> None:
     """Each way of stopping takes only the options that go with it."""
     given = config.solver.given()
-    if config.horizon:
+    if given.pop("post_decision", False) and not _leaves_the_solver_to_us(config):
+        cause = "post_decision is for solver.method: auto, with no option but tolerance and engine"
+        raise InputError(cause, "remove it", "solver.post_decision")
+    if config.solver.method == ENDOGENOUS_GRID:
+        takes = ["tolerance", "engine"] + ["max_iterations"] * (not config.horizon)
+        refuse_other_options(given, takes, "solver", "the endogenous grid")
+    elif config.horizon:
         refuse_other_options(given, ["tolerance", "engine", "scan"], "solver", "a run with a horizon")
     elif plan.is_undiscounted:
         refuse_other_options(given, ["tolerance", "max_iterations", "engine"], "solver", f"the {plan.criterion} reward")
@@ -68,5 +87,6 @@ def choose_settings(model: Model, config: Config, scope: Scope, plan: Plan) -> S
         initial=_initial(model, solver.initial, scope),
         engine=solver.engine,
         scan=solver.scan,
+        post_decision=_uses_post_decision(model, config),
         sampling_constant=constant,
     )

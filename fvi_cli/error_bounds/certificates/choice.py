@@ -11,13 +11,13 @@ from fvi_cli.error_bounds.certificates.boxes.certifier import Boxes
 from fvi_cli.error_bounds.certificates.concave.certifier import Concave
 from fvi_cli.error_bounds.certificates.finite import Finite, FiniteByRule
 from fvi_cli.error_bounds.certificates.resampled import Resampled
-from fvi_cli.error_bounds.certificates.sampled import Sampled
+from fvi_cli.error_bounds.certificates.sampled import RoughlySampled, Sampled
 from fvi_cli.error_bounds.certificates.undiscounted import Undiscounted
 from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.records import Certificate, Kind, Term
 from fvi_cli.model.dead_edges import dead_edges
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
@@ -80,10 +80,13 @@ def _by_way(way: type[Certifier], solution: Solution, report_states: Array) -> t
         return certifier, certifier.certificate()
 
 
-def estimator(solution: Solution, report_states: Array) -> Certified:
+def estimator(solution: Solution, report_states: Array, roughly: bool = False) -> Certified:
     """By the last way, which needs no hypothesis."""
+    way = _candidates(solution.model, solution.plan)[-1]
+    if roughly and way is Sampled:
+        way = RoughlySampled
     try:
-        certifier, certificate = _by_way(_candidates(solution.model, solution.plan)[-1], solution, report_states)
+        certifier, certificate = _by_way(way, solution, report_states)
     except NotCertified as error:
         return Certified(solution, reason=str(error))
     return Certified(solution, certificate, certifier)
@@ -108,6 +111,6 @@ def certify(solution: Solution, report_states: Array, may_estimate: bool = True)
         estimate = None
         is_loose = certificate.size_of("proof") > _LOOSE * max(certificate.loss, certificate.value_error)
         if may_estimate and is_loose and certificate.is_unfinished:
-            estimate = estimator(solution, report_states).certificate
+            estimate = estimator(solution, report_states, roughly=solution.plan.effort < GREAT_EFFORT).certificate
         return Certified(solution, certificate, certifier, estimate=estimate)
     return Certified(solution, reason=obstacle)

@@ -52,6 +52,8 @@ class _Sample(NamedTuple):
 
 
 class Sampled(Certifier):
+    work_share = 1.0  # of the usual sample
+
     @classmethod
     def is_for(cls, model: Model, plan: Plan) -> bool:
         return not model.is_finite and not plan.approximation.self_approximating
@@ -74,7 +76,7 @@ class Sampled(Certifier):
         seconds_each = unbuilt.seconds_per_state(1, solution.values) + operator.seconds_per_state(0)
         affordable = _BUDGET_SECONDS / seconds_each / len(self.periods)
         fewest = min(_FEWEST_STATES, max(_FEWEST_IN_ALL_PERIODS // len(self.periods), _FEWEST_STATES // 8))
-        count = int(min(max(affordable, fewest), _MOST_STATES))
+        count = int(self.work_share * min(max(affordable, fewest), _MOST_STATES))
         self.states = np.concatenate((sample_states(solution, count), report_states))
         searches = (len(self.states) + 2 * len(_RADII) * _WORST * _DRAWN_AROUND_EACH) * len(self.periods)
         self.check = finer_operator(solution, 2 * searches * seconds_each / unbuilt.seconds_per_state())
@@ -118,7 +120,7 @@ class Sampled(Certifier):
         sample = self._measure(self.states, remaining)
         if self.model.continuous:
             rng = np.random.default_rng(5)
-            for radius in _RADII:
+            for radius in _RADII[: math.ceil(self.work_share * len(_RADII))]:
                 sample = sample.joined(self._measure(self._around_the_worst(sample, radius, rng), remaining))
         rule_error = self._last_rule_error = self._rule_error.in_step(
             later, sample.states, sample.best_actions, solution.period_with(remaining)
@@ -202,3 +204,9 @@ class Sampled(Certifier):
             fit_of_step=Term("fit of Tv", norm(best_between - operator.value_at(best_at_nodes, self.states)), kind),
             fit_of_centre=Term("fit of w", norm(operator.value_at(v, self.states) - fitted_twice), kind),
         )
+
+
+class RoughlySampled(Sampled):
+    """Beside a proof, where it only shows how much of that is slack, and should not cost more."""
+
+    work_share = 0.25

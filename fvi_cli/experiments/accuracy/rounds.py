@@ -22,6 +22,7 @@ _TOLERANCE_SHARE = 50  # The solver's tolerance is at least this many times smal
 # A round makes progress if it brings the bound below this share of the best so far. So many may fail to, in a row.
 _PROGRESS = 0.8
 _MOST_IDLE_ROUNDS = 3
+_MORE_WORK = 1.5  # A round that only moves its nodes, or adds a few, is not expected to make progress.
 
 # New nodes aim at this share of the accuracy, and lower by this factor after each round that narrowly missed.
 _FIRST_AIM = 0.6
@@ -82,11 +83,18 @@ def _play(problem: Problem, plan: Plan, previous: Solution | None) -> Round:
 
 
 def _idle_rounds(rounds: list[Round]) -> int:
-    """How many rounds in a row, up to the last, have made no progress."""
+    """How many rounds, since the last that made progress, have done clearly more work for none."""
     idle = 0
     least = math.inf
+    work = 0.0
     for each in rounds:
-        idle = 0 if each.bound < _PROGRESS * least else idle + 1
+        operator = each.certified.solution.operator
+        own_work = operator.size * len(operator.rule)
+        if each.bound < _PROGRESS * least:
+            idle = 0
+            work = own_work
+        elif own_work > _MORE_WORK * work:
+            idle += 1
         least = min(least, each.bound)
     return idle
 

@@ -32,11 +32,13 @@ class Staged:
     """The formulas over the actions and two new sets of variables: `state_terms` and `draw_terms`.
 
     `draws` has a row for each draw term, and `weights` are the rule's. `moves` are the next states, the finite ones
-    first; with `finite_only`, those alone.
+    first; with `finite_only`, those alone. A model whose moves lead to other variables than its formulas read has
+    those from the `source`.
     """
 
-    def __init__(self, model: Model, rule: Rule, finite_only: bool = False) -> None:
+    def __init__(self, model: Model, rule: Rule, finite_only: bool = False, source: Model | None = None) -> None:
         self.model = model
+        self._source = source or model
         self.weights = rule.weights
         moving = model.finite if finite_only else (*model.finite, *model.continuous)
         moves = [model.transition[state.name] for state in moving]
@@ -49,7 +51,7 @@ class Staged:
         self.draw_terms = [f"draw term {j}" for j in range(len(self._by_draw))]
         self.draws = self._draws_in(model)
         new = dict(zip(self._by_draw, map(variable, self.draw_terms)))
-        state_names = [*(state.name for state in model.states), PERIOD]
+        state_names = [*(state.name for state in self._source.states), PERIOD]
         self._by_state = largest_within([replace(formula, new) for formula in formulas], state_names)
         self.state_terms = [f"state term {j}" for j in range(len(self._by_state))]
         new |= dict(zip(self._by_state, map(variable, self.state_terms)))
@@ -61,7 +63,7 @@ class Staged:
         self.limits = [Limits(replace(control.low, new), replace(control.high, new)) for control in model.controls]
 
         # If the next state follows from the finite actions and the exogenous state, one mean serves many states.
-        endogenous = [state.name for state in (*model.finite, *model.continuous)]
+        endogenous = [state.name for state in (*self._source.finite, *self._source.continuous)]
         self.shares_means = not model.controls and not any(
             formula.uses(endogenous) for formula in (model.weight, model.varying_discount, *moves)
         )
@@ -73,6 +75,7 @@ class Staged:
     def in_period(self, period: int) -> "Staged":
         later = copy(self)
         later.model = self.model.in_period(period)
+        later._source = self._source.in_period(period)
         later.draws = self._draws_in(later.model)
         return later
 
@@ -97,6 +100,6 @@ class Staged:
     def prepare(self, states: Array) -> Prepared:
         terms = np.empty((len(states), len(self._by_state)))
         for rows in blocks(len(states)):
-            for j, term in enumerate(program(*self._by_state)(self.model.values(states[rows]))):
+            for j, term in enumerate(program(*self._by_state)(self._source.values(states[rows]))):
                 terms[rows, j] = term
         return Prepared(terms, self.model.finite_index(states, self.model.chains))

@@ -47,6 +47,7 @@ class Operator:
     self_approximating = False  # The value at any state is one more step, as under Rust's operator.
     averages = True  # Next-period weights are nonnegative and sum to 1.
     exact = False  # Nothing is approximated: the states and actions are finite and the shocks are summed.
+    tabulates_means = False  # Its search at the nodes reads a table of the mean next value.
     patience = 1e-4  # how far to reduce a policy's residual before the next maximisation is worth its cost
     _last_period: "Operator | None" = None  # kept, since one period is asked for many times in a row
 

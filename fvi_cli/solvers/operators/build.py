@@ -16,6 +16,7 @@ from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.operators.random_points import RandomOperator
 from fvi_cli.solvers.operators.tabular import TableOperator
 from fvi_cli.solvers.operators.tabulate import tabulate, tabulate_by_parts
+from fvi_cli.solvers.operators.tabulated_mean import TabulatedMeanOperator, pays
 from fvi_cli.solvers.operators.tastes import with_tastes
 from fvi_cli.solvers.plan import Plan
 
@@ -84,8 +85,13 @@ def random_operator(model: Model, plan: Plan, seed: Seed, points: Array | None =
     return with_tastes(RandomOperator(model, points, shares, normalize, plan.settings.engine, steps))
 
 
-def build_operator(model: Model, plan: Plan, rule: Rule | None = None, points: Array | None = None) -> Operator:
-    """`rule` and `points` replace the plan's own draws; a saved run brings them."""
+def build_operator(
+    model: Model, plan: Plan, rule: Rule | None = None, points: Array | None = None, searches: bool = True
+) -> Operator:
+    """`rule` and `points` replace the plan's own draws; a saved run brings them.
+
+    If the driver makes no `searches`, a kernel is not worth compiling.
+    """
     if plan.approximation.self_approximating:
         return random_operator(model, plan, plan.integration.seed, points)
     settings = plan.settings
@@ -100,7 +106,11 @@ def build_operator(model: Model, plan: Plan, rule: Rule | None = None, points: A
             model, rule, settings.engine, steps, plan.integration.is_exact(model), plan.is_undiscounted
         )
     work = steps * model.finite_state_count * approximator.nodes.count
-    operator = FittedOperator(model, approximator, rule, settings.engine, work, settings.scan)
+    engine = settings.engine if searches or settings.engine == "compiled" else "array"
+    # A search from further starts is to confirm what a proof has found, which a table may be too coarse for.
+    may_tabulate = searches and settings.post_decision and not settings.starts and bool(approximator.nodes.axes)
+    kind = TabulatedMeanOperator if may_tabulate and pays(model, rule) else FittedOperator
+    operator = kind(model, approximator, rule, engine, work, settings.scan)
     operator.stated = stated
     operator.starts = settings.starts
     if plan.approximation.places_nodes:

@@ -21,7 +21,7 @@ from fvi_cli.solvers import failures
 from fvi_cli.solvers.chain import Chain, Rows, mix
 from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.engine import ArrayEngine
-from fvi_cli.solvers.engines.base import Effort
+from fvi_cli.solvers.engines.base import Effort, FormulaEngine
 from fvi_cli.solvers.engines.choice import formula_engine
 from fvi_cli.solvers.engines.staging import Prepared, Staged
 from fvi_cli.solvers.operators.base import Operator, Step
@@ -48,8 +48,7 @@ class FittedOperator(Operator):
     scan: int
     starts: tuple[Array, ...] = ()  # as in `Settings`
     # For each node, the one whose value is read in its place. A dead node on an edge would otherwise kill the cell
-    # beside
-    # it, then the next node, and so on. That cell is made so narrow that what it holds hardly matters.
+    # beside it, then the next node, and so on. That cell is made so narrow that what it holds hardly matters.
     bridge: Array | None = None
 
     def __init__(
@@ -159,18 +158,33 @@ class FittedOperator(Operator):
         if policy is None:
             globally = True
             policy = self.encode(self._no_actions(len(prepared.terms)))
-        local_is_global = not self.model.controls or self.concavity.holds(mixed, effort.slack, self.bridge is not None)
-        scans = globally and not local_is_global
+        local_is_global = self._local_is_global(mixed, effort.slack)
+        values, policy = self._best(
+            self.kernels, mixed, states, prepared, policy, effort, globally and not local_is_global
+        )
+        return Step(values, policy, globally or local_is_global)
+
+    def _local_is_global(self, mixed: Array, slack: float) -> bool:
+        return not self.model.controls or self.concavity.holds(mixed, slack, self.bridge is not None)
+
+    def _best(
+        self,
+        engine: FormulaEngine,
+        later: Array,
+        states: Array,
+        prepared: Prepared,
+        policy: Array,
+        effort: Effort,
+        scans: bool,
+    ) -> tuple[Array, Array]:
         rounds = self._scan_rounds if scans else 0
-        values, policy = self.kernels.best(mixed, prepared, policy, effort._replace(rounds=rounds))
+        values, policy = engine.best(later, prepared, policy, effort._replace(rounds=rounds))
         for start in self._further_starts(states, self.actions(policy), effort.other_choices) if scans else ():
-            found, its_policy = self.kernels.best(
-                mixed, prepared, self.encode(start), effort._replace(other_choices=False)
-            )
+            found, its_policy = engine.best(later, prepared, self.encode(start), effort._replace(other_choices=False))
             gains = found > values
             values[gains] = found[gains]
             policy[gains] = its_policy[gains]
-        return Step(values, policy, globally or local_is_global)
+        return values, policy
 
     def _further_starts(self, states: Array, best: Array, other_choices: bool) -> Iterator[Array]:
         """Actions that a scan can miss: where a condition changes, and where a proof has found a peak."""

@@ -78,6 +78,7 @@ class TasteOperator(Operator):
         self.self_approximating = plain.self_approximating
         self.averages = plain.averages
         self.exact = plain.exact
+        self.tabulates_means = plain.tabulates_means
         self.patience = plain.patience
         self.scale = plain.model.taste_scale
 

@@ -15,9 +15,10 @@ from fvi_cli.error_bounds.certificates.boxes.program import Program, Slot, truth
 from fvi_cli.formulas import tree
 from fvi_cli.formulas.indexing import both
 from fvi_cli.formulas.lists import Listing, register
-from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, clip, constant, fold, largest_within, variable, walk
+from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, clip, constant, fold, largest_within, variable
 from fvi_cli.integration.rules import continuous_shocks
 from fvi_cli.model.model import Model
+from fvi_cli.model.post_decision import plus, split_by_shocks
 from fvi_cli.model.shape import box_of
 from fvi_cli.model.variables import CROSSING_SHARE, PERIOD
 
@@ -39,42 +40,6 @@ class Objective(NamedTuple):
     is_weighted: bool
     is_random: bool  # If not, the shocks are left out altogether.
     has_row_for_each_choice: bool = False  # Each choice has a u of its own, after the common one.
-
-
-class Parts(NamedTuple):
-    """A formula as the sum of two."""
-
-    certain: Node
-    random: Node
-
-
-def _sum(a: Node, b: Node) -> Node:
-    if a is ZERO:
-        return b
-    if b is ZERO:
-        return a
-    return a + b
-
-
-def split_by_shocks(formula: Node, model: Model) -> Parts:
-    """The terms that need no shock stay outside the mean, where they cost less and may be unbounded."""
-
-    def is_term(node: Node) -> bool:
-        return node.op not in ("add", "sub", "neg") or not node.uses(model.shocks)
-
-    parts: dict[Node, Parts] = {}
-    for node in walk([formula], stop=is_term):
-        if is_term(node):
-            parts[node] = Parts(ZERO, node) if node.uses(model.shocks) else Parts(node, ZERO)
-            continue
-        last = parts[node.args[-1]]
-        if node.op != "add":
-            last = Parts(-last.certain, -last.random)
-        if node.op != "neg":
-            first = parts[node.args[0]]
-            last = Parts(_sum(first.certain, last.certain), _sum(first.random, last.random))
-        parts[node] = last
-    return parts[formula]
 
 
 def discount_of(model: Model) -> Node:
@@ -126,7 +91,7 @@ class _Builder:
         if free_actions:
             for control in model.controls:
                 share = variable(f"(share of {control.name})")
-                self.define(control.name, _sum(control.low, share * _sum(control.high, -control.low)))
+                self.define(control.name, plus(control.low, share * plus(control.high, -control.low)))
 
     def define(self, name: str, formula: Node) -> Node:
         return self.named(name, self.program.add(formula))
@@ -167,7 +132,7 @@ class _Builder:
         mean = self.named("(mean)", special[machine.MEAN])
         if weight.names:
             # The whole residual goes inside, since near 0 it hardly feels how uncertain the weights' total is.
-            whole = program.add(_sum(certain, random))
+            whole = program.add(plus(certain, random))
             special[machine.INTEGRAND] = program.emit(machine.WEIGH, special[machine.WEIGHT], whole)
             result = mean / self.named("(mean weight)", special[machine.MEAN_WEIGHT])
         else:
@@ -180,9 +145,9 @@ class _Builder:
         """If the builder is not random, the mean is read from the kernel's second grid."""
         model = self.model
         reward = split_by_shocks(_checked_reward(model), model)
-        certain = _sum(reward.certain, bonus) - self.own_value()
+        certain = plus(reward.certain, bonus) - self.own_value()
         if self.is_random:
-            random = _sum(reward.random, self.discounted_next_value())
+            random = plus(reward.random, self.discounted_next_value())
         else:
             y = post_decision_quantity(model)
             assert y is not None
@@ -213,7 +178,7 @@ def mean_given(model: Model, y: Node) -> Objective:
         transition={name: tree.replace(move, changes) for name, move in model.transition.items()},
     )
     builder = _Builder(restated, free_actions=False, sides=[_POST_DECISION])
-    return builder.objective(ONE, ZERO, _sum(reward, builder.discounted_next_value()))
+    return builder.objective(ONE, ZERO, plus(reward, builder.discounted_next_value()))
 
 
 def under_any_action(model: Model, is_tabulated: bool = False) -> Objective:

@@ -69,7 +69,7 @@ class ConcaveProof:
 
     def _enclose(self, before: Array, after: Array, remaining: int) -> EnclosedStep:
         near = self.solution.table_with(remaining)(self.grid.states)
-        return self.stepper.enclose(before, after, near)
+        return self.stepper.enclose(before, after, near, keeps_near=self.solution.has_smooth_policy)
 
     @cached_property
     def step(self) -> EnclosedStep:

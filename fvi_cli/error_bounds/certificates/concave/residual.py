@@ -23,9 +23,9 @@ def step_residual(grid: CheckGrid, step: EnclosedStep, following: Array) -> Resi
     in_cells = over.reshape(len(base), -1, grid.parts).max(axis=2)
     beyond_nodes = in_cells - (at_nodes[:, :-1] + at_nodes[:, 1:]) / 2
     sizes = {
-        "nodes": float(beyond_nodes.max()),
-        "at nodes": norm(grid.at_nodes((step.attained + step.lower) / 2 - base)),
-        "enclosure": norm(step.attained - step.lower) + norm(step.upper - step.attained) - 3 * step.noise,
+        "nodes": float(beyond_nodes.max()) + float((step.least_best - step.lower).max()),
+        "at nodes": norm(grid.at_nodes((step.attained + step.least_best) / 2 - base)),
+        "enclosure": norm(step.attained - step.least_best) + norm(step.upper - step.attained) - 3 * step.noise,
         "rounding": 5 * step.noise,
     }
     return Residual(low, float(over.max()), sizes, cells=np.maximum(beyond_nodes.max(axis=0), 0.0))

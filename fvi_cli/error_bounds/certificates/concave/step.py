@@ -51,6 +51,7 @@ class EnclosedStep:
 
     actions: Array
     lower: Array
+    least_best: Array  # the same at the best actions that were found, which says how tight the two rules are
     attained: Array
     upper: Array
     noise: float
@@ -193,8 +194,11 @@ class Stepper:
             noise = _NOISE_HEADROOM * needed
         raise NotCertified("rounding in the formulas could not be bounded")
 
-    def enclose(self, w: Array, following: Array, near: Array) -> EnclosedStep:
-        """T w, closely enough to compare it with `following`. The search starts from the actions `near`."""
+    def enclose(self, w: Array, following: Array, near: Array, keeps_near: bool = False) -> EnclosedStep:
+        """T w, closely enough to compare it with `following`. The search starts from the actions `near`.
+
+        With `keeps_near`, those are the step's actions too.
+        """
         states = self.grid.states
         budget = self._budget(w, following, near)
         lower, upper = bracket = self._bracket(budget.cells)
@@ -203,6 +207,14 @@ class Stepper:
         noise += self._allowance.for_rules(w, upper.rule, budget.cells, actions)
         noise += self._allowance.for_constraints(w, upper.rule, actions)
         least = lower.follow(w.ravel(), states, actions) if lower.rule.points else maxima.value
+        least_best = least
+        if keeps_near:
+            actions = near
+            least = lower.follow(w.ravel(), states, near)
+            at_near = self._allowance.for_objective(w, upper.rule, near) + self._allowance.for_constraints(
+                w, upper.rule, near
+            )
+            noise = max(noise, at_near + self._allowance.for_rules(w, upper.rule, budget.cells, near))
         most = maxima.bound + (maxima.bound - maxima.value) / FAR  # for the constraints that are not near
         if not math.isfinite(noise):
             raise NotCertified("rounding in the formulas, the action's limits or 'feasible' could not be bounded")
@@ -212,6 +224,7 @@ class Stepper:
         return EnclosedStep(
             actions=actions,
             lower=self.grid.rows(least - noise),
+            least_best=self.grid.rows(least_best - noise),
             attained=self.grid.rows(maxima.value - noise),
             upper=self.grid.rows(most + noise),
             noise=noise,

@@ -130,7 +130,7 @@ class CompiledEngine:
         values = np.empty(len(policy))
         policy = np.array(policy, order="C")
         choices = self.model.choice_rows
-        if not effort.other_choices:
+        if self.model.choices and not effort.other_choices:
             choices = choices[:0]
         arguments = (v, *prepared, choices, effort.slack, effort.scan, effort.rounds, values, policy)
         seconds_each = costs.compiled_maximisation(self.staged, self.approximator, effort)

@@ -1,0 +1,70 @@
+"""Solving an equation for the one part of its left side that holds a variable."""
+
+from typing import NamedTuple
+
+from fvi_cli.formulas.tree import Node, apply, constant
+
+
+class Equation(NamedTuple):
+    left: Node
+    right: Node
+
+
+def _negative(node: Node) -> Node:
+    return node.args[0] if node.op == "neg" else -node
+
+
+def _over(node: Node, divisor: Node) -> Node:
+    if divisor.value == 1:
+        return node
+    if divisor.value == -1:
+        return _negative(node)
+    return node / divisor
+
+
+def _undone(node: Node, i: int, result: Node) -> Node | None:
+    """Argument `i` of an operation, from its result and its other argument. A power's base is taken as positive.
+
+    Where the result is out of the operation's range, this gives the end of the domain that comes nearest.
+    """
+    other = node.args[-1 - i]
+    match node.op, i:
+        case "add", _:
+            return result - other
+        case "sub", 0:
+            return result + other
+        case "sub", 1:
+            return other - result
+        case "neg", _:
+            return _negative(result)
+        case "mul", _:
+            return _over(result, other)
+        case "div", 0:
+            return result * other
+        case "div", 1:
+            return other / result
+        case "pow", 0:
+            return apply("nonnegative", result) ** (constant(1) / other)
+        case "exp", _:
+            return apply("log", apply("nonnegative", result))
+        case "log", _:
+            return apply("exp", result)
+        case "nonnegative", _:
+            return result
+    return None
+
+
+def separated(equation: Equation, wanted: str, unwanted: str) -> Equation | None:
+    """The same equation with `wanted` on the left only, and `unwanted` on the right only; None if that fails.
+
+    The right side must be free of `wanted` already.
+    """
+    left, right = equation
+    while unwanted in left.names:
+        holders = [i for i, arg in enumerate(left.args) if wanted in arg.names]
+        undone = _undone(left, holders[0], right) if len(holders) == 1 else None
+        if undone is None:
+            return None
+        left = left.args[holders[0]]
+        right = undone
+    return Equation(left, right) if wanted in left.names else None

@@ -1,0 +1,111 @@
+"""One step of the method, from tomorrow's slopes of the value to today's policy and slopes."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fvi_cli.arrays import Array
+from fvi_cli.integration.rule import Rule
+from fvi_cli.model.dead_edges import Edge
+from fvi_cli.model.model import Model
+from fvi_cli.solvers.endogenous.choice import Chooser, Chosen
+from fvi_cli.solvers.endogenous.conditions import Conditions, DoesNotApply
+from fvi_cli.solvers.endogenous.means import (
+    STEEPEST,
+    FreshMeans,
+    FutureSlopes,
+    can_interpolate,
+    grid_of_y,
+    lands_on_nodes,
+)
+from fvi_cli.solvers.operators.base import Operator
+
+# An infinite slope at an end of the range becomes this many times its neighbour's. Where next states fall between the
+# two, it must be modest: 3 gives the cell the mean slope of a square root.
+_AT_NODES = 1e30
+_BETWEEN_NODES = 3.0
+
+_APART_CELLS = 3  # Two solutions for y that are closer than this many cells of its grid count as one.
+
+
+class EndogenousStep:
+    """For the model's own period. The slope at each of the dead `edges` is read from the node beside it.
+
+    If it is to be `reused`, its weights are worth storing.
+    """
+
+    def __init__(
+        self, formulas: Conditions, model: Model, rule: Rule, axis: Array, edges: tuple[Edge, ...], reused: bool
+    ) -> None:
+        self.axis = axis
+        self.edges = edges
+        self.chooser = Chooser(formulas, model, axis)
+        self._model = model
+        self._steepening = _AT_NODES if lands_on_nodes(formulas) else _BETWEEN_NODES
+        self._fresh = None
+        if not reused and can_interpolate(formulas):
+            self._fresh = FreshMeans(formulas, model, rule, axis)
+            rule = self._fresh.rule
+        grid = grid_of_y(formulas, model, rule, axis, float(np.min(self.chooser.low)), float(np.max(self.chooser.high)))
+        self.chooser.use(grid)
+        self._future: Callable[[Array], Array]
+        if self._fresh:
+            self._future = partial(self._fresh.slopes, grid)
+        else:
+            self._future = FutureSlopes(formulas, model, rule, axis, grid)
+
+    def tidied(self, slopes: Array) -> Array:
+        """In place: finite, and bridged at the dead edges."""
+        for edge in self.edges:
+            slopes[:, edge.end] = slopes[:, edge.inner]
+        if not np.abs(slopes.sum()) < STEEPEST:
+            # Where the limits meet, as at a cake of size 0, infinite terms cancel. The next node shows the sign.
+            for end, inner in ((0, 1), (-1, -2)):
+                slopes[:, end] = np.where(
+                    np.isfinite(slopes[:, end]), slopes[:, end], self._steepening * slopes[:, inner]
+                )
+            if not np.isfinite(slopes).all():
+                raise DoesNotApply("the value's slope is not finite inside the range")
+        return slopes
+
+    def first(self) -> Array:
+        """The slopes of a last period."""
+        return self.tidied(self.chooser.choose(np.zeros((self.chooser.shape[0], len(self.chooser.grid)))).slopes)
+
+    def __call__(self, slopes: Array) -> Chosen:
+        chosen = self.chooser.choose(self._future(slopes))
+        self.tidied(chosen.slopes)
+        return chosen
+
+    def actions(self, operator: Operator, y: Array) -> Array:
+        return self._model.confine(operator.states, self.chooser.actions(y))
+
+    def values(self, operator: Operator, later: Array, y: Array, actions: Array) -> Array:
+        """The operator's step under these actions, which lead to y."""
+        if self._fresh:
+            bridged = later.reshape(y.shape).copy()
+            for edge in self.edges:
+                bridged[:, edge.end] = bridged[:, edge.inner]
+            if np.isfinite(bridged).all() and not self._model.payoff.uses(self._model.shocks):
+                rewards = self._model.at(self._model.payoff, operator.states, actions)
+                return rewards + self._fresh.values(y, bridged).ravel()
+        return operator.in_period(self._model.period).follow(later, operator.states, actions)
+
+    def check(self, operator: Operator, later: Array, values: Array, chosen: Chosen) -> None:
+        """Raise if the first-order condition has found a peak that is not the highest."""
+        if chosen.rival is None:
+            return
+        grid = self.chooser.grid
+        own_cells = np.searchsorted(grid, chosen.y)
+        for y in (chosen.rival, self.chooser.low, self.chooser.high):
+            rows = np.flatnonzero(np.abs(np.searchsorted(grid, y) - own_cells) > _APART_CELLS)
+            states = operator.states[rows]
+            is_better = (
+                operator.in_period(self._model.period).follow(later, states, self.actions(operator, y)[rows])
+                > values[rows]
+            )
+            if is_better.any():
+                raise DoesNotApply(
+                    f"the objective has two peaks at {operator.model.describe(states[is_better.argmax()])}"
+                )
