@@ -7,6 +7,7 @@ import numpy as np
 from fvi_cli.arrays import Array
 
 _QUICK_PASSES = 30
+_REACHES = (4, 16, 64, 8, 32, 2)
 
 
 def find_corners(x: Any, y: Any, corners: Any) -> int:
@@ -28,16 +29,32 @@ def find_corners(x: Any, y: Any, corners: Any) -> int:
     return count
 
 
+def _below_chords(x: Array, y: Array, reach: int) -> Array:
+    """Whether each point is under a chord from one neighbour to the point so many places off on its other side."""
+    below = np.zeros(len(x), bool)
+    near = np.diff(y) / np.diff(x)
+    if reach == 1:
+        below[1:-1] = near[1:] > near[:-1]
+    elif len(x) > reach + 1:
+        far = (y[reach:] - y[:-reach]) / (x[reach:] - x[:-reach])
+        below[1:-reach] = far[1:] > near[:-reach]
+        below[reach:-1] |= near[reach:] > far[:-1]
+    return below
+
+
 def upper_hull(x: Array, y: Array) -> Array:
     """The hull's heights at `x`."""
     kept = np.arange(len(x))
     # Most dents are noise, and dropping all at once settles those in a few passes, with no loop in Python.
-    for _ in range(_QUICK_PASSES):
-        slopes = np.diff(y[kept]) / np.diff(x[kept])
-        dents = slopes[1:] > slopes[:-1]
+    for number in range(_QUICK_PASSES):
+        own_x = x[kept]
+        own_y = y[kept]
+        dents = _below_chords(own_x, own_y, 1)
         if not dents.any():
             break
-        kept = kept[np.concatenate(([True], ~dents, [True]))]
+        # Neighbours alone would wear a long dent away by one point in each pass.
+        dents |= _below_chords(own_x, own_y, _REACHES[number % len(_REACHES)])
+        kept = kept[~dents]
     else:
         corners = [0] * len(kept)
         count = find_corners(x[kept].tolist(), y[kept].tolist(), corners)

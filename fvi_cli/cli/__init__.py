@@ -28,6 +28,7 @@ def main() -> None:
     # Our own threads do the parallel work. One BLAS thread also keeps results the same from machine to machine.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # Looking for them reads every installed package.
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     interrupt.handle_signals()
     _keep_standard_output_for_results()

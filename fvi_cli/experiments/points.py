@@ -135,7 +135,7 @@ def report_points(
     """A period of None is the first, and is not named."""
     numbers = np.array([period or 0 for period in periods])
     points: dict[int, dict[str, Any]] = {}
-    for period in np.unique(numbers).tolist():
+    for period in sorted(set(numbers.tolist())):
         rows = np.flatnonzero(numbers == period)
         true_values = _true_values(actual, states, rows, period)
         points.update(zip(rows.tolist(), _points_in_period(certified, states[rows], period, error, true_values)))

@@ -30,7 +30,7 @@ KINKED = frozenset({"abs", "min", "max", "where", "snap"})
 
 def _raised(x: Any) -> Any:
     """The largest number that still ties with x."""
-    return x * (1 + TIE * np.sign(x))
+    return np.maximum(x * (1 + TIE), x * (1 - TIE))
 
 
 def _power(base: Any, exponent: Any) -> Any:

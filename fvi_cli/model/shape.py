@@ -90,7 +90,11 @@ def box_of(model: Model) -> Region:
 
 def reward_is_concave(model: Model, names: Iterable[str]) -> bool:
     """Whether the feasible set is derived convex in `names`, and the reward concave on it."""
-    names = frozenset(names)
+    return _reward_is_concave(model, frozenset(names))
+
+
+@lru_cache(maxsize=16)  # Each operator of a model asks.
+def _reward_is_concave(model: Model, names: frozenset[str]) -> bool:
     margins = constraint_margins(model, names)
     if margins is None:
         return False

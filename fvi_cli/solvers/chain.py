@@ -27,6 +27,11 @@ class Rows(NamedTuple):
 
     def multiplier(self, columns: int, long_job: bool = False) -> Callable[[Array], Array]:
         """The product with a vector. In a `long_job` the time of an import does not count."""
+        if len(self.data) == len(self.indptr) - 1:  # Each row has one entry, as where nothing is random.
+            indices = self.indices.astype(np.intp)
+            if (self.data == 1).all():
+                return lambda v: v.take(indices)
+            return lambda v: v.take(indices) * self.data
         threshold = _WORTH_CALLING_SCIPY if long_job else _WORTH_IMPORTING_SCIPY
         if len(self.data) > threshold:
             return self.to_scipy(columns).__matmul__

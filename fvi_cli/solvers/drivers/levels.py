@@ -89,6 +89,7 @@ def _with_fewer_values(operator: Operator, plan: Plan) -> GridLevel | None:
     model = operator.model
     if len(model.finite) != 1 or len(model.choices) != 1 or model.taste_scale:
         return None
+    assert isinstance(operator, FittedOperator)
     (state,) = model.finite
     (action,) = model.choices
     follows = model.transition[state.name] is variable(action.name) and np.array_equal(state.values, action.values)
@@ -96,7 +97,8 @@ def _with_fewer_values(operator: Operator, plan: Plan) -> GridLevel | None:
         return None
     values = state.values[::_AUTO_STRIDE_ONE_AXIS]
     thinned = replace(model, finite=(replace(state, values=values),), choices=(replace(action, values=values),))
-    return GridLevel(FittedOperator(thinned, Linear(Nodes()), operator.rule, plan.settings.engine), plan)
+    coarser = FittedOperator(thinned, Linear(Nodes()), operator.rule, plan.settings.engine, within=operator)
+    return GridLevel(coarser, plan)
 
 
 class Start(NamedTuple):

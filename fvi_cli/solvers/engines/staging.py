@@ -1,6 +1,7 @@
 """A model's formulas, with everything that depends on the state alone or on the shocks alone computed ahead."""
 
 from copy import copy
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +21,34 @@ class Prepared(NamedTuple):
     exogenous: Array
 
     def take(self, rows: Array | slice) -> "Prepared":
-        return Prepared(self.terms[rows], self.exogenous[rows])
+        if isinstance(rows, slice) or rows.dtype == bool:
+            return Prepared(self.terms[rows], self.exogenous[rows])
+        return Prepared(self.terms.take(rows, axis=0), self.exogenous.take(rows))  # several times faster than indexing
 
 
 class Limits(NamedTuple):
     low: Node
     high: Node
+
+
+class _Split(NamedTuple):
+    by_draw: list[Node]
+    by_state: list[Node]
+    formulas: list[Node]  # with a variable in place of each of those terms
+
+
+def _names(kind: str, terms: list[Node]) -> list[str]:
+    return [f"{kind} term {j}" for j in range(len(terms))]
+
+
+@lru_cache(maxsize=32)  # Every level of a solve, and every operator that checks it, has the same formulas.
+def _split(formulas: tuple[Node, ...], shocks: tuple[str, ...], states: tuple[str, ...]) -> _Split:
+    # The period counts as part of the draw or of the state, so that every period has the same staged formulas.
+    by_draw = [term for term in largest_within(formulas, [*shocks, PERIOD]) if term.uses(shocks)]
+    new = dict(zip(by_draw, map(variable, _names("draw", by_draw))))
+    by_state = largest_within([replace(formula, new) for formula in formulas], [*states, PERIOD])
+    new |= dict(zip(by_state, map(variable, _names("state", by_state))))
+    return _Split(by_draw, by_state, [replace(formula, new) for formula in formulas])
 
 
 class Staged:
@@ -45,22 +68,17 @@ class Staged:
         limits = [limit for control in model.controls for limit in (control.low, control.high)]
         formulas = [model.payoff, model.weight, model.varying_discount, *moves, *limits]
 
-        # The period counts as part of the draw or of the state, so that every period has the same staged formulas.
         self._points = rule.points
-        self._by_draw = [term for term in largest_within(formulas, [*rule.points, PERIOD]) if term.uses(rule.points)]
-        self.draw_terms = [f"draw term {j}" for j in range(len(self._by_draw))]
+        state_names = tuple(state.name for state in self._source.states)
+        self._by_draw, self._by_state, staged = _split(tuple(formulas), tuple(rule.points), state_names)
+        self.draw_terms = _names("draw", self._by_draw)
+        self.state_terms = _names("state", self._by_state)
         self.draws = self._draws_in(model)
-        new = dict(zip(self._by_draw, map(variable, self.draw_terms)))
-        state_names = [*(state.name for state in self._source.states), PERIOD]
-        self._by_state = largest_within([replace(formula, new) for formula in formulas], state_names)
-        self.state_terms = [f"state term {j}" for j in range(len(self._by_state))]
-        new |= dict(zip(self._by_state, map(variable, self.state_terms)))
 
-        self.payoff = replace(model.payoff, new)
-        self.weight = replace(model.weight, new)
-        self.discount = replace(model.varying_discount, new)
-        self.moves = [replace(move, new) for move in moves]
-        self.limits = [Limits(replace(control.low, new), replace(control.high, new)) for control in model.controls]
+        self.payoff, self.weight, self.discount, *others = staged
+        self.moves = others[: len(moves)]
+        staged_limits = others[len(moves) :]
+        self.limits = list(map(Limits, staged_limits[::2], staged_limits[1::2]))
 
         # If the next state follows from the finite actions and the exogenous state, one mean serves many states.
         endogenous = [state.name for state in (*self._source.finite, *self._source.continuous)]

@@ -41,7 +41,8 @@ _FIRST_STRIDE = 1e-3  # of a search that starts from a given action, as a share 
 class FittedOperator(Operator):
     """A policy's row holds the actions, and then a stride for the next search of each continuous one.
 
-    `engine` is a request, and `work` is about how many maximisations at one state lie ahead.
+    `engine` is a request, and `work` is about how many maximisations at one state lie ahead. If the model is
+    another's on every so many of its values, that one's operator is `within`, and is no less concave.
     """
 
     approximator: Approximator
@@ -60,6 +61,7 @@ class FittedOperator(Operator):
         work: float = 0.0,
         scan: int | None = None,
         exact: bool = False,
+        within: "FittedOperator | None" = None,
     ) -> None:
         self.model = model
         self.approximator = approximator
@@ -68,7 +70,7 @@ class FittedOperator(Operator):
         self.size = model.finite_state_count * approximator.nodes.count
         self.averages = approximator.nonexpansive
         self.scan = scan or _DEFAULT_SCANS.get(len(model.controls), _DEFAULT_SCAN_OF_MANY)
-        self.concavity = Concavity(model, approximator, rule)
+        self.concavity: Concavity = within.concavity if within else Concavity(model, approximator, rule)
         self._special_actions = special_actions(model)
         self.staged = Staged(model, rule)
         if self.staged.shares_means:

@@ -35,14 +35,27 @@ class _Choices:
         rewards = self.reward(np.repeat(rows, options.shape[1]), options.ravel()).reshape(options.shape)
         totals = np.where(rewards == -np.inf, rewards, rewards + self.later[self.exogenous[rows, None], options])
         top = np.arange(len(rows)), totals.argmax(axis=1)  # argmax prefers a NaN, so a failure is passed on
-        total = totals[top]
-        option = options[top]
+        self._keep(rows, options[top], totals[top])
+        return rewards
+
+    def consider_one(self, rows: Array, options: Array) -> Array:
+        """The same with one option for each state, which is much the faster."""
+        rewards = self.reward(rows, options)
+        totals = rewards + self.later.take(self.places(rows, options))
+        totals[rewards == -np.inf] = -np.inf
+        rivals = np.flatnonzero(~(totals < self.values.take(rows)))
+        self._keep(rows.take(rivals), options.take(rivals), totals.take(rivals))
+        return rewards
+
+    def places(self, rows: Array, options: Array) -> Array:
+        return self.exogenous.take(rows) * self.count + options
+
+    def _keep(self, rows: Array, option: Array, total: Array) -> None:
         value = self.values[rows]
         wins_tie = (total == value) & (option < self.best[rows]) & (self.best[rows] != self.start[rows])
         gains = (~(total <= value) | wins_tie) & ~np.isnan(value)
         self.values[rows[gains]] = total[gains]
         self.best[rows[gains]] = option[gains]
-        return rewards
 
     def try_each(self, rows: Array, options: Array) -> None:
         for part in blocks(len(rows), len(options)):
@@ -70,6 +83,9 @@ class _Majorant:
     def _heights(self, rows: Array, options: Array) -> Array:
         return self.choices.consider(rows, options) + self.hull[self.choices.exogenous[rows, None], options]
 
+    def _height(self, rows: Array, options: Array) -> Array:
+        return self.choices.consider_one(rows, options) + self.hull.take(self.choices.places(rows, options))
+
     def _may_match_best(self, rows: Array, heights: Array) -> Array:
         return heights >= self.choices.values[rows] - self.margin[rows]
 
@@ -77,19 +93,26 @@ class _Majorant:
         """A pattern search. Returns the states at which a neighbour of the top is still as high as the best value."""
         is_cold = self.choices.start[rows] < 0
         stride = np.where(is_cold, max(1, self.choices.count // 4), 1)
+        has_risen = np.zeros(len(rows), bool)
         undecided = [np.empty(0, np.intp)]
         while len(rows):
-            options = self._around(rows, stride[:, None] * np.array([-1, 1]))
-            heights = self._heights(rows, options)
-            heights[options == self.top[rows, None]] = -np.inf
-            highest = heights.max(axis=1)
-            rises = highest > self.height[rows]
-            self.top[rows[rises]] = options[rises, heights.argmax(axis=1)[rises]]
-            self.height[rows[rises]] = highest[rises]
+            top = self.top.take(rows)
+            below = np.maximum(top - stride, 0)
+            above = np.minimum(top + stride, self.choices.count - 1)
+            height_below = np.where(below == top, -np.inf, self._height(rows, below))
+            height_above = np.where(above == top, -np.inf, self._height(rows, above))
+            highest = np.maximum(height_below, height_above)
+            rises = highest > self.height.take(rows)
+            risen = np.flatnonzero(rises)
+            self.top[rows[risen]] = np.where(height_above[risen] > height_below[risen], above[risen], below[risen])
+            self.height[rows[risen]] = highest[risen]
             done = ~rises & (stride == 1)
             undecided.append(rows[done & self._may_match_best(rows, highest)])
-            stride = np.where(rises, 2 * stride, np.maximum(stride // 4, 1))[~done]
-            rows = rows[~done]
+            going = np.flatnonzero(~done)
+            # A start that was one off is usual, so the stride doubles only from the second rise on.
+            stride = np.where(rises[going], stride[going] << has_risen[going], np.maximum(stride[going] // 4, 1))
+            has_risen = rises[going]
+            rows = rows[going]
         return np.concatenate(undecided)
 
     def walk(self, rows: Array, way: int) -> None:
@@ -113,7 +136,7 @@ def choose(reward: Reward, later: Array, exogenous: Array, start: Array, concave
     """As `FormulaEngine.choose`."""
     choices = _Choices(reward, later, exogenous, start)
     everyone = np.arange(len(start))
-    rewards = choices.consider(everyone, choices.best[:, None].copy())[:, 0]
+    rewards = choices.consider_one(everyone, choices.best.copy())
     if not concave:
         choices.try_each(everyone, np.arange(choices.count))
         return choices.values, choices.best

@@ -23,7 +23,7 @@ class ArrayEngine(Means):
 
     def choose(self, later: Array, prepared: Prepared, start: Array, concave: bool) -> tuple[Array, Array]:
         def reward(rows: Array, choices: Array) -> Array:
-            return self.reward(prepared.take(rows), self.model.choice_rows[choices])
+            return self.reward(prepared.take(rows), self.model.choice_rows.take(choices, axis=0))
 
         return choice_search.choose(reward, later, prepared.exogenous, start, concave)
 
