@@ -158,4 +158,11 @@ def to_tables(solution: Solution, arrays: Arrays) -> Callable[[int], PolicyTable
     nodes = Nodes(_in_order("table_axis_", arrays))
     distinct = [PolicyTable(solution.model, nodes, actions, unbroken=True) for actions in arrays["table_actions"]]
     tables = [distinct[number] for number in arrays["table_of_period"]]
-    return lambda remaining: tables[min(remaining, len(tables)) - 1]
+
+    def table(remaining: int) -> PolicyTable:
+        found = tables[min(remaining, len(tables)) - 1]
+        if solution.model.uses_period:  # The actions' limits may depend on it.
+            return replace(found, model=solution.model.in_period(solution.period_with(remaining)))
+        return found
+
+    return table

@@ -179,3 +179,40 @@ def test_simulation_gives_means_by_period_from_the_reports_period(tmp_path):
     assert "Means by period" in command("simulate", folder).stdout
     assert command("plot", folder, "--figure", "periods", "-o", "means.png").exit_code == 0
     assert command("export", folder, "--period", 3).stdout.splitlines()[1] == "0,500.0,70,0.0"
+
+
+@pytest.mark.parametrize("method", ["auto", "backward_induction"])
+def test_a_concave_model_that_changes_is_proved_period_by_period(method):
+    """With weights on log(c), each period saves the share that the later weights have."""
+    weights = [1, 3, 2]
+    model = {
+        "parameters": {"weight": weights, "least": [0.01, 0.02, 0.03]},
+        "horizon": 3,
+        "discount": 1,
+        "states": {"x": {"min": 0.1, "max": 2}},
+        "actions": {"k": {"min": "least[period]", "max": "x"}},
+        "reward": "weight[period] * log(x - k)",
+        "transition": {"x": "sqrt(k)"},
+        "terminal": "log(x)",
+    }
+    slope, level = 1.0, 0.0
+    truths = []
+    for weight in reversed(weights):
+        share = slope / 2 / (weight + slope / 2)
+        level += weight * np.log(1 - share) + slope / 2 * np.log(share)
+        slope = weight + slope / 2
+        truths.insert(0, level + slope * np.log(1.5))
+    at = [{"x": 1.5, "period": period} for period in range(3)]
+    run = fvi_cli.solve({"model": model, "solver": {"method": method}, "report": {"at": at}})
+    for point, truth in zip(run.summary["points"], truths):
+        assert point["kind"] == "proved" and point["lower"] <= truth <= point["upper"] < truth + 1e-3
+    assert fvi_cli.load_run(run.save("out")).policy(2, x=0.1) == run.policy(2, x=0.1) == {"k": pytest.approx(0.03)}
+
+
+def test_a_late_change_is_not_covered_by_an_earlier_periods_proof():
+    """The first period's reward bulges between the two nodes, where the values do not show it."""
+    unit = {"min": 0, "max": 1}
+    model = {"horizon": 3, "discount": 1, "states": {"x": unit}, "actions": {"a": unit}, "transition": {"x": "a"}}
+    config = {"model": model | {"reward": "where(period == 0, 4, 0.1) * (x - x^2) - a"}, "approximator": {"nodes": 2}}
+    (point,) = fvi_cli.solve(config | {"report": {"at": {"x": 0.5}}}).summary["points"]
+    assert point["kind"] == "proved" and point["lower"] <= 1 <= point["upper"]

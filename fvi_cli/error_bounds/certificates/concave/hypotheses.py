@@ -13,6 +13,7 @@ from fvi_cli.integration.rules import continuous_shocks, tail_allowance
 from fvi_cli.model.model import Model
 from fvi_cli.model.shape import box_of, constraint_margins, leaves_the_doubles, required_slopes
 
+_MOST_CHANGING_PERIODS = 200  # Each needs a proof of its own.
 _MOST_SHOCKS = 3  # The rules are tensor products, whose size grows exponentially with the shocks.
 
 
@@ -50,8 +51,10 @@ def derive(model: Model, horizon: int | None) -> Hypotheses:
 
 
 def _check_structure(model: Model) -> None:
-    for departure in model.departures:
-        raise NotCertified(f"the concave proof does not cover {departure}")
+    if model.varying_discount.names or model.taste_scale:
+        raise NotCertified(f"the concave proof does not cover {model.departures[-1]}")
+    if model.uses_period and (model.horizon or 0) > _MOST_CHANGING_PERIODS:
+        raise NotCertified(f"the concave proof covers at most {_MOST_CHANGING_PERIODS} periods that differ")
     for variable in (*model.choices, *model.finite):
         raise NotCertified(f"'{variable.name}' is finite, and the proof needs convex choices and states")
     if len(model.continuous) != 1 or len(model.controls) != 1:

@@ -51,7 +51,7 @@ class ConcaveProof:
         self.model = solution.model
         self.approximator = operator.approximator
         self.grid = CheckGrid(self.model, self.approximator.nodes.axes[0])
-        periods = min(solution.first, _MOST_DISTINCT_PERIODS)
+        periods = solution.first if self.model.uses_period else min(solution.first, _MOST_DISTINCT_PERIODS)
         self._by_period: list[Interval] = []  # the enclosure of each period from the last
         self.stepper = Stepper(self.grid, hypotheses, linear_engine(solution), operator.scan, periods)
 
@@ -69,6 +69,7 @@ class ConcaveProof:
 
     def _enclose(self, before: Array, after: Array, remaining: int) -> EnclosedStep:
         near = self.solution.table_with(remaining)(self.grid.states)
+        self.stepper.move_to(self.solution.period_with(remaining))
         return self.stepper.enclose(before, after, near, keeps_near=self.solution.has_smooth_policy)
 
     @cached_property
@@ -77,7 +78,7 @@ class ConcaveProof:
         return self._enclose(self.w, self.w, 1)
 
     def _table(self, step: EnclosedStep) -> PolicyTable:
-        return PolicyTable(self.model, Nodes((self.grid.checks,)), step.actions, unbroken=True)
+        return PolicyTable(step.bracket.lower.model, Nodes((self.grid.checks,)), step.actions, unbroken=True)
 
     def _over_the_horizon(self) -> tuple[Residual, list[PolicyTable]]:
         """The periods' residuals, added up with discounting, and the table of each period from the last."""
@@ -93,7 +94,7 @@ class ConcaveProof:
             before = after
             after = self._majorant(stages.values[remaining])
             moved = Interval(0.0, math.inf)
-            if proved:
+            if proved and not self.model.uses_period:
                 moved = drift(before - proved.before, after - proved.after, recursion, norm(after))
             if not proved or moved.width > _TOLERATED_DRIFT * proved.residual.width:
                 step = self._enclose(before, after, remaining)

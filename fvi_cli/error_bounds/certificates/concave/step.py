@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -114,6 +114,11 @@ class Stepper:
         self._allowance = Allowance(self.model, grid.axis, grid.states)
         self._brackets: dict[int, Bracket] = {}
 
+    def move_to(self, period: int) -> None:
+        """Enclose that period's steps from now on."""
+        self.model = self.grid.model.in_period(period)
+        self._allowance = Allowance(self.model, self.grid.axis, self.grid.states)
+
     def operator(self, rule: Rule, engine: str | None = None) -> FittedOperator:
         """The step on a piecewise linear w under this rule."""
         work = len(self.grid.states) * self._periods
@@ -124,7 +129,7 @@ class Stepper:
             lower_rule, upper_rule = brackets(self.model.shocks, cells, self._convex_shocks)
             upper = self.operator(upper_rule)
             self._brackets[cells] = Bracket(self.operator(lower_rule, like(upper.engine)), upper)
-        return self._brackets[cells]
+        return Bracket(*(cast(FittedOperator, each.in_period(self.model.period)) for each in self._brackets[cells]))
 
     def _pilot_rows(self, following: Array) -> Array:
         """A node and then the middle of its cell, for a few cells, as indices of the check states."""
