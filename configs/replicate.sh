@@ -20,6 +20,8 @@ figure() {
     fvi plot "configs/papers/$name.yaml" --output "results/$name.png" --quiet "$@" >&2
 }
 
+figure proved_error --brief --quantity value_error
+
 for model in growth storage; do
     table "approximators_$model" "approximators_$model"
     table "stachurski_$model" "approximators_$model" --bound theorem_5.1 --bound theorem_5.2

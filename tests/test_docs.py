@@ -1,34 +1,62 @@
 """Runs the examples in the README and the manual, each page in a folder of its own.
 
 A yaml block whose first line is `# name.yaml` is saved under that name, as is a csv block marked `csv name.csv`.
-Each `fvi` line of a `console` block, and each python block, is run.
+Each `fvi` line of a `console` block, and each python block, is run. The lines of a `text` block must be among those
+that the last command printed.
 """
 
 import re
 import shlex
 import shutil
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
 from helpers import ROOT, command
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e-?\d+)?")
+SECONDS = re.compile(r" in [\d.]+ s$")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page):
+def is_same_line(shown, printed):
+    """Numbers may differ in their last digit, which another processor can change. Times may differ altogether."""
+    shown, printed = (SECONDS.sub("", " ".join(line.split())) for line in (shown, printed))
+    if NUMBER.sub("#", shown) != NUMBER.sub("#", printed):
+        return False
+    for ours, theirs in zip(NUMBER.findall(shown), NUMBER.findall(printed)):
+        last_digit = 10.0 ** Decimal(ours).as_tuple().exponent if "." in ours else 0
+        if abs(float(ours) - float(theirs)) > 2.5 * last_digit:
+            return False
+    return True
+
+
+def run_examples(page):
     text = page.read_text(encoding="utf-8")
     shutil.copytree(ROOT / "configs", "configs")
+    printed = []
     for language, name, body in re.findall(r"^```(\w+) ?(.*?)\n(.*?)^```", text, re.S | re.M):
         if file := name or (language == "yaml" and (first := re.match(r"# (\S+\.yaml)\n", body)) and first[1]):
             Path(file).write_text(body, encoding="utf-8")
         elif language == "python":
             exec(body, {})
-        elif language == "console":
-            for line in re.findall(r"^\$ fvi (.*)", body, re.M):
-                result = command(*shlex.split(line.partition(" > ")[0], comments=True))
-                assert result.exit_code == 0, (line, result.stderr)
+        elif language == "text":
+            missing = [line for line in body.splitlines() if not any(is_same_line(line, own) for own in printed)]
+            assert missing == [], "\n".join(printed)
+        for line in re.findall(r"(?:^\$ |&& \.venv/bin/)fvi (.*)", body, re.M):
+            result = command(*shlex.split(line.partition(" > ")[0], comments=True))
+            assert result.exit_code == 0, (line, result.stderr)
+            printed = result.stdout.splitlines()
     assert [link for link in re.findall(r"\]\(([^)#:]+)[^)]*\)", text) if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "examples.md"], ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page):
+    run_examples(page)
+
+
+def test_the_worked_examples(proofs):
+    run_examples(ROOT / "docs/examples.md")
 
 
 def test_the_readme_lists_every_page():

@@ -12,6 +12,7 @@ from fvi_cli.model.model import Model
 _STATES = 32
 _ACTIONS = 64  # at each
 _SHARE_AT_LIMIT = 0.05  # About this share of the sampled actions lies exactly on each limit.
+_NEAR_LIMIT = 0.1 ** np.arange(2, 7)  # shares at which a narrow feasible set may lie
 
 
 class Edge(NamedTuple):
@@ -27,6 +28,8 @@ class Edge(NamedTuple):
 def _has_dead_state(model: Model, states: Array, rng: np.random.Generator) -> bool:
     repeated = np.repeat(states, _ACTIONS, axis=0)
     shares = rng.uniform(-_SHARE_AT_LIMIT, 1 + _SHARE_AT_LIMIT, (len(repeated), len(model.actions)))
+    by_state = shares.reshape(len(states), _ACTIONS, -1)  # a view
+    by_state[:, : 2 * len(_NEAR_LIMIT)] = np.append(_NEAR_LIMIT, 1 - _NEAR_LIMIT)[:, None]
     actions = model.actions_at(repeated, np.clip(shares, 0, 1))
     medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
     values = model.values(repeated, actions) | medians

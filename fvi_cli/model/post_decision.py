@@ -80,12 +80,10 @@ def gathered(formula: Node, wanted: Collection[str], others: Collection[str]) ->
 
 
 def _innermost(term: Node, continuous: Iterable[str]) -> Node:
-    """The smallest part that holds all its continuous variables: m - c in R * (m - c)."""
-    while True:
-        holders = {arg for arg in term.args if arg.uses(continuous)}
-        if len(holders) != 1:
-            return term
-        (term,) = holders
+    """The smallest part outside which it has no continuous variable: m - c in R * (m - c)."""
+    own = term.names & frozenset(continuous)
+    holders = (node for node in walk([term]) if own <= node.names)
+    return next(node for node in holders if not tree.replace(term, {node: variable("(holder)")}).uses(own))
 
 
 @lru_cache(maxsize=8)

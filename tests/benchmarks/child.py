@@ -26,9 +26,10 @@ def peer(name, inputs, times):
 
     solve, started = getattr(peers, name)(inputs), time.perf_counter()
     answer = solve().tolist()
+    first = time.perf_counter() - started
     return {
         "answer": answer,
-        "seconds": best_seconds(solve, min(int(times), 1 if time.perf_counter() - started > 5 else 9)),
+        "seconds": best_seconds(solve, min(int(times), 1 if first > 5 else 9)) if first < 60 else first,
     }
 
 
@@ -58,16 +59,6 @@ def read(kind, entries):
     Path("t.yaml").write_text(json.dumps({"discount": 0.9, "table": table}, indent=0))
     fvi_cli.load("toymaker")
     return best_seconds(lambda: fvi_cli.load("t.yaml"), 1)
-
-
-def certificate():
-    import fvi_cli
-    from fvi_cli.error_bounds.certificates.choice import certify
-    from fvi_cli.solvers.solve import solve
-
-    problem = fvi_cli.load("growth")
-    solution = solve(problem.model, problem.plan)
-    return best_seconds(lambda: certify(solution, problem.states), 1)
 
 
 def kernels(table_config):

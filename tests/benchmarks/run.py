@@ -2,15 +2,17 @@
 
     python tests/benchmarks/run.py [SECTION_OR_WORKLOAD ...]
 
-Every figure comes from a process of its own. The sections are peers, engines, scaling, kernels and targets.
+Every figure comes from a process of its own. The sections are peers, engines, scaling, kernels, configs and targets.
 """
 
+import compileall
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +23,13 @@ FVI = [sys.executable, "-m", "fvi_cli"]
 SCRATCH = tempfile.TemporaryDirectory()
 FOLDER = Path(SCRATCH.name)
 WARM = FOLDER / "warm"
+SMALLER_TOO = ("random_average", "gridworld")  # These are also compared at a tenth of their size.
+SAME_ON_BOTH_ENGINES = ("random_average", "gridworld", "savings", "buffer_stock", "life_cycle")
+
+
+@cache
+def workload(name, scale=1):
+    return WORKLOADS[name](FOLDER, scale)
 
 
 def timed(command, cache=WARM, **environment):
@@ -77,35 +86,55 @@ def line(*cells):
     )
 
 
+def beside_its_peers(label, work):
+    config = written(work.config)
+    ours = child("fvi", config, "compiled", work.answer, 2 if "gridworld" in label else 7)[2]
+    first = solve(config, cache=cold())[0]
+    our_process, memory, _ = fastest(partial(solve, config))
+    line(label, "fvi", ours["seconds"], "", first, our_process, "", memory, work.target)
+    for peer, tolerance in work.peers.items():
+        if peer == "array":
+            theirs = child("fvi", config, "array", work.answer, 2)[2]
+            process, memory, _ = solve(config, "array")
+        else:
+            theirs = child("peer", peer, work.inputs, 5)[2]
+            process, memory, _ = child("peer", peer, work.inputs, 0)
+        apart = np.abs(np.subtract(ours["answer"], theirs["answer"])).max()
+        if not apart <= tolerance:
+            sys.exit(f"{label}: fvi and {peer} differ by {apart:.2g}")
+        line(
+            "",
+            peer,
+            theirs["seconds"],
+            theirs["seconds"] / ours["seconds"],
+            "",
+            process,
+            process / our_process,
+            memory,
+            "",
+        )
+
+
 def peers(names):
-    table(
-        "workload", "program", "warm solve (s)", "ratio", "target", "process, cold (s)", "process, warm (s)", "peak MB"
-    )
+    table("workload", "program", "warm solve (s)", "ratio", "first process (s)", "process (s)", "ratio", "MB", "target")
     for name in names:
-        work = WORKLOADS[name](FOLDER)
-        config = written(work.config)
-        ours = child("fvi", config, "compiled", work.answer, 5)[2]
-        first, (whole, memory, _) = solve(config, cache=cold())[0], fastest(lambda config=config: solve(config))
-        line(name, "fvi", ours["seconds"], "", "", first, whole, memory)
-        for peer, tolerance in work.peers.items():
-            if peer == "array":
-                theirs, first = child("fvi", config, "array", work.answer, 2)[2], ""
-                whole, memory, _ = solve(config, "array")
-            else:
-                theirs = child("peer", peer, work.inputs, 3)[2]
-                first, (whole, memory, _) = (
-                    child("peer", peer, work.inputs, 0, cache=cold())[0],
-                    child("peer", peer, work.inputs, 0),
-                )
-            if not (apart := np.abs(np.subtract(ours["answer"], theirs["answer"])).max()) <= tolerance:
-                sys.exit(f"{name}: fvi and {peer} differ by {apart:.2g}")
-            line("", peer, theirs["seconds"], theirs["seconds"] / ours["seconds"], work.target, first, whole, memory)
+        beside_its_peers(name, workload(name))
+        if name in SMALLER_TOO:
+            beside_its_peers(f"{name}, a tenth", workload(name, 0.1))
+
+
+def configs(names):
+    table("config", "process (s)", "over `import quantecon`")
+    baseline = fastest(partial(timed, [sys.executable, "-c", "import quantecon"]), 7)[0]
+    for path in sorted((HERE.parent.parent / "configs").glob("*.yaml")):
+        seconds = fastest(partial(solve, path))[0]
+        line(path.stem, seconds, seconds / baseline)
 
 
 def engines(names):
     table("workload", "array (s)", "compiled, cold", "auto, cold", "ratio", "compiled, warm", "auto, warm", "ratio")
-    for name in names:
-        config = written(WORKLOADS[name](FOLDER).config)
+    for name in (name for name in names if name not in SAME_ON_BOTH_ENGINES):
+        config = written(workload(name).config)
         array = fastest(lambda config=config: solve(config, "array"))[0]
         first = [fastest(lambda config=config, e=e: solve(config, e, cache=cold()), 2)[0] for e in ("compiled", "auto")]
         again = [fastest(lambda config=config, e=e: solve(config, e))[0] for e in ("compiled", "auto")]
@@ -114,9 +143,9 @@ def engines(names):
 
 def scaling(names):
     table("workload", "solve (s)", "at ten times", "ratio", "peak MB", "at ten times")
-    for name in (name for name in names if name != "drift"):
+    for name in (name for name in names if name not in ("drift", "labor_small", *SMALLER_TOO)):
         small, large = (
-            child("fvi", written(WORKLOADS[name](FOLDER, scale).config), "compiled", "value", 2) for scale in (1, 10)
+            child("fvi", written(workload(name, scale).config), "compiled", "value", 2) for scale in (1, 10)
         )
         line(
             name,
@@ -134,43 +163,25 @@ def scaling(names):
 
 def kernels(names):
     table("kernel", "measured")
-    for name, figure in child("kernels", written(WORKLOADS["random_mdp"](FOLDER).config))[2].items():
+    for name, figure in child("kernels", written(workload("random_mdp").config))[2].items():
         line(name, figure)
 
 
 def targets(names):
     table("what", "measured", "target")
-    ours, theirs = (
-        fastest(lambda: timed([*FVI, "solve", "toymaker", "--format", "json"]), 7),
-        fastest(lambda: timed([sys.executable, "-c", "import quantecon"]), 7),
-    )
-    line(
-        "`fvi solve toymaker` over `import quantecon`",
-        f"{ours[0]:.2f} s / {theirs[0]:.2f} s = {ours[0] / theirs[0]:.2f}",
-        "0.5",
-    )
-    baseline, config = (
-        child("peer", "growth", WORKLOADS["growth"](FOLDER).inputs, 1)[2]["seconds"],
-        written({"model": "growth", "accuracy": 1e-6}),
-    )
-    first, proved = solve(config, cache=cold())[0], fastest(lambda: solve(config))[0]
-    line(
-        "`growth` to a proved 1e-6, whole process, over the baseline's warm solve",
-        f"{proved:.1f} s ({first:.1f} s cold) / {baseline:.1f} s = {proved / baseline:.2f}",
-        "1, aim 0.2",
-    )
+    config = written({"model": "growth", "accuracy": 1e-6})
+    first = solve(config, cache=cold())[0]
+    line("`growth` to a proved 1e-6", f"{fastest(partial(solve, config))[0]:.1f} s, or {first:.1f} s at first", "")
     seconds, memory, _ = solve(written({"model": "storage_correlated", "approximator": {"nodes": 1000}}))
     line("1,000 x 1,000 nodes", f"{seconds:.1f} s, {memory:,.0f} MB", "2,000 MB")
-    seconds, memory, _ = solve("growth_grid")
-    line("`growth_grid`, 1.6e9 pairs", f"{seconds:.1f} s, {memory:,.0f} MB", "1,000 MB")
-    work = WORKLOADS["random_mdp"](FOLDER, 10)
+    work = workload("random_mdp", 10)
     (seconds, memory, _), size = solve(written(work.config)), os.path.getsize(work.inputs) / 1e6
     line(
         "1,000,000 x 10 x 10 table, memory over its arrays",
         f"{seconds:.1f} s, {memory:,.0f} MB / {size:,.0f} MB = {memory / size:.2f}",
         "3",
     )
-    seconds, memory, _ = solve(written(WORKLOADS["drift"](FOLDER, 4).config))
+    seconds, memory, _ = solve(written(workload("drift", 4).config))
     line("`self`, 8 dimensions, 32,768 points", f"{seconds:.1f} s, {memory:,.0f} MB", "4,000 MB")
     sweep = {
         "model": "growth",
@@ -182,18 +193,13 @@ def targets(names):
     line("kernels that a 200-run sweep compiles", str(len(list(cache.glob("fvi/*/checksum")))), "1")
     one, two = timed([*command, 1], cache=cache, FVI_THREADS="1")[0], timed([*command, 2], cache=cache)[0]
     line("that sweep, one job over two", f"{one:.1f} s / {two:.1f} s = {one / two:.2f}", "1.6")
-    whole, share = fastest(lambda: solve("growth"))[0], child("certificate")[2]
-    line(
-        "the certificate in a default `fvi solve growth`",
-        f"{share * 1000:.0f} ms of {whole:.2f} s = {share / whole:.0%}",
-        "",
-    )
 
 
 if __name__ == "__main__":
-    sections, wanted, started = [peers, engines, scaling, kernels, targets], sys.argv[1:], time.time()
+    sections, wanted, started = [peers, engines, scaling, kernels, configs, targets], sys.argv[1:], time.time()
     if unknown := set(wanted) - set(WORKLOADS) - {section.__name__ for section in sections}:
         sys.exit(f"unknown: {', '.join(unknown)}; the workloads are {', '.join(WORKLOADS)}")
+    compileall.compile_dir(HERE.parent.parent / "fvi_cli", quiet=1)  # as installing it would
     chosen = [section for section in sections if section.__name__ in wanted]
     for section in chosen or ([peers] if wanted else sections):
         section([name for name in WORKLOADS if name in wanted] or list(WORKLOADS))

@@ -154,12 +154,32 @@ def test_it_is_refused_with_the_reason(model, says):
     assert "endogenous grid does not apply" in message and says in message
 
 
-def test_a_floor_under_the_state_makes_a_second_peak():
+@pytest.mark.parametrize("high", [20, 100])
+def test_a_floor_under_the_state_makes_a_second_peak(high):
     """Below the range, the next state is lifted for nothing. The poor then do best to save nothing."""
-    model = eater("log(c)", "1.2 * (x - c)", low=1, high=20)
+    model = eater("log(c)", "1.2 * (x - c)", low=1, high=high, discount=0.95 if high == 100 else 0.9)
     assert "two peaks" in refusal(model, NAMED)
-    run = fvi_cli.solve(model)
-    assert method_of(run) != "endogenous_grid" and run.policy(x=1.5)["c"] == pytest.approx(1.5)
+    found = solution(model, approximator={"nodes": 100, "spacing": "log"})
+    assert found.method != "endogenous_grid" and found.actions[0, 0] == pytest.approx(1)
+
+
+FIXED_ONCE = {"c": {"min": "where(period == 1, 1, 0)", "max": "where(period == 1, 1, x)"}}
+AWKWARD = {
+    "limits that meet": eater("log(c)", "x - c + 1", low=1, high=10, action=FIXED_ONCE, horizon=4),
+    "a mine that runs out": eater("8 * c - c^2 / 2", "x - c", low=0, high=30),
+    "dearer to borrow": eater(
+        "log(c)", "min(1.15 * (x - c), 1.02 * (x - c)) + 1", action={"c": {"min": 0, "max": "x + 0.4"}}
+    ),
+    "a strict limit": eater("log(c)", "x - c + 1", low=1, action={"c": {"min": 0, "max": 150}}, feasible="c < x"),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_limits_agree_with_the_search(name):
+    ours = solution(AWKWARD[name], approximator__nodes=400)
+    searched = solution(AWKWARD[name], approximator={"method": "linear", "nodes": 400})
+    assert ours.method == "endogenous_grid"
+    assert ours.values == pytest.approx(searched.values, abs=2e-3)
 
 
 def test_running_out_of_steps_is_a_failure():

@@ -61,9 +61,10 @@ class EndogenousGrid(Driver):
         if settings.method == ENDOGENOUS_GRID:
             return True
         # Further starts come from a proof that has found a higher peak.
-        return (
-            settings.method == "auto" and settings.post_decision and not settings.starts and not _why_not(model, plan)
-        )
+        if settings.method != "auto" or not settings.post_decision or settings.starts or _why_not(model, plan):
+            return False
+        formulas = conditions(model)
+        return isinstance(formulas, Conditions) and not formulas.has_kinked_values
 
     def obstacle(self, model: Model, plan: Plan) -> Fault | None:
         reason = _why_not(model, plan)

@@ -55,6 +55,12 @@ class Chosen(NamedTuple):
     rival: Array | None
 
 
+class _Limit(NamedTuple):
+    y: Array
+    slope: Array  # in x
+    side: int
+
+
 class Chooser:
     """For one period and one axis of nodes. `low` and `high` are the limits of y."""
 
@@ -63,16 +69,15 @@ class Chooser:
         self.shape = (model.finite_state_count, len(axis))
         self._finite = finite_values(model)
         self._known = self._finite | {formulas.x: axis}
-        low, high, *self._limit_slopes = _limits_program(formulas)(self._known)
+        low, high, low_slope, high_slope = _limits_program(formulas)(self._known)
         if not np.isfinite(low + high).all() or np.any(is_empty(low, high)):
             raise DoesNotApply("the action's limits leave no room at some state")
         self.low = np.minimum(low, high)
         self.high = high
         self._by_x = prepared(formulas.by_x, self._known)
         self._by_y = prepared(formulas.by_y, self._known)
-        self._moving_limits = [
-            (limit, slope) for limit, slope in zip((self.low, high), self._limit_slopes) if np.any(slope != 0)
-        ]
+        limits = (_Limit(self.low, low_slope, side=-1), _Limit(high, high_slope, side=1))
+        self._moving_limits = [limit for limit in limits if np.any(limit.slope != 0)]
         self._last_y = np.broadcast_to((self.low + high) / 2, self.shape)
 
     def use(self, grid: Array) -> None:
@@ -164,11 +169,13 @@ class Chooser:
         y, rival = found or self._by_newton(future_slopes)
         name = self.formulas.y
         slopes = self.slopes_at(y)
-        for limit, limit_slope in self._moving_limits:
-            binds = y == limit
+        for limit in self._moving_limits:
+            binds = (y == limit.y) & (limit.slope != 0)
             if binds.any():  # There y moves with x, and the first-order condition does not make that free.
                 gain = self._by_y({name: y}) + self._future_at(future_slopes, y)[0]
-                slopes = np.where(binds & (limit_slope != 0), slopes + gain * limit_slope, slopes)
+                # Where the two limits meet, the one that counts is that which the objective presses against.
+                binds &= (self.low != self.high) | ((gain > 0) == (limit.side > 0))
+                slopes = np.where(binds, slopes + gain * limit.slope, slopes)
         return Chosen(y, slopes, rival)
 
 

@@ -14,10 +14,11 @@ from fvi_cli.formulas.inverse import Equation, separated
 from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, operands, variable
 from fvi_cli.model.model import Model
 from fvi_cli.model.post_decision import PostDecision, gathered, post_decision
-from fvi_cli.model.shape import box_of, constraint_margins, reward_is_concave
+from fvi_cli.model.shape import box_of, constraint_margins
 
 FUTURE_SLOPE = "(future slope)"  # W'(y)
 _KEY = "(key)"
+_INSIDE = 1e-13  # of a strict limit: how far inside it the action stays
 _TRIALS = 64  # pairs at which an inverted formula is tried
 _TRIAL_PRECISION = 1e-7
 
@@ -47,6 +48,7 @@ class Conditions:
     inversion: Inversion | None  # Without one, the condition is solved by Newton's method.
     future: Model
     terminal_slope: Node
+    has_kinked_values: bool  # Their slopes then interpolate badly, and a search does better.
 
 
 def _structure(model: Model) -> PostDecision:
@@ -78,7 +80,7 @@ def _check_shape(model: Model, reward: Node) -> None:
     if model.assume_concave:
         return
     hint = "could not derive that the {} is concave in state and action (if it is, say so under 'assume')"
-    if not reward_is_concave(model, names):
+    if not curvature(model.reward, names, model.region).concave:
         raise DoesNotApply(hint.format("reward"))
     if curvature(move, names, model.region) == UNKNOWN:
         raise DoesNotApply(hint.format("transition"))
@@ -129,11 +131,15 @@ def _action_limits(model: Model) -> tuple[Node, Node]:
         raise DoesNotApply("each condition under 'feasible' must be a limit on the action")
     low = control.low
     high = control.high
-    for line in filter(None, lines):
+    conditions = [each for each in operands(model.feasible, "and") if each.uses(names)]
+    for condition, line in zip(conditions, filter(None, lines)):
+        limit = line.action_at(ZERO)
+        if condition.op == "lt":
+            limit = limit + line.sign * _INSIDE * apply("abs", limit)
         if line.sign > 0:
-            low = apply("max", low, line.action_at(ZERO))
+            low = apply("max", low, limit)
         else:
-            high = apply("min", high, line.action_at(ZERO))
+            high = apply("min", high, limit)
     return low, high
 
 
@@ -190,6 +196,7 @@ def _derive(model: Model) -> Conditions:
         inversion=_inversion(model, quantity, by_y, x, y),
         future=found.future,
         terminal_slope=derivative(model.terminal, x) if model.horizon else ZERO,
+        has_kinked_values=y not in by_y.names or bool(model.horizon and not is_smooth(model.terminal, [x])),
     )
 
 

@@ -98,13 +98,15 @@ class EndogenousStep:
             return
         grid = self.chooser.grid
         own_cells = np.searchsorted(grid, chosen.y)
+        bends = np.abs(np.diff(values.reshape(chosen.y.shape), n=2))
+        noise = np.pad(bends, ((0, 0), (1, 1)), mode="edge") if bends.size else np.zeros(chosen.y.shape)
         for y in (chosen.rival, self.chooser.low, self.chooser.high):
-            rows = np.flatnonzero(np.abs(np.searchsorted(grid, y) - own_cells) > _APART_CELLS)
+            # On the same peak, an action can gain about as much as interpolating the values errs.
+            is_apart = np.abs(np.searchsorted(grid, y) - own_cells) > _APART_CELLS
+            rows = np.flatnonzero(y != chosen.y)
             states = operator.states[rows]
-            is_better = (
-                operator.in_period(self._model.period).follow(later, states, self.actions(operator, y)[rows])
-                > values[rows]
-            )
+            stepped = operator.in_period(self._model.period).follow(later, states, self.actions(operator, y)[rows])
+            is_better = stepped > values[rows] + np.where(is_apart, 0.0, noise).ravel()[rows]
             if is_better.any():
                 raise DoesNotApply(
                     f"the objective has two peaks at {operator.model.describe(states[is_better.argmax()])}"
