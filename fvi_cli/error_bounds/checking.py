@@ -10,7 +10,7 @@ from fvi_cli.solvers.engines.choice import for_checking
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.build import finite_operator
 from fvi_cli.solvers.operators.fitted import FittedOperator
-from fvi_cli.solvers.operators.tabulated_mean import TabulatedMeanOperator, pays
+from fvi_cli.solvers.operators.tabulated_mean import TabulatedScanOperator, pays
 from fvi_cli.solvers.operators.tastes import with_tastes
 from fvi_cli.solvers.solution import Solution
 
@@ -47,7 +47,7 @@ def finer_operator(solution: Solution, work: float) -> Operator:
     engine = for_checking(solution.plan.settings.engine, operator.engine, same_kernel=model is operator.model)
     settings = solution.plan.settings
     may_tabulate = (settings.post_decision or solution.has_smooth_policy) and bool(approximator.nodes.axes)
-    kind = TabulatedMeanOperator if may_tabulate and pays(model, rule) else FittedOperator
+    kind = TabulatedScanOperator if may_tabulate and pays(model, rule) else FittedOperator
     return with_tastes(kind(model, approximator, rule, engine, work, operator.scan))
 
 

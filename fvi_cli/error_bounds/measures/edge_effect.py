@@ -10,15 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fvi_cli.arrays import Array, blocks
+from fvi_cli.approximation import Linear, Nodes
+from fvi_cli.arrays import Array, blocks, respaced
 from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.integration.successors import draw_chances
 from fvi_cli.model.shape import leaving_states
 from fvi_cli.solvers.drivers.evaluation import Evaluator
 from fvi_cli.solvers.operators.base import Operator
+from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.solution import Solution
 
 _LONGEST_HORIZON = 300
+_MUCH_WORK = 1e6  # nodes times draws times periods
+_FEW_NODES = 250
 _PRECISION = 1e-12  # relative to the largest single move's
 _SLOPE_SHARE = 0.02  # of the range, over which the slope at an edge is taken
 
@@ -63,6 +67,18 @@ def _one_step(operator: Operator, later: Array, actions: Array) -> list[Array]:
     return [model.recursion.discount * np.nan_to_num(each, posinf=0.0) for each in (moves, worth)]
 
 
+def _thinned(solution: Solution) -> Operator | None:
+    """The operator on fewer nodes, where a long horizon would make this estimate as dear as the solve."""
+    operator = solution.operator
+    axes = operator.nodes.axes
+    work = operator.size * len(operator.rule) * solution.first
+    if work < _MUCH_WORK or len(axes) != 1 or len(axes[0]) < 2 * _FEW_NODES or solution.model.taste_scale:
+        return None
+    if not solution.plan.horizon or not np.isfinite(solution.values).all():
+        return None
+    return FittedOperator(operator.model, Linear(Nodes((respaced(axes[0], _FEW_NODES),))), operator.rule)
+
+
 def edge_effect(solution: Solution, states: Array, periods: Sequence[int | None]) -> EdgeEffect | None:
     """None where it is not measured."""
     is_restated = solution.plan.integration.method == "cells"
@@ -70,13 +86,19 @@ def edge_effect(solution: Solution, states: Array, periods: Sequence[int | None]
         return None
     if solution.first > _LONGEST_HORIZON:
         return None
-    totals = [np.zeros(solution.operator.size)] * 2
+    thinned = _thinned(solution)
+    totals = [np.zeros((thinned or solution.operator).size)] * 2
     found = np.zeros(2)
     for remaining in range(1, solution.first + 1):
         operator = solution.operator_with(remaining)
         actions = solution.actions_with(remaining)
+        later = solution.values_with(remaining - 1)
+        if thinned:
+            operator = thinned.in_period(solution.period_with(remaining))
+            actions = solution.table_with(remaining)(operator.states)
+            later = solution.value_at(operator.states, remaining - 1)
         chain = operator.chain(operator.encode(actions))
-        for j, each_step in enumerate(_one_step(operator, solution.values_with(remaining - 1), actions)):
+        for j, each_step in enumerate(_one_step(operator, later, actions)):
             own = replace(chain, rewards=each_step)
             if solution.plan.horizon:
                 totals[j] = own.step(totals[j])

@@ -33,6 +33,7 @@ _FEWEST_DRAWS = 8  # With fewer, the sum is about as cheap as the table.
 _FEWEST_CHOICES = 8  # where there is no continuous action
 _FINER = 3  # times the nodes of its state, along the only quantity
 _ACTION_POINTS = 21  # along a quantity that no state enters, such as a portfolio's share
+_WORTH_TABULATING = 4  # Where a true search follows, the table must save this many times its own size.
 _NEARLY = 0.05  # of a range
 _SAMPLE = 4096  # pairs, to find where the quantities lie
 
@@ -88,7 +89,7 @@ def pays(model: Model, rule: Rule) -> bool:
     return len(rule) >= _FEWEST_DRAWS and layout(model) is not None
 
 
-def _axes(model: Model, own: Layout, nodes: Nodes) -> tuple[Array, ...]:
+def _axes(model: Model, own: Layout, nodes: Nodes, most: float) -> tuple[Array, ...]:
     """Each quantity is spaced like a state that enters it, over the values that it takes, and reaches its own ends."""
     rng = np.random.default_rng(0)
     states = model.sample_states(_SAMPLE, rng)
@@ -100,7 +101,7 @@ def _axes(model: Model, own: Layout, nodes: Nodes) -> tuple[Array, ...]:
             entering = list(nodes.axes)
         like = max(entering, key=len, default=np.linspace(0, 1, _ACTION_POINTS))
         if len(own.found.quantities) == 1:
-            like = respaced(like, _FINER * len(like))
+            like = respaced(like, int(min(_FINER * len(like), most)))
         taken = np.clip(np.nan_to_num(model.at(quantity, states, actions), nan=whole.low), whole.low, whole.high)
         # An end that the sample nearly reaches is taken as it is, since the spacing may be finest there.
         ends = np.array([taken.min(), taken.max()])
@@ -126,6 +127,7 @@ class _Table:
 
 class TabulatedMeanOperator(FittedOperator):
     tabulates_means = True
+    is_only_a_start = False  # A true search then climbs from what the table suggests.
 
     def __init__(
         self, model: Model, approximator: Approximator, rule: Rule, engine: str, work: float, scan: int | None
@@ -133,13 +135,12 @@ class TabulatedMeanOperator(FittedOperator):
         own = layout(model)
         assert own is not None
         self._layout = own
-        self._is_polished = (
-            len(own.found.quantities) > 1
-        )  # A table in two dimensions is too coarse to be the last word.
+        # A table in two dimensions is too coarse to be the last word.
+        self._is_polished = self.is_only_a_start or len(own.found.quantities) > 1
         super().__init__(
             model, approximator, rule, engine if self._is_polished or engine == "compiled" else "array", work, scan
         )
-        self._points = Nodes(_axes(model, own, approximator.nodes))
+        self._points = Nodes(_axes(model, own, approximator.nodes, 2 * self.scan if self.is_only_a_start else math.inf))
         staged = Staged(own.searched, Rule(), source=model)
         array = ArrayEngine(staged, Linear(self._points))
         trials = self.scan * self._scan_rounds
@@ -207,7 +208,7 @@ class TabulatedMeanOperator(FittedOperator):
         at_nodes = prepared is vars(self).get("prepared")
         is_polished = self._is_polished or not at_nodes
         trials = len(states) * self.model.choice_count * (self.scan ** len(self.model.controls) if scans else 1)
-        if is_polished and trials < self._table_size and policy is not None:
+        if is_polished and trials < _WORTH_TABULATING * self._table_size and policy is not None:
             return super()._search(mixed, states, prepared, policy, effort, globally)
 
         start = self.encode(self._no_actions(len(states))) if policy is None else policy
@@ -225,3 +226,9 @@ class TabulatedMeanOperator(FittedOperator):
             values = np.where(keeps, before, values)
             found[keeps] = policy[keeps]
         return Step(values, found, globally or is_concave)
+
+
+class TabulatedScanOperator(TabulatedMeanOperator):
+    """For checks. The table only takes the place of their scans, and so need be no finer than those."""
+
+    is_only_a_start = True
