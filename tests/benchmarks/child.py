@@ -40,7 +40,7 @@ def fvi(config, engine, answer, times):
     problem = fvi_cli.load(config, {"solver.engine": engine})
     seconds = min(solve(problem.model, problem.plan).seconds for _ in range(int(times)))
     points = fvi_cli.solve(problem).summary["points"]
-    return {"seconds": seconds, "answer": [point.get(answer) or point["action"][answer] for point in points]}
+    return {"seconds": seconds, "answer": [(point["action"] | point)[answer] for point in points]}
 
 
 def read(kind, entries):

@@ -134,7 +134,7 @@ def configs(names):
 def engines(names):
     table("workload", "array (s)", "compiled, cold", "auto, cold", "ratio", "compiled, warm", "auto, warm", "ratio")
     for name in (name for name in names if name not in SAME_ON_BOTH_ENGINES):
-        config = written(workload(name).config)
+        config = written(workload(name).config | {"bounds": {"effort": 0}})  # The proof by boxes always compiles.
         array = fastest(lambda config=config: solve(config, "array"))[0]
         first = [fastest(lambda config=config, e=e: solve(config, e, cache=cold()), 2)[0] for e in ("compiled", "auto")]
         again = [fastest(lambda config=config, e=e: solve(config, e))[0] for e in ("compiled", "auto")]
@@ -172,8 +172,10 @@ def targets(names):
     config = written({"model": "growth", "accuracy": 1e-6})
     first = solve(config, cache=cold())[0]
     line("`growth` to a proved 1e-6", f"{fastest(partial(solve, config))[0]:.1f} s, or {first:.1f} s at first", "")
-    seconds, memory, _ = solve(written({"model": "storage_correlated", "approximator": {"nodes": 1000}}))
-    line("1,000 x 1,000 nodes", f"{seconds:.1f} s, {memory:,.0f} MB", "2,000 MB")
+    seconds, memory, _ = solve(
+        written({"model": "storage_correlated", "approximator": {"nodes": 1000}, "bounds": {"effort": 0}})
+    )
+    line("1,000 x 1,000 nodes, with an estimated bound", f"{seconds:.1f} s, {memory:,.0f} MB", "2,000 MB")
     work = workload("random_mdp", 10)
     (seconds, memory, _), size = solve(written(work.config)), os.path.getsize(work.inputs) / 1e6
     line(
@@ -188,7 +190,7 @@ def targets(names):
         "solver": {"engine": "compiled"},
         "sweep": {"parameters.beta": np.linspace(0.8, 0.97, 200).tolist()},
     }
-    command, cache = [*FVI, "sweep", written(sweep), "--no-save", "--format", "json", "--jobs"], cold()
+    command, cache = [*FVI, "sweep", written(sweep), "--brief", "--no-save", "--format", "json", "--jobs"], cold()
     timed([*command, 2], cache=cache)
     line("kernels that a 200-run sweep compiles", str(len(list(cache.glob("fvi/*/checksum")))), "1")
     one, two = timed([*command, 1], cache=cache, FVI_THREADS="1")[0], timed([*command, 2], cache=cache)[0]

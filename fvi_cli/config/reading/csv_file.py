@@ -72,7 +72,7 @@ class Cells:
             is_markdown_rule = line == header.line + 1 and not "".join(cells).strip("-:")
             if line <= header.line or not any(cells) or is_markdown_rule:
                 continue
-            is_done = self._is_done(line, row)
+            is_done = bool(header.done_positions) and self._is_done(line, row)
             if is_done and not cells[_NEXT_STATE]:  # It does not matter where such a move leads.
                 cells[_NEXT_STATE] = cells[0]
             if len(row) > header.width and any(cell.strip() for cell in row[header.width :]):

@@ -33,7 +33,8 @@ _FEWEST_DRAWS = 8  # With fewer, the sum is about as cheap as the table.
 _FEWEST_CHOICES = 8  # where there is no continuous action
 _FINER = 3  # times the nodes of its state, along the only quantity
 _ACTION_POINTS = 21  # along a quantity that no state enters, such as a portfolio's share
-_WORTH_TABULATING = 4  # Where a true search follows, the table must save this many times its own size.
+# Where a true search follows, the table must save so many times its size. It is filled by NumPy under either engine.
+_WORTH_TABULATING = {"array": 4, "compiled": 40}
 _NEARLY = 0.05  # of a range
 _SAMPLE = 4096  # pairs, to find where the quantities lie
 
@@ -148,7 +149,7 @@ class TabulatedMeanOperator(FittedOperator):
         def seconds_per_state() -> float:
             return costs.maximisation(staged, array.approximator, trials, scanning=0.3)
 
-        search = formula_engine(array, engine, work, self.size, seconds_per_state)
+        search = formula_engine(array, "array" if self.is_only_a_start else engine, work, self.size, seconds_per_state)
         self._table = _Table(search, staged, Means(Staged(own.averaged, rule), approximator))
         self._last: tuple[Array, Array] | None = None  # the last values, and their table
 
@@ -208,7 +209,7 @@ class TabulatedMeanOperator(FittedOperator):
         at_nodes = prepared is vars(self).get("prepared")
         is_polished = self._is_polished or not at_nodes
         trials = len(states) * self.model.choice_count * (self.scan ** len(self.model.controls) if scans else 1)
-        if is_polished and trials < _WORTH_TABULATING * self._table_size and policy is not None:
+        if is_polished and trials < _WORTH_TABULATING[self.engine] * self._table_size and policy is not None:
             return super()._search(mixed, states, prepared, policy, effort, globally)
 
         start = self.encode(self._no_actions(len(states))) if policy is None else policy
