@@ -4,6 +4,7 @@ import json
 import os
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 if sys.argv[1] != "peer":  # as the command line does; peers keep all their threads
@@ -61,6 +62,27 @@ def read(kind, entries):
     return best_seconds(lambda: fvi_cli.load("t.yaml"), 1)
 
 
+def random_reads():
+    """A loop that does nothing but read values at random, on all threads, from as many as each random table has."""
+    from numba import njit
+
+    from fvi_cli.solvers.engines.compiled.threads import run_blocks
+
+    @njit(nogil=True, fastmath=True)
+    def bare(v, places, start, stop):
+        total = 0.0
+        for place in places[start:stop]:
+            total += v[place]
+        return total
+
+    found = {}
+    for states in (100_000, 1_000_000):
+        places = np.random.default_rng(0).integers(states, size=10_000_000, dtype=np.uint32)
+        work = partial(run_blocks, partial(bare, np.ones(states), places), len(places), 1e-9)
+        found[f"a random read among {states:,} values (ns)"] = best_seconds(work, 15) / len(places) * 1e9
+    return found
+
+
 def kernels(table_config):
     """Each hot kernel on all threads, beside a loop that does only its memory accesses."""
     from numba import njit
@@ -106,7 +128,7 @@ def kernels(table_config):
     table.indices[:] = np.arange(len(table.indices)) // 100
     found["sparse product, neighbouring columns (GB/s)"] = moved / best_seconds(lambda: product(v), 9) / 1e9
     seconds = best_seconds(lambda: run_blocks(lambda a, b: np.copyto(copy[a:b], table.data[a:b]), len(copy), 1e-9), 9)
-    return found | {"plain copy, read plus written (GB/s)": 2 * copy.nbytes / seconds / 1e9}
+    return found | random_reads() | {"plain copy, read plus written (GB/s)": 2 * copy.nbytes / seconds / 1e9}
 
 
 print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
