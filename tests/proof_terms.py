@@ -328,6 +328,8 @@ MUTATIONS = [
     Mutation("auxiliary-drift-loss", PUBLISHED + "hinderer/policies.py", "estimate.figure + estimate.for_drift",
              "estimate.figure",
              PAPERS + "test_the_drift_in_the_loss_of_the_auxiliary_policy"),
+    Mutation("concave-own-policy", CONCAVE_PROOF + "step.py", "least = lower.follow(w.ravel(), states, near)", "pass",
+             "tests/solvers/test_endogenous_grid.py::test_the_loss_is_that_of_its_own_policy"),
     Mutation("concave-period", CONCAVE_PROOF + "proof.py", "if proved and not self.model.uses_period:", "if proved:",
              "tests/language/test_periods.py::test_a_late_change_is_not_covered_by_an_earlier_periods_proof"),
 

@@ -51,7 +51,7 @@ def local_errors(solution: Solution, states: Array, periods: Sequence[int | None
     """None unless the nodes were placed beside a dead edge, and the further solves succeed."""
     model = solution.model
     plan = solution.plan
-    if not plan.approximation.places_nodes or not dead_edges(model):
+    if not solution.is_bridged:
         return None
     progress.report("estimating the errors")
 

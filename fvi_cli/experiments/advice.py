@@ -49,7 +49,10 @@ def _worth_by_forbidding(problem: Problem, solution: Solution) -> float:
         restricted = solve(protected(model), replace(solution.plan, accuracy=None))
     except (InputError, SolveError):
         return 0.0
-    falls = solution.value_at(problem.states) - restricted.value_at(problem.states)
+    falls = []
+    for place, period in zip(problem.states[:, None], problem.periods):
+        remaining = solution.first - (period or 0)
+        falls.append(solution.value_at(place, remaining) - restricted.value_at(place, remaining))
     return float(np.nan_to_num(falls, posinf=0.0).max())
 
 

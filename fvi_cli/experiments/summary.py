@@ -17,7 +17,6 @@ from fvi_cli.error_bounds.measures.outside import outside
 from fvi_cli.error_bounds.records import Bound, best
 from fvi_cli.experiments.advice import edge_warnings, least_error, roughness
 from fvi_cli.experiments.points import report_points
-from fvi_cli.model.dead_edges import dead_edges
 from fvi_cli.model.shape import leaves_the_doubles
 from fvi_cli.solvers.solution import Solution
 
@@ -112,11 +111,8 @@ def _warnings(problem: Problem, solution: Solution, chance_of_leaving: float, er
     model = solution.model
     operator = solution.operator
     found = [*problem.warnings, *solution.warnings, *edge_warnings(problem, solution, chance_of_leaving, error)]
-    is_bridged = solution.plan.approximation.places_nodes and dead_edges(model)
-    if is_bridged:  # The rounding of the values beside the edge says nothing of those that matter.
-        found = [warning for warning in found if not warning.startswith("rounding keeps the gap")]
     dead = np.isneginf(solution.values)
-    if dead.any() and not is_bridged:
+    if dead.any() and not solution.is_bridged:
         place = model.describe(operator.states[dead.argmax()])
         found.append(
             f"no policy has a finite value at {dead.sum():,} node(s), such as {place}; keep the range clear of them"

@@ -3,10 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline, RegularGridInterpolator
+from scipy.spatial import ConvexHull
 
 from fvi_cli.approximation import APPROXIMATORS, Nodes
 from fvi_cli.approximation.axis import Axis, spaced
 from fvi_cli.arrays import product
+from fvi_cli.hull import upper_hull
 
 # Each is a name, its options, and whether its nodes are scattered.
 LINEAR = ("linear", {}, False)
@@ -160,3 +162,17 @@ def test_every_way_of_finding_a_cell_agrees_with_bisection(spacing):
     cell, share = Axis(points).locate(x)
     assert share.min() >= 0 and share.max() <= 1
     assert cell + share == pytest.approx(np.interp(x, points, np.arange(300)), abs=1e-6)
+
+
+@pytest.mark.parametrize("points", [np.geomspace(1e-6, 60, 1500), np.append(0, np.geomspace(1e-5, 1, 300)) - 3])
+def test_a_graded_axis_finds_the_same_cells_as_a_search(points):
+    x = np.tile(np.concatenate((points, np.nextafter(points[1:], -np.inf), (points[1:] + points[:-1]) / 2)), 6)
+    cells, _ = Axis(points).locate(x)
+    assert np.array_equal(cells, np.searchsorted(points[1:-1], x, side="right"))
+
+
+def test_the_hull_of_a_curve_with_long_dents():
+    x = np.linspace(0, 1, 3000)
+    y = np.sqrt(x) + 0.01 * np.sin(40 * x)
+    corners = np.sort(ConvexHull(np.column_stack(([*x, 0.5], [*y, -9]))).vertices)[:-1]
+    assert upper_hull(x, y) == pytest.approx(np.interp(x, x[corners], y[corners]), abs=1e-12)

@@ -161,3 +161,8 @@ def test_a_search_that_runs_out_of_steps_is_reported(engine, monkeypatch):
     assert fvi_cli.solve(model, overrides).summary["warnings"] == []
     monkeypatch.setattr(climb, "MOST_STEPS", 3)
     assert "ran out of steps" in fvi_cli.solve(model, overrides).summary["warnings"][0]
+
+
+def test_a_single_point_that_no_scan_lands_on_is_tried():
+    found = solution(simple(reward="a == 0.123456"), solver__engine="compiled", approximator__nodes=3)
+    assert found.values == pytest.approx(2)

@@ -1,5 +1,7 @@
 """The endogenous grid and the tabulated mean, against closed forms and hand-written solutions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import as_json, growth_value, refusal, simple, solution
@@ -7,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fvi_cli
+from fvi_cli.error_bounds.certificates.choice import certify
 from fvi_cli.solvers.endogenous.conditions import conditions
 
 NAMED = {"solver.method": "endogenous_grid"}
@@ -43,8 +46,9 @@ def test_a_config_that_names_a_method_gets_the_papers_operator(named):
 
 
 def test_a_sweep_and_a_saved_run_keep_the_method():
-    direct = as_json("solve", "growth")
-    (swept, _) = as_json("sweep", "growth", "--brief", "--force", "--set", "parameters.beta=0.96,0.9")["runs"]
+    growth = ("growth", "--set", "solver.engine=array")
+    direct = as_json("solve", *growth)
+    (swept, _) = as_json("sweep", *growth, "--brief", "--force", "--set", "parameters.beta=0.96,0.9")["runs"]
     assert swept["points"] == direct["points"]
     assessed = as_json("bounds", direct["folder"])
     assert assessed["points"][0]["action"] == direct["points"][0]["action"]
@@ -219,3 +223,14 @@ def test_a_tabulated_mean_loses_next_to_nothing(name):
     assert ours.operator.tabulates_means and not searched.operator.tabulates_means
     shortfall = searched.values - ours.values
     assert shortfall.min() > -1e-6 and shortfall.max() < 5e-4
+
+
+def test_the_loss_is_that_of_its_own_policy():
+    """With log utility, saving the share s of output loses a known amount beside the best share, 0.384."""
+    found = solution("growth", approximator={"nodes": 100, "spacing": "log"})
+    spoilt = replace(found, actions=0.5 * found.operator.states)
+
+    def level(share):
+        return (np.log(1 - share) + 0.384 / 0.616 * np.log(share)) / 0.04
+
+    assert certify(spoilt, found.operator.states[:1]).certificate.loss >= level(0.384) - level(0.5) > 1

@@ -161,6 +161,8 @@ class _Iteration:
         warning = f"rounding keeps the gap at {last.gap:.2g}, above the tolerance {tolerance:g}"
         if settings.tolerance and not settings.lenient and tolerance < _REPRESENTABLE * last.change.rounding:
             return replace(solution, status="not_converged", message=f"cannot converge: {warning}\n  Fix: raise it")
+        if solution.is_bridged:  # The rounding of the values beside the edge says nothing of those that matter.
+            return solution
         return replace(solution, warnings=(warning,))
 
 
