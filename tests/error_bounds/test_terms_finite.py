@@ -116,7 +116,7 @@ def test_rounding_in_the_reward_of_an_action_that_only_seems_worse(solve, values
 
 
 def test_rounding_in_the_reward_of_a_pair_that_is_not_listed(solve):
-    reward = f"where(x == 1, {swamped('x / 2')}, 0) - a"
+    reward = "where(x == 1, (1e17 + x / 2) - 1e17 * x, 0) - a"  # These terms cancel at that one state only.
     model = simple(states={"x": TOO_MANY_TO_LIST}, actions={"a": TOO_MANY_TO_LIST}, reward=reward)
     assert_encloses(solve(model, at(0, 1)), lambda x: x / 2)
 
