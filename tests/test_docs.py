@@ -19,6 +19,12 @@ NUMBER = re.compile(r"-?\d+\.?\d*(?:e-?\d+)?")
 SECONDS = re.compile(r" in [\d.]+ s$")
 
 
+@pytest.fixture(autouse=True)
+def as_in_a_new_process(monkeypatch):
+    """The pages name the engine that a new process takes. Here an earlier test may have paid for numba's start."""
+    monkeypatch.setattr("fvi_cli.solvers.engines.compiled.loader.has_started", lambda: False)
+
+
 def is_same_line(shown, printed):
     """Numbers may differ in their last digit, which another processor can change. Times may differ altogether."""
     shown, printed = (SECONDS.sub("", " ".join(line.split())) for line in (shown, printed))
