@@ -67,6 +67,18 @@ class Table:
         """From a number for each row."""
         return np.repeat(x, np.diff(self.indptr))
 
+    def best_rows(self, scores: Array) -> Array:
+        """Each state's first row with its highest score. Every state must have a row."""
+        first = self.first[:-1]
+        maxima = np.maximum.reduceat(scores, first)
+        tops = np.flatnonzero(~(scores < maxima[self.owners]))
+        return tops[np.searchsorted(tops, first)]
+
+    def crossings(self, labels: Array) -> Array:
+        """For each entry, whether it moves to a state with another label."""
+        own_labels = self.per_entry(labels.take(self.owners))
+        return labels.take(self.indices) != own_labels
+
     def only(self, rows: Array) -> "Table":
         """The table of these rows, which are in order. A state may be left with none."""
         indptr, entries = take_rows(self.indptr, rows)

@@ -27,10 +27,13 @@ _MOST_POLICIES = 200  # for sweeps, and for improving the bias
 _MOST_STEPS = 100_000  # of value iteration
 _WORTH_SWEEPING = 20_000  # entries. A smaller table is solved exactly at once.
 _SWEEPS = 64  # for each policy
+_MEAN_SWEEPS = 4 * _SWEEPS  # for the long-run mean of the last policy
 _CHECK_EVERY = 2  # sweeps
 _PATIENCE = 0.02  # A policy's residual is reduced to this share of the step's.
 _STEP_GAIN = 0.5  # Sweeps give way to exact solves once steps leave more than this share of the span,
 _SLOW_STEPS = 3  # this many times.
+_FINEST_WIDTH = 8 * EPS  # Relative to the values. A smaller span of a step is only rounding.
+_FINEST_MEAN = 64 * EPS  # Relative to h. Its long-run mean is not sought more closely.
 
 
 def _ceiling(table: Table, gain: Array, bias: Array, left_out: float, settings: Settings, solves: bool) -> Proof:
@@ -115,7 +118,7 @@ class _RelativeValues:
 
     @property
     def is_settled(self) -> bool:
-        return self.width <= max(self.tolerance, 8 * EPS * norm(self.step.values))
+        return self.width <= max(self.tolerance, _FINEST_WIDTH * norm(self.step.values))
 
     def _go_to(self, h: Array) -> None:
         self.h = h
@@ -144,7 +147,7 @@ class _RelativeValues:
         gain = (change.max() + change.min()) / 2
         gap = span(change) / 2 + self.operator.rounding(self.h, self.step) + EPS * norm(self.h)
         chain = self.operator.temporary_chain(self.step.policy)
-        precision = max(self.tolerance, 64 * EPS * norm(self.h))
+        precision = max(self.tolerance, _FINEST_MEAN * norm(self.h))
         mean = _long_run_mean(chain, self.h, precision, most_sweeps, pauses=method == "value_iteration")
         bias = None if mean is None else self.h - mean
         values = np.full(len(change), gain)
@@ -166,7 +169,7 @@ def by_relative_values(operator: Operator, settings: Settings) -> tuple[Answer |
     iteration = _RelativeValues(operator, settings)
     iteration.iterate_with_sweeps(settings.max_iterations or _MOST_POLICIES)
     if iteration.is_settled:
-        answer = iteration.answer("modified_policy_iteration", 4 * _SWEEPS)
+        answer = iteration.answer("modified_policy_iteration", _MEAN_SWEEPS)
         if answer.bias is not None:
             return answer, None
     return None, iteration.step.policy

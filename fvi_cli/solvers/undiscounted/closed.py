@@ -86,13 +86,6 @@ def drift(table: Table, v: Array, ignoring: float = 0.0) -> Drift:
     return found
 
 
-def best_rows(table: Table, scores: Array) -> Array:
-    """Each state's first row with its highest score. Every state must have a row."""
-    first = table.first[:-1]
-    tops = np.flatnonzero(~(scores < np.maximum.reduceat(scores, first)[table.owners]))
-    return tops[np.searchsorted(tops, first)]
-
-
 def negated_chain(table: Table, policy: Array) -> Table:
     """The policy's rows, with rewards of the opposite sign. An upper bound for it is a lower bound for the policy."""
     chain = table.only(policy)

@@ -14,14 +14,14 @@ from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.clock import library
 from fvi_cli.model.table import Table
 from fvi_cli.solvers.chain import Rows
-from fvi_cli.solvers.undiscounted.closed import best_rows, drift, precision, reward_errors
+from fvi_cli.solvers.undiscounted.closed import drift, precision, reward_errors
 from fvi_cli.solvers.undiscounted.graph import (
     Components,
     approaching,
     distances,
-    leaves,
     state_graph,
     strong_components,
+    transient_states,
 )
 from fvi_cli.solvers.undiscounted.linear import LinearSolver, generator
 from fvi_cli.solvers.undiscounted.merging import by_group
@@ -76,7 +76,7 @@ class _Evaluator:
     def evaluate(self, chain: Table) -> tuple[Array, Array]:
         """The gain and the bias of a table with one row for each state."""
         labels = strong_components(state_graph(chain))
-        is_transient = np.isin(labels, labels[leaves(chain, labels)])
+        is_transient = transient_states(chain, labels)
         inside = np.flatnonzero(~is_transient)
         outside = np.flatnonzero(is_transient)
         system = generator(chain)
@@ -100,7 +100,7 @@ def evaluate(table: Table, policy: Array) -> Gains:
 
 def _greedy(table: Table, bias: Array, policy: Array, allowed: Array | bool = True) -> Array:
     scores = np.where(allowed, table.rewards + drift(table, bias).mean, -np.inf)
-    best = best_rows(table, scores)
+    best = table.best_rows(scores)
     gains = scores[best] > scores[policy] + _NOISE * (norm(bias) + norm(table.rewards[policy]))
     return np.where(gains, best, policy)
 
@@ -117,7 +117,7 @@ def _towards_the_best_classes(table: Table, labels: Array, present: Gains) -> Ar
     """In each component where the policy has a worse closed class too, the other states head for the best ones."""
     chain = table.only(present.policy)
     classes = strong_components(state_graph(chain))
-    is_recurrent = ~np.isin(classes, classes[leaves(chain, classes)])
+    is_recurrent = ~transient_states(chain, classes)
     best = by_group(labels, np.where(is_recurrent, present.gain, -np.inf))[labels]
     is_worse = is_recurrent & (present.gain < best - _EQUAL_GAINS * norm(chain.rewards))
     if not is_worse.any():
@@ -187,7 +187,7 @@ def solve_components(table: Table, components: Components, start: Array | None, 
     if start is not None:
         scores = (start[table.owners[components.rows]] == components.rows).astype(float)
     labels = components.labels[members]
-    return Inside(members, inside, labels, within_components(inside, labels, best_rows(inside, scores), most))
+    return Inside(members, inside, labels, within_components(inside, labels, inside.best_rows(scores), most))
 
 
 def gain_ceilings(table: Table, bias: Array, left_out: float) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from fvi_cli.arrays import Array
 from fvi_cli.clock import library
 from fvi_cli.model.table import Table, take_rows
-from fvi_cli.solvers.undiscounted.closed import best_rows, drift
+from fvi_cli.solvers.undiscounted.closed import drift
 
 _LONGEST_MOVE = 1e6  # With longer ones, adding a short move might not change a distance.
 
@@ -34,8 +34,13 @@ def strong_components(graph: Any) -> Array:
 
 def leaves(table: Table, labels: Array) -> Array:
     """For each row, whether it can move to a state with another label."""
-    differs = labels.take(table.indices) != table.per_entry(labels.take(table.owners))
-    return np.logical_or.reduceat(differs, table.indptr[:-1])
+    return np.logical_or.reduceat(table.crossings(labels), table.indptr[:-1])
+
+
+def transient_states(chain: Table, classes: Array) -> Array:
+    """For each state of a chain, whether its strong component can be left."""
+    open_classes = classes[leaves(chain, classes)]
+    return np.isin(classes, open_classes)
 
 
 class Components(NamedTuple):
@@ -98,7 +103,7 @@ def approaching(table: Table, distance: Array) -> Array:
     """
     nearest = np.minimum.reduceat(distance.take(table.indices), table.indptr[:-1])
     can_approach = nearest < distance.take(table.owners)
-    return best_rows(table, np.where(can_approach, -drift(table, distance).mean, -np.inf))
+    return table.best_rows(np.where(can_approach, -drift(table, distance).mean, -np.inf))
 
 
 def reaches(table: Table, target: int) -> Array:

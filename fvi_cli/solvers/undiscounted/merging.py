@@ -25,8 +25,7 @@ class Merged(NamedTuple):
 
 def leaving_chances(table: Table, labels: Array) -> Array:
     """For each row, its probability of moving to a state with another label."""
-    differs = labels.take(table.indices) != table.per_entry(labels.take(table.owners))
-    return table.row_sums(table.data * differs)
+    return table.row_sums(table.data * table.crossings(labels))
 
 
 def by_group(labels: Array, x: Array) -> Array:

@@ -14,7 +14,7 @@ from fvi_cli.model.table import Table
 from fvi_cli.solvers.chain import Rows
 from fvi_cli.solvers.engines.choice import sweep_engine
 from fvi_cli.solvers.engines.compiled.sweeps import Sweep
-from fvi_cli.solvers.undiscounted.closed import best_rows, drift
+from fvi_cli.solvers.undiscounted.closed import drift
 from fvi_cli.solvers.undiscounted.graph import approaching, distances, reaches
 from fvi_cli.solvers.undiscounted.linear import LinearSolver, generator
 
@@ -61,7 +61,7 @@ class ShortestPath:
         return self.table.rewards + drift(self.table, self.values).mean
 
     def _improved(self, advantages: Array, slack: float) -> Array:
-        best = best_rows(self.table, advantages)
+        best = self.table.best_rows(advantages)
         gains = advantages[best] > advantages[self.policy] + slack + _NOISE * norm(self.values)
         if not gains.any():
             return self.policy

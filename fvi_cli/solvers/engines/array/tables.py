@@ -58,9 +58,7 @@ class ArrayTables:
         first = self.table.first[:-1]
         if self._actions_per_state:
             return first + values.reshape(-1, self._actions_per_state).argmax(axis=1)
-        maxima = np.maximum.reduceat(values, first)
-        tops = np.flatnonzero(~(values < maxima[self.table.owners]))
-        return tops[np.searchsorted(tops, first)]
+        return self.table.best_rows(values)
 
     def improve(self, v: Array, policy: Array | None) -> tuple[Array, Array]:
         if self._hopeful:
