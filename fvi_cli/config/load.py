@@ -165,8 +165,11 @@ def _with_model(config: Document, model: Document) -> Document:
     )
 
 
-def build_problem(document: Document) -> Problem:
-    """From a resolved document. Every fault that can be found is raised together."""
+def build_problem(document: Document, is_solved: bool = False) -> Problem:
+    """From a resolved document. Every fault that can be found is raised together.
+
+    A saved run's model `is_solved` already. It must open even if this version would find a new fault in its formulas.
+    """
     scope = Scope()
     scope.faults += document.faults
     data = _without_empty_keys(document.data)
@@ -189,7 +192,10 @@ def build_problem(document: Document) -> Problem:
     plan, filled_sections = build_plan(model, config, scope)
     states, periods = read_points(model, config.report.at, scope)
     options = bound_options(config.bounds, model, plan, scope)
-    _try_formulas(model, plan, scope)
+    if is_solved:
+        model = _tolerating_faults(model, plan, scope)
+    else:
+        _try_formulas(model, plan, scope)
     if scope.faults:
         raise document.locate(scope.faults)
     return Problem(
@@ -232,6 +238,20 @@ def _try_formulas(model: Model, plan: Plan, scope: Scope) -> None:
         check_claims(model, plan.horizon)
         if plan.integration.method == "cells":
             cell_probabilities(model, plan.approximation.nodes.axes)
+
+
+def _tolerating_faults(model: Model, plan: Plan, scope: Scope) -> Model:
+    """The model, less any claim that is refuted. What `_try_formulas` would refuse becomes a warning."""
+    try:
+        scope.warnings += check_model(model, plan.horizon).values()
+    except InputError as error:
+        scope.warnings.append(f"this version would refuse the model: {error.faults[0].cause}")
+    try:
+        check_claims(model, plan.horizon)
+    except InputError as error:
+        scope.warnings.append(f"{error.faults[0].cause}, so no bound rests on it")
+        return replace(model, assume_concave=False)
+    return model
 
 
 def _resolved_config(config: Config, model_data: Any, filled_sections: dict[str, Any]) -> dict[str, Any]:

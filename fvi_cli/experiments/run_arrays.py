@@ -12,6 +12,7 @@ from fvi_cli.config.load import Problem
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.model.variables import Continuous
 from fvi_cli.solvers.mixed_actions import row_width
 from fvi_cli.solvers.operators.build import build_operator
 from fvi_cli.solvers.plan import AVERAGE, Plan
@@ -80,21 +81,32 @@ def to_details(solution: Solution) -> dict[str, Any]:
     }
 
 
-def _check_nodes(model: Model, nodes: Nodes) -> None:
-    """The compiled kernels do not check their indices, so what they will be given is checked here."""
-    lows = [state.low for state in model.continuous]
-    extents = [state.high - state.low for state in model.continuous]
-    spans_the_range = np.array_equal(nodes.low, lows) and np.array_equal(nodes.extent, extents)
-    if not spans_the_range or any(not (np.diff(axis) > 0).all() for axis in nodes.axes):
+def _onto_the_range(state: Continuous, x: Array) -> Array:
+    """Saved coordinates, whose least and greatest become the ends of the range as this version computes them.
+
+    The version that saved them may have rounded an end's formula differently. The compiled kernels do not check their
+    indices, so the two must agree exactly.
+    """
+    if not np.allclose([x.min(), x.max()], state.range, rtol=0, atol=state.rounding):
         raise ValueError("its nodes do not fit its model")
+    return np.select([x == x.min(), x == x.max()], list(state.range), x)
+
+
+def _saved_nodes(model: Model, axes: tuple[Array, ...], scattered: Array | None = None) -> Nodes:
+    columns = axes if scattered is None else tuple(scattered.T)
+    columns = tuple(_onto_the_range(state, x) for state, x in zip(model.continuous, columns, strict=True))
+    if scattered is not None:
+        return Nodes(scattered=np.column_stack(columns))
+    if any(not (np.diff(axis) > 0).all() for axis in columns):
+        raise ValueError("its nodes do not rise")
+    return Nodes(columns)
 
 
 def _plan(problem: Problem, details: dict[str, Any], arrays: Arrays) -> Plan:
     plan = problem.plan
     nodes = Nodes()
     if not plan.approximation.self_approximating:
-        nodes = Nodes(_in_order("axis_", arrays), arrays.get("points"))
-        _check_nodes(problem.model, nodes)
+        nodes = _saved_nodes(problem.model, _in_order("axis_", arrays), arrays.get("points"))
     plan = replace(plan, approximation=replace(plan.approximation, nodes=nodes, options=details["options"]))
     method = details.get("integration_method", plan.integration.method)
     plan = replace(plan, integration=replace(plan.integration, method=method))
@@ -155,7 +167,7 @@ def to_tables(solution: Solution, arrays: Arrays) -> Callable[[int], PolicyTable
     """The policy table of each period, by how many remain."""
     if "table_actions" not in arrays:
         return solution.table_with
-    nodes = Nodes(_in_order("table_axis_", arrays))
+    nodes = _saved_nodes(solution.model, _in_order("table_axis_", arrays))
     distinct = [PolicyTable(solution.model, nodes, actions, unbroken=True) for actions in arrays["table_actions"]]
     tables = [distinct[number] for number in arrays["table_of_period"]]
 

@@ -103,7 +103,7 @@ def read_run(folder: Path, overrides: Sequence[Override] = (), may_compile: bool
         if key.partition(".")[0] not in ("report", "bounds"):
             raise file_error(place, "a saved run is already solved", "set only report and bounds, or give the config")
     try:
-        problem = build_problem(resolve(_migrated(record, folder), overrides))
+        problem = build_problem(resolve(_migrated(record, folder), overrides), is_solved=True)
         solution = to_solution(problem, record["solution"], arrays, may_compile)
         return Solved(dict(record["summary"]), problem, solution, to_tables(solution, arrays))
     except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
