@@ -11,6 +11,7 @@ import numpy as np
 from fvi_cli.approximation.axis import Axis
 from fvi_cli.arrays import Array, blocks, product, subdivide
 from fvi_cli.clock import library
+from fvi_cli.model.poles import Pole
 
 Stencil = tuple[Array, Array]  # node indices and their weights, with a row for each point
 
@@ -109,6 +110,7 @@ class Approximator:
     keeps_concavity = False  # along each axis
     keeps_order = False  # along each axis: rising values give a rising function
     multilinear = False
+    poles: Sequence[Pole] = ()  # whose power laws it follows
 
     # For choosing an engine
     scalar: tuple[Callable[..., Any], ...] = ()
@@ -181,6 +183,14 @@ class Approximator:
         for rows in blocks(len(points), self.width, _BLOCK_WEIGHTS):
             result[rows] = self.interpolate(values, list(points[rows].T), offsets[rows])
         return result
+
+    def continued(self, values: Array) -> Array:
+        """The values as they are interpolated. Only an approximator that follows a pole changes any."""
+        return values
+
+    def sizes(self, values: Array) -> Array | float:
+        """What a change in each value is measured against, as a multiple of the unit that the tolerance is in."""
+        return 1.0
 
     def packed(self) -> tuple[Array, Array]:
         """`reals` and `ints`: all that the scalar stencil needs to know, as two flat arrays."""

@@ -9,6 +9,14 @@ from fvi_cli.approximation.base import Approximator, Nodes, Stencil
 from fvi_cli.arrays import Array
 
 
+class Crossing(NamedTuple):
+    """Along one axis: each point's cell, and the weights of that cell's two ends."""
+
+    cell: Array
+    lower_weight: Array
+    upper_weight: Array
+
+
 class _Step(NamedTuple):
     """Along one axis: the distance between neighbours in the values, and the weights of a cell's two ends."""
 
@@ -35,23 +43,27 @@ class Linear(Approximator):
         super().__init__(nodes)
         self.width = 2**nodes.dimension
 
-    def axis_stencil(self, axis: int, x: Array) -> Stencil:
+    def crossing(self, axis: int, x: Array) -> Crossing:
         cell, share = self.axes[axis].locate(x)
-        return np.column_stack((cell, cell + 1)), np.column_stack((1 - share, share))
+        return Crossing(cell, 1 - share, share)
+
+    def axis_stencil(self, axis: int, x: Array) -> Stencil:
+        cell, lower_weight, upper_weight = self.crossing(axis, x)
+        return np.column_stack((cell, cell + 1)), np.column_stack((lower_weight, upper_weight))
 
     def interpolate(self, values: Array, columns: Sequence[Array], offset: Any = 0) -> Array:
         """One axis at a time, with no stencil built. Each column is located before it is broadcast."""
         corner = offset  # the index of the lowest corner of each point's cell
         stride = 1
         steps: list[_Step] = []
-        for axis, x in zip(reversed(self.axes), reversed(columns)):
-            cell, share = axis.locate(x)
+        for axis in reversed(range(len(self.axes))):
+            cell, lower_weight, upper_weight = self.crossing(axis, columns[axis])
             if stride == 1:  # This spares a pass over the array.
                 corner = corner + cell
             else:
                 corner = corner + cell * stride
-            steps.append(_Step(stride, lower_weight=1 - share, upper_weight=share))
-            stride *= axis.cells + 1
+            steps.append(_Step(stride, lower_weight, upper_weight))
+            stride *= self.nodes.shape[axis]
 
         def blend(depth: int, shift: int) -> Array:
             """The interpolation along steps[depth:], on the face of the cell that starts at corner + shift."""

@@ -104,6 +104,10 @@ def _gap_row(certified: Certified) -> Bound:
         kind = certified.certificate.terms[0].kind if certified.certificate else Kind.ESTIMATED
         gap = (Term("iteration", solution.gap, kind),)
         return Bound("fixed_point", _SOURCES[solution.plan.criterion], "fixed_point_gap", solution.gap, gap)
+    if solution.plan.approximation.poles:
+        note = "it is for values of the usual size; beside the edge of minus infinity it grows with them"
+        terms: Terms = (Term("iteration", solution.gap, Kind.ESTIMATED),)
+        return Bound("fixed_point", "Porteus 1971", "fixed_point_gap", solution.gap, terms, note=note)
     if solution.model.controls:
         note = "it trusts the search over continuous actions"
     elif not operator.averages:
@@ -111,7 +115,7 @@ def _gap_row(certified: Certified) -> Bound:
     elif not operator.recursion.is_sure:
         note = "the largest mean discount was sampled"
     kind = Kind.ESTIMATED if note else Kind.PROVED
-    terms: Terms = (Term("iteration", solution.gap, kind),)
+    terms = (Term("iteration", solution.gap, kind),)
     if not solution.stages:  # Backward induction adds up its own rounding.
         step = Step(solution.values, operator.encode(solution.actions))
         rounding = operator.rounding(solution.values, step) * operator.recursion.effective_periods()

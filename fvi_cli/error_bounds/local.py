@@ -12,17 +12,22 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.approximation import Nodes
+from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import Array, respaced
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.integration.rules import continuous_shocks
-from fvi_cli.model.dead_edges import dead_edges
+from fvi_cli.model.poles import poles
 from fvi_cli.solvers.solution import Solution
 from fvi_cli.solvers.solve import solve
 
 _SAFETY_OF_NODES = 2.0
 _SAFETY_OF_RULE = 3.0
+_SAFETY_OF_GAP = 50.0  # The gap supposes that errors shrink by the discount, but a stock that falls magnifies them.
 _FINER_RULE = 1.6  # times the nodes
 _FURTHER_FROM_EDGE = 4.0
+_FEWEST_NODES = 5
+# Of the value. Both solves use the same measured power, and the endogenous grid stops by the same rule in both.
+_SHARED_ERROR = 1e-8
 
 
 class LocalErrors(NamedTuple):
@@ -38,27 +43,29 @@ class LocalErrors(NamedTuple):
 
 def _coarser_nodes(solution: Solution) -> Nodes:
     own = solution.operator.nodes.axes
-    axes = [respaced(axis, len(axis) // 2 + 1) for axis in own]
-    for edge in dead_edges(solution.model):
-        points = own[edge.axis]
-        gap = _FURTHER_FROM_EDGE * abs(points[edge.inner] - points[edge.end])
-        distances = np.abs(axes[edge.axis] - points[edge.end])
-        axes[edge.axis] = axes[edge.axis][(distances == 0) | (distances >= min(gap, distances.max() / 2))]
+    axes = [respaced(axis, max(len(axis) // 2 + 1, min(len(axis) - 1, _FEWEST_NODES))) for axis in own]
+    for pole in poles(solution.model):
+        points = own[pole.axis][:: pole.inward]
+        distances = np.abs(axes[pole.axis] - points[0])
+        gap = min(_FURTHER_FROM_EDGE * abs(points[1] - points[0]), np.median(distances) / _FURTHER_FROM_EDGE)
+        axes[pole.axis] = axes[pole.axis][(distances == 0) | (distances >= gap)]
     return Nodes(tuple(axes))
 
 
 def local_errors(solution: Solution, states: Array, periods: Sequence[int | None]) -> LocalErrors | None:
-    """None unless the nodes were placed beside a dead edge, and the further solves succeed."""
+    """None unless the model has a pole, its nodes are on a grid, and the further solves succeed."""
     model = solution.model
     plan = solution.plan
-    if not solution.is_bridged:
+    if not (plan.approximation.poles or (plan.approximation.places_nodes and poles(model))):
         return None
     progress.report("estimating the errors")
 
     def at_points(solved: Solution) -> Array:
         return np.array([solved.value_at(x[None], solved.first - (t or 0))[0] for x, t in zip(states, periods)])
 
-    coarser = replace(plan, approximation=plan.approximation.on(_coarser_nodes(solution)))
+    # A run that an earlier version saved follows no pole, and its check must not share that error.
+    approximation = replace(plan.approximation, poles=plan.approximation.poles or poles(model))
+    coarser = replace(plan, approximation=approximation.on(_coarser_nodes(solution)))
     try:
         first = second = solve(model, coarser)
         if continuous_shocks(model):
@@ -68,4 +75,7 @@ def local_errors(solution: Solution, states: Array, periods: Sequence[int | None
     with np.errstate(invalid="ignore"):
         by_nodes = _SAFETY_OF_NODES * np.abs(at_points(solution) - at_points(first))
         by_rule = _SAFETY_OF_RULE * np.abs(at_points(first) - at_points(second))
-    return LocalErrors(by_nodes + plan.settings.tolerance_or_default, by_rule)
+    sizes = np.abs(at_points(solution))
+    usual = BesidePoles(solution.operator.nodes, approximation.poles).usual_size(solution.values)
+    unseen = _SAFETY_OF_GAP * solution.gap * np.maximum(sizes / usual, 1.0) + _SHARED_ERROR * (sizes + usual)
+    return LocalErrors(by_nodes + unseen, by_rule)

@@ -5,6 +5,7 @@ relative to the value, or the edge would get every node.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,8 @@ from fvi_cli import progress
 from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError, SolveError
-from fvi_cli.model.dead_edges import Edge, dead_edges
 from fvi_cli.model.model import Model
+from fvi_cli.model.poles import Pole
 from fvi_cli.solvers.plan import ENDOGENOUS_GRID, Plan
 from fvi_cli.solvers.solution import Solution
 from fvi_cli.solvers.solve import solve
@@ -33,20 +34,9 @@ _EVEN_SHARE = 0.2  # of the nodes, which are spread evenly whatever the pilots s
 _MOST_IMBALANCE = 3.0  # An axis gets at most this many times the usual number of nodes.
 _STRAIGHT = 1e-9  # A value that bends by less than this share of its size says nothing.
 
-# The node next to a dead edge is this share of the range away from it, or further if the value there would be so many
-# times a typical one that rounding hid the rest. The nodes up to the middle of the range then start out geometric.
-_NEAREST_TO_EDGE = 1e-6
-_LARGEST_RATIO = 1e8
-_GRADED_SHARE = 0.4  # of the final nodes
-_MORE_NODES_BESIDE_EDGE = 3
-
-
-def _graded(axis: Array, edge: Edge, gap: float, count: int) -> Array:
-    """The edge, and then nodes whose distances from it grow geometrically from `gap`."""
-    distances = np.append(0.0, np.geomspace(gap, axis[-1] - axis[0], count - 1))
-    points = axis[0] + distances if edge.end == 0 else (axis[-1] - distances)[::-1]
-    points[[0, -1]] = axis[[0, -1]]
-    return points
+_NEAREST_TO_POLE = 1e-6  # of the range, for the first node
+_GRADED_SHARE = 0.4  # of the final nodes, whose distances from a pole grow geometrically
+_MORE_NODES_BESIDE_POLE = 3
 
 
 def _lines(solution: Solution, axis: int, remaining: int) -> Array:
@@ -63,16 +53,31 @@ def _typical(lines: Array, points: Array) -> tuple[Array, Array]:
     return middle[:, None], (np.abs(middle - low) + np.abs(high - middle))[:, None]
 
 
-def _needs(solution: Solution, axis: int) -> Array:
-    """For each cell, the root of its error, to which its number of new cells should be proportional."""
+def _bends(lines: Array, points: Array, pole: Pole | None) -> Array:
+    """The size of the second derivative at each inner node; or with a pole, of what its law does not explain."""
+    widths = np.diff(points)
+    coordinates = points
+    if pole:
+        logarithms = np.log(np.abs(points - points[pole.end]) / (points[-1] - points[0]))
+        coordinates = np.exp(pole.power * logarithms) if pole.power else logarithms
+    left_weights = np.diff(coordinates)[1:] / (coordinates[2:] - coordinates[:-2])
+    misses = lines[:, 1:-1] - lines[:, 2:] - left_weights * (lines[:, :-2] - lines[:, 2:])
+    return 2 * np.abs(misses) / (widths[1:] * widths[:-1])
+
+
+def _needs(solution: Solution, axis: int, pole: Pole | None = None) -> Array:
+    """For each cell, the root of its error, to which its number of new cells should be proportional.
+
+    The error is that of a straight line, or with a pole that of its law.
+    """
     points = solution.operator.nodes.axes[axis]
     widths = np.diff(points)
     errors = np.zeros(len(widths))
     for remaining in np.unique(np.linspace(1, solution.first, _SAMPLED_PERIODS).round().astype(int)).tolist():
         lines = _lines(solution, axis, remaining)
         middle, variation = _typical(lines, points)
-        relative = 1 + np.abs(lines[:, 1:-1] - middle) / np.maximum(variation, np.nanmax(variation) / 10)
-        bends = np.abs(np.diff(np.diff(lines) / widths)) * 2 / (widths[1:] + widths[:-1])
+        relative = 1 + np.abs(lines[:, 1:-1] - middle) / np.maximum(variation, np.fmax.reduce(variation) / 10)
+        bends = _bends(lines, points, pole)
         at_nodes = np.pad(np.nan_to_num(bends / relative, posinf=0.0).max(axis=0), 1, mode="edge")
         own = np.sqrt(at_nodes[1:] * at_nodes[:-1]) + np.maximum(at_nodes[1:], at_nodes[:-1]) / 4
         errors = np.maximum(errors, own * widths**2)
@@ -80,30 +85,37 @@ def _needs(solution: Solution, axis: int) -> Array:
     return np.sqrt(np.where(errors > _STRAIGHT * scale, errors, 0.0))
 
 
-def _placed(points: Array, needs: Array, count: int, edge: Edge | None, gap: float) -> Array:
-    """`count` nodes. Beside a dead edge the first cell is `gap` wide, and a share of the others are graded."""
+def _with_best_reach(solution: Solution, pole: Pole, needs: Array) -> Pole:
+    """The pole with the reach that needs the fewest nodes. The `needs` within that become its law's, in place.
+
+    A cake follows the law over its whole range. A saver with an income does so only while the limit on debt binds.
+    """
+    points = solution.operator.nodes.axes[pole.axis][:: pole.inward]
+    distances = np.abs(points[1:] - points[0])
+    by_lines = needs[:: pole.inward]  # a view
+    by_law = _needs(solution, pole.axis, pole)[:: pole.inward]
+    savings = np.cumsum(by_lines - by_law)
+    last = int(np.where(distances <= pole.reach, savings, -np.inf).argmax())
+    by_lines[: last + 1] = by_law[: last + 1]
+    return pole._replace(reach=float(distances[last]))
+
+
+def _placed(points: Array, needs: Array, count: int, poles: list[Pole]) -> Array:
+    """`count` nodes. The first cell beside each of these poles is narrow, and a share of the others are graded."""
     low, high = points[[0, -1]]
     fine = points
-    if edge:
-        fine = np.union1d(points, _graded(points, edge, gap, len(points)))
-        fine = fine[np.abs(fine - points[edge.end]) >= gap * (1 - 1e-6)]
+    for pole in poles:
+        nearest = pole.nearest_distance(points, _NEAREST_TO_POLE * (high - low))
+        graded = points[pole.end] + pole.inward * np.geomspace(nearest, (high - low) / 2, len(points))
+        fine = np.union1d(fine[np.abs(fine - points[pole.end]) > nearest], graded)
     shares = _EVEN_SHARE * (fine - low) / (high - low)
     if needs.any():
         shares = shares + np.interp(fine, points, np.append(0.0, np.cumsum(needs)) / needs.sum())
-    if edge:
-        logarithms = np.abs(np.log(np.abs(fine - points[edge.end]) / abs(fine[0] - points[edge.end])))
-        shares = shares + _GRADED_SHARE * logarithms / logarithms[-1]
-    inner = np.interp(np.linspace(shares[0], shares[-1], count - bool(edge)), shares, fine)
+    for pole in poles:
+        logarithms = np.log(np.abs(fine - points[pole.end]))
+        shares = shares + _GRADED_SHARE * logarithms / (logarithms[-1] - logarithms[0])
+    inner = np.interp(np.linspace(shares[0], shares[-1], count - len(poles)), shares, fine)
     return np.union1d(inner, [low, high])
-
-
-def _gap(solution: Solution, edge: Edge, gap: float) -> float:
-    """The least distance from the edge, of at least `gap`, at which the value is not too large."""
-    points = solution.operator.nodes.axes[edge.axis]
-    lines = _lines(solution, edge.axis, solution.first)
-    middle, variation = _typical(lines, points)
-    is_too_large = (np.abs(lines) > _LARGEST_RATIO * (np.abs(middle) + variation)).any(axis=0)
-    return max(gap, np.abs(points - points[edge.end])[is_too_large].max(initial=0.0))
 
 
 def _counts(counts: tuple[int, ...], needs: list[Array]) -> list[int]:
@@ -116,9 +128,9 @@ def _counts(counts: tuple[int, ...], needs: list[Array]) -> list[int]:
     return [max(3, round(count * factor)) for count, factor in zip(counts, factors)]
 
 
-def _pilot(model: Model, plan: Plan, axes: list[Array]) -> Solution:
+def _pilot(model: Model, plan: Plan) -> Solution:
     engine = "array" if plan.settings.engine == "array" else "repeatable"
-    pilot = replace(plan, approximation=plan.approximation.on(Nodes(tuple(axes))), accuracy=None)
+    pilot = replace(plan, accuracy=None)
     if plan.settings.method == ENDOGENOUS_GRID:
         pilot = pilot.with_settings(method="auto", post_decision=True)
     if not plan.horizon:
@@ -126,36 +138,48 @@ def _pilot(model: Model, plan: Plan, axes: list[Array]) -> Solution:
     return solve(model, pilot.with_settings(engine=engine, tolerance=_PILOT_TOLERANCE, lenient=True))
 
 
+def _on_axis(poles: Iterable[Pole], axis: int) -> list[Pole]:
+    return [pole for pole in poles if pole.axis == axis]
+
+
+def _first_axes(nodes: Nodes, poles: tuple[Pole, ...], most: float) -> list[Array]:
+    """Even ones of at most about `most` nodes, but graded towards the poles."""
+    axes = []
+    for j, axis in enumerate(nodes.axes):
+        points = np.linspace(axis[0], axis[-1], int(min(most, len(axis))))
+        if _on_axis(poles, j):
+            points = _placed(points, np.zeros(len(points) - 1), 2 * len(points), _on_axis(poles, j))
+        axes.append(points)
+    return axes
+
+
 def with_placed_nodes(model: Model, plan: Plan) -> tuple[Plan, float]:
     """The plan with its nodes placed, and the seconds that this took."""
     nodes = plan.approximation.nodes
-    if not plan.approximation.places_nodes:
-        return plan, 0.0
-    edges = {edge.axis: edge for edge in dead_edges(model)}
-    if (plan.horizon or 0) > _LONGEST_HORIZON and not edges:
+    poles = plan.approximation.poles
+    if not plan.approximation.places_nodes or ((plan.horizon or 0) > _LONGEST_HORIZON and not poles):
         return plan, 0.0
     progress.report("placing the nodes")
-    count = _PILOT_NODES.get(nodes.dimension, _PILOT_NODES_IN_MANY)
-    gaps = list(_NEAREST_TO_EDGE * nodes.extent)
-    axes = [np.linspace(axis[0], axis[-1], min(count, len(axis))) for axis in nodes.axes]
-    for j, edge in edges.items():
-        axes[j] = _graded(axes[j], edge, gaps[j], 2 * count)
+
+    def placed(axes: list[Array]) -> Plan:
+        return replace(plan, approximation=replace(plan.approximation.on(Nodes(tuple(axes))), poles=poles))
+
+    axes = _first_axes(nodes, poles, _PILOT_NODES.get(nodes.dimension, _PILOT_NODES_IN_MANY))
     seconds = 0.0
     passes = _PASSES_IF_LONG if (plan.horizon or 0) > _LONG_HORIZON else _PASSES
     for number in range(1, passes + 1):
         try:
-            pilot = _pilot(model, plan, axes)
+            pilot = _pilot(model, placed(axes))
         except (InputError, SolveError):  # If the real solve fails too, it will say why.
-            return plan, seconds
+            return placed(_first_axes(nodes, poles, math.inf)), seconds
         seconds += pilot.seconds
         with np.errstate(all="ignore"):
             needs = [_needs(pilot, j) for j in range(nodes.dimension)]
-            for j, edge in edges.items():
-                gaps[j] = _gap(pilot, edge, gaps[j])
+            poles = tuple(_with_best_reach(pilot, pole, needs[pole.axis]) for pole in plan.approximation.poles)
         counts = [len(axis) for axis in axes]
         if number == passes:
             counts = _counts(nodes.shape, needs)
-            for j in edges:
-                counts[j] *= _MORE_NODES_BESIDE_EDGE
-        axes = [_placed(axes[j], needs[j], counts[j], edges.get(j), gaps[j]) for j in range(nodes.dimension)]
-    return replace(plan, approximation=plan.approximation.on(Nodes(tuple(axes)))), seconds
+            for j in {pole.axis for pole in poles}:
+                counts[j] *= _MORE_NODES_BESIDE_POLE
+        axes = [_placed(axes[j], needs[j], counts[j], _on_axis(poles, j)) for j in range(nodes.dimension)]
+    return placed(axes), seconds

@@ -12,6 +12,7 @@ from fvi_cli.config.load import Problem
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.model.poles import Pole
 from fvi_cli.model.variables import Continuous
 from fvi_cli.solvers.mixed_actions import row_width
 from fvi_cli.solvers.operators.build import build_operator
@@ -73,10 +74,12 @@ def to_details(solution: Solution) -> dict[str, Any]:
     keys = ("status", "iterations", "gap", "method", "message", "seconds", "levels", "warnings")
     return {key: getattr(solution, key) for key in keys} | {
         "options": plan.approximation.options,
+        "poles": plan.approximation.poles,
         "integration_method": plan.integration.method,
         "integration_nodes": plan.integration.nodes,
         "shocks": list(solution.operator.rule.points),
         "tolerance": plan.settings.tolerance,
+        "used_tolerance": solution.used_tolerance,
         "stages": [stages.last, stages.cycle] if stages else None,
     }
 
@@ -107,7 +110,10 @@ def _plan(problem: Problem, details: dict[str, Any], arrays: Arrays) -> Plan:
     nodes = Nodes()
     if not plan.approximation.self_approximating:
         nodes = _saved_nodes(problem.model, _in_order("axis_", arrays), arrays.get("points"))
-    plan = replace(plan, approximation=replace(plan.approximation, nodes=nodes, options=details["options"]))
+    poles = tuple(Pole(*fields) for fields in details.get("poles", ()))
+    plan = replace(
+        plan, approximation=replace(plan.approximation, nodes=nodes, options=details["options"], poles=poles)
+    )
     method = details.get("integration_method", plan.integration.method)
     plan = replace(plan, integration=replace(plan.integration, method=method))
     return plan.with_draws(int(details["integration_nodes"])).with_settings(tolerance=details["tolerance"])
@@ -153,6 +159,7 @@ def to_solution(problem: Problem, details: dict[str, Any], arrays: Arrays, may_c
         method=details["method"],
         message=details["message"],
         seconds=details["seconds"],
+        tolerance=details.get("used_tolerance"),
         steps=tuple(arrays["steps"].tolist()),
         levels=tuple(Level(*level) for level in details["levels"]),
         stages=_stages(details, arrays),

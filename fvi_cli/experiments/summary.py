@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.config.load import Problem
 from fvi_cli.config.model.checks import rescaled_probabilities
 from fvi_cli.error_bounds.assess import assess
@@ -71,7 +72,7 @@ def _method(solution: Solution) -> dict[str, Any]:
     shown["solver"] = {
         "method": solution.method,
         "engine": operator.engine,
-        "tolerance": None if plan.settings.iterations else plan.settings.tolerance_or_default,
+        "tolerance": None if plan.settings.iterations else solution.used_tolerance,
         "stop": plan.settings.stop,
     }
     if operator.tabulates_means and not solution.has_smooth_policy:
@@ -112,7 +113,9 @@ def _warnings(problem: Problem, solution: Solution, chance_of_leaving: float, er
     operator = solution.operator
     found = [*problem.warnings, *solution.warnings, *edge_warnings(problem, solution, chance_of_leaving, error)]
     dead = np.isneginf(solution.values)
-    if dead.any() and not solution.is_bridged:
+    if isinstance(operator.approximator, BesidePoles):  # There it is the right value, and does not spread.
+        dead &= ~operator.approximator.is_on_pole(model.coordinates(operator.states))
+    if dead.any():
         place = model.describe(operator.states[dead.argmax()])
         found.append(
             f"no policy has a finite value at {dead.sum():,} node(s), such as {place}; keep the range clear of them"

@@ -219,6 +219,12 @@ class Model:
         object.__setattr__(later, "period", period)
         return later
 
+    def in_periods(self, periods: Array) -> "Model":
+        """The same with a period for each row of the states at which its formulas are then evaluated."""
+        each = copy(self)
+        object.__setattr__(each, "period", periods)
+        return each
+
     @cached_property
     def _reports_use_period(self) -> bool:
         return any(PERIOD in formula.names for formula in (*self.definitions.values(), *self.euler.values()))

@@ -21,6 +21,17 @@ class Rows(NamedTuple):
     indices: Array
     data: Array
 
+    @classmethod
+    def of(cls, matrix: Any) -> "Rows":
+        """From a square scipy matrix. An empty row gets an entry of 0 on the diagonal."""
+        matrix = matrix.tocsr()
+        is_empty = np.diff(matrix.indptr) == 0
+        places = matrix.indptr[:-1][is_empty]
+        indptr = matrix.indptr + np.append(0, np.cumsum(is_empty))
+        return cls(
+            indptr, np.insert(matrix.indices, places, np.flatnonzero(is_empty)), np.insert(matrix.data, places, 0.0)
+        )
+
     def to_scipy(self, columns: int) -> Any:
         csr_array = library("scipy.sparse").csr_array
         return csr_array((self.data, self.indices, self.indptr), shape=(len(self.indptr) - 1, columns))
@@ -62,6 +73,7 @@ class Chain:
     averages: bool = True
     solve_banded: Callable[[Rows, int, int, Array], Array] | None = None  # an engine's own, for LAPACK's
     sums_to_one: bool = True
+    may_be_singular: bool = False  # I - discount * P, though the weights are nonnegative
 
     @property
     def passes_constants(self) -> bool:

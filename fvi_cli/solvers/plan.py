@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fvi_cli.approximation import APPROXIMATORS, Approximator, Nodes
+from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import Array
 from fvi_cli.formulas.tree import Node
 from fvi_cli.integration.rules import Integration
+from fvi_cli.model.poles import Pole
 
 DEFAULT_TOLERANCE = 1e-8
 DEFAULT_EFFORT = 1.0
@@ -26,7 +28,8 @@ class Approximation:
     method: str = "linear"
     nodes: Nodes = field(default_factory=Nodes)
     options: Mapping[str, Any] = field(default_factory=dict)
-    places_nodes: bool = False  # The config left that to us. Such nodes are graded towards any dead edge.
+    places_nodes: bool = False  # The config left that to us. Such nodes are graded towards any pole.
+    poles: tuple[Pole, ...] = ()  # whose shape the linear approximator follows
 
     @property
     def self_approximating(self) -> bool:
@@ -38,6 +41,8 @@ class Approximation:
         return APPROXIMATORS[self.method]
 
     def build(self) -> Approximator:
+        if self.poles:
+            return BesidePoles(self.nodes, self.poles)
         return self.scheme(self.nodes, **self.options)
 
     def on(self, nodes: Nodes) -> "Approximation":
@@ -65,6 +70,11 @@ class Settings:
     @property
     def tolerance_or_default(self) -> float:
         return self.tolerance or DEFAULT_TOLERANCE
+
+    @property
+    def is_tolerance_given(self) -> bool:
+        """If not, it follows the values' scale: see drivers/tolerance.py."""
+        return self.tolerance is not None and not self.lenient
 
     @property
     def wants_plain_iterate(self) -> bool:

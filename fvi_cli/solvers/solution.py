@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fvi_cli.arrays import Array
-from fvi_cli.model.dead_edges import dead_edges
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.plan import ENDOGENOUS_GRID, Plan
@@ -65,6 +64,7 @@ class Solution:
     method: str
     message: str = ""
     seconds: float = 0.0
+    tolerance: float | None = None  # where the driver has fitted the plan's to the values' scale
     steps: tuple[float, ...] = ()
     levels: tuple[Level, ...] = ()
     stages: Stages | None = None
@@ -82,14 +82,13 @@ class Solution:
         return self.plan.horizon or 1
 
     @property
+    def used_tolerance(self) -> float:
+        return self.tolerance or self.plan.settings.tolerance_or_default
+
+    @property
     def has_smooth_policy(self) -> bool:
         """Whether its actions solve a first-order condition. Those beat a search on the interpolated values."""
         return self.method == ENDOGENOUS_GRID
-
-    @property
-    def is_bridged(self) -> bool:
-        """Whether its nodes were placed beside an edge at which the value is minus infinity."""
-        return self.plan.approximation.places_nodes and bool(dead_edges(self.model))
 
     def period_with(self, remaining: int) -> int:
         """The period's number, from 0."""

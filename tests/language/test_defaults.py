@@ -42,8 +42,14 @@ def test_cake_eating_from_zero(gamma):
 
 
 def test_accuracy_applies_to_the_report_states_where_an_edge_is_dead():
-    summary = check({"model": eater("log(c)", discount=0.9), "accuracy": 3e-4}, [0.5, 2], log_cake, rel=1e-5)
-    assert all(point["upper"] - point["lower"] <= 6e-4 for point in summary["points"])
+    """Half of the stock is kept by force. The root does not follow the pole's law, and so needs more nodes."""
+    model = eater("log(x) + sqrt(x)", discount=0.9, move="x / 2")
+
+    def truth(x):
+        return (np.log(x) - 9 * np.log(2)) / 0.1 + np.sqrt(x) / (1 - 0.9 / np.sqrt(2))
+
+    summary = check({"model": model, "accuracy": 1e-5}, [0.5, 2], truth, rel=1e-6)
+    assert all(point["upper"] - point["lower"] <= 2e-5 for point in summary["points"])
     assert len(summary["rounds"]) > 1
 
 

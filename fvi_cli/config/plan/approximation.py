@@ -1,6 +1,7 @@
 """The `approximator` section, for a model with a continuous state."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,14 @@ from fvi_cli.config.plan.schema import Config
 from fvi_cli.errors import InputError, suggest
 from fvi_cli.integration.sampling import unit_points
 from fvi_cli.model.model import Model
+from fvi_cli.model.poles import poles
 from fvi_cli.model.variables import Continuous, base_name
 from fvi_cli.solvers.plan import SELF, Approximation
 
 _MOST_GRID_DIMENSIONS = 3  # Above this, Rust's operator is the default where it applies.
 _AUTO = "auto"  # the spacing that experiments/placement.py chooses, once the run has started
 _SCATTERED_NODES = 1000
+_FEWEST_NODES_BESIDE_POLE = 5  # Its law is fitted to the two nodes beside it, and the other end may need as many.
 
 
 class Chosen(NamedTuple):
@@ -159,4 +162,7 @@ def choose_approximation(model: Model, config: Config) -> Chosen:
     nodes, shown = place_nodes(model, config, scheme)
     options = scheme.complete_options(nodes, section.given())
     approximation = Approximation(scheme.name, nodes, options, places_nodes=shown.get("spacing") == _AUTO)
+    if scheme.multilinear:
+        followed = tuple(pole for pole in poles(model) if nodes.shape[pole.axis] >= _FEWEST_NODES_BESIDE_POLE)
+        approximation = replace(approximation, poles=followed)
     return Chosen(approximation, {"method": scheme.name, **shown, **options})

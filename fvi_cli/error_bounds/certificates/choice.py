@@ -15,8 +15,8 @@ from fvi_cli.error_bounds.certificates.sampled import RoughlySampled, Sampled
 from fvi_cli.error_bounds.certificates.undiscounted import Undiscounted
 from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.records import Certificate, Kind, Term
-from fvi_cli.model.dead_edges import dead_edges
 from fvi_cli.model.model import Model
+from fvi_cli.model.poles import poles
 from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
@@ -60,7 +60,7 @@ def expected(model: Model, plan: Plan) -> Expectation:
     """What `certify` will give, unless the computed values rule it out."""
     if model.misjudged_tie:
         return Expectation(Kind.ESTIMATED, _misjudged(model))
-    if not plan.approximation.self_approximating and dead_edges(model):
+    if not plan.approximation.self_approximating and poles(model):
         return Expectation(Kind.ESTIMATED, "the value is minus infinity at an edge, so no bound holds at every state")
     obstacle = None
     for way in _candidates(model, plan):

@@ -7,12 +7,13 @@ import numpy as np
 
 from fvi_cli import limits
 from fvi_cli.approximation import Nodes
-from fvi_cli.arrays import respaced
+from fvi_cli.arrays import Array, respaced
 from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.records import Certificate
 from fvi_cli.experiments.accuracy.nodes import finer_nodes
 from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks
 from fvi_cli.model.model import Model
+from fvi_cli.model.poles import Pole
 from fvi_cli.solvers.plan import Approximation, Plan
 from fvi_cli.solvers.solution import Solution
 
@@ -33,6 +34,8 @@ _RULE_AIM = 0.15  # of the accuracy
 _LEAST_USEFUL_GROWTH = 1.2
 _LEAST_DRAW_GROWTH = 1.5
 _MOST_DRAW_GROWTH = 4
+_CLOSER_TO_POLE = 6  # The first cell shrinks by this power of the growth,
+_GRADED_ONE_IN = 10  # and is filled with one node for so many others.
 _FEWEST_PIECEWISE_NODES = 24
 _MOST_PIECEWISE_NODES = 20_000
 
@@ -98,6 +101,18 @@ def refined(solution: Solution, certificate: Certificate, accuracy: float, targe
     return replace(plan, approximation=approximation, integration=integration)
 
 
+def _closer_to(pole: Pole, old: Array, new: Array, growth: float) -> Array:
+    """The new axis with its nodes in the old first cell graded further in. What the law misses there falls slowly."""
+    edge = old[pole.end]
+    first_width = abs(old[:: pole.inward][1] - edge)
+    nearest = pole.nearest_distance(old, first_width / growth**_CLOSER_TO_POLE)
+    kept = new[(new == edge) | (np.abs(new - edge) >= first_width)]
+    if nearest >= first_width:
+        return kept
+    count = len(new) // _GRADED_ONE_IN
+    return np.union1d(kept, edge + pole.inward * np.geomspace(nearest, first_width, count, endpoint=False))
+
+
 def refined_everywhere(solution: Solution, errors: LocalErrors, accuracy: float) -> Plan | None:
     """The next plan where only the errors at the report states are known. The nodes keep their grading."""
     plan = solution.plan
@@ -113,7 +128,10 @@ def refined_everywhere(solution: Solution, errors: LocalErrors, accuracy: float)
         math.sqrt(by_nodes / (_RULE_BESIDE_NODES * accuracy)), _MOST_DRAW_GROWTH, room ** (1 / nodes.dimension)
     )
     if growth >= _LEAST_USEFUL_GROWTH:
-        nodes = Nodes(tuple(respaced(axis, int(growth * len(axis))) for axis in nodes.axes))
+        axes = [respaced(axis, int(growth * len(axis))) for axis in nodes.axes]
+        for pole in plan.approximation.poles:
+            axes[pole.axis] = _closer_to(pole, nodes.axes[pole.axis], axes[pole.axis], growth)
+        nodes = Nodes(tuple(axes))
     elif integration == plan.integration:
         return None
     return replace(plan, approximation=plan.approximation.on(nodes), integration=integration)

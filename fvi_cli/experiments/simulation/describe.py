@@ -18,6 +18,7 @@ BINS = 20
 _MOST_LISTED = 5 * BINS  # values of a finite state; a longer one is binned
 _MOST_STEPS = 100_000
 _MOST_WORK = 1_000_000_000  # steps times entries
+_LOST = 1e-6
 _SETTLED = 1e-13  # the mass that a step still moves
 
 
@@ -100,6 +101,7 @@ def long_run_masses(done: Solved, start: Array) -> Array | None:
         # A chain that pauses half the time has the same long run, and settles even if this one is periodic.
         following = (masses + moved) / 2
         if np.abs(following - masses).sum() < _SETTLED:
-            return following
+            # What reaches a pole is lost, since the policy has no move there.
+            return following if following.sum() > 1 - _LOST else None
         masses = following
     return None

@@ -6,19 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from fvi_cli import progress
-from fvi_cli.arrays import Array, norm
+from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.errors import Fault, SolveError
 from fvi_cli.formulas.tree import Node
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.drivers.base import Driver, live_nodes
 from fvi_cli.solvers.drivers.shortcut import Estimate, Shortcut, shortcut_for
+from fvi_cli.solvers.drivers.tolerance import tolerance_for
 from fvi_cli.solvers.failures import check_terminal
-from fvi_cli.solvers.operators.base import Operator
+from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.operators.build import build_operator
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution, Stages
 
 _SEARCH_SHARE = 0.1  # of the tolerance, which the searches of all periods may miss together
+_FAR_SMALLER = 20
 _QUICK_STEP = 1000  # nodes. Progress on fewer is reported only now and then:
 _REPORT_EVERY = 64
 
@@ -43,7 +45,8 @@ def terminal_rounding(operator: Operator) -> float:
     model = operator.model
     if not isinstance(model.terminal, Node):
         return 0.0
-    return float(np.nanmax(model.rounding(model.terminal, model.values(operator.states))))
+    errors = model.rounding(model.terminal, model.values(operator.states))
+    return float(np.nanmax(errors / operator.sizes(model.terminal_at(operator.states))))
 
 
 class _Induction:
@@ -62,22 +65,39 @@ class _Induction:
         self._gaps = [self.gap]
         self.largest_rounding = 0.0  # of any one step
         self._policy: Array | None = None
+        self._search_error = 0.0  # of the last step
         self._starts: list[int] = []
         self._actions: list[Array] = []
         self._step_sizes: list[float] = []
-        share_of_one_period = max(1 - operator.model.recursion.modulus, 1 / horizon)
-        self._slack = _SEARCH_SHARE * plan.settings.tolerance_or_default * share_of_one_period
+        self._search_share = _SEARCH_SHARE * max(1 - operator.model.recursion.modulus, 1 / horizon)
+        self._tolerance = plan.settings.tolerance_or_default
+
+    def _maximise(self, operator: Operator, v: Array) -> Step:
+        """The last step's values say how closely to search. If these turn out far smaller, it searches again."""
+        step = operator.improve(v, self._policy, self._search_share * self._tolerance)
+        if not operator.model.controls:
+            return step
+        fitting = tolerance_for(self.plan.settings, operator, step.values)
+        while fitting < self._tolerance / _FAR_SMALLER:
+            self._tolerance = fitting
+            step = operator.improve(v, step.policy, self._search_share * fitting)
+            fitting = tolerance_for(self.plan.settings, operator, step.values)
+        self._search_error = self._search_share * self._tolerance
+        self._tolerance = fitting
+        return step
 
     def take_step(self) -> None:
         v = self.values[self.done]
         self.done += 1
         operator = self.operator.in_period(self.horizon - self.done)
-        step = operator.improve(v, self._policy, self._slack)
+        step = self._maximise(operator, v)
         alive = live_nodes(operator, step.values, f"with {self.done:,} periods to go")
         self._step_sizes.append(norm(step.values[alive] - v[alive]))
-        own_rounding = operator.rounding(v, step)
-        search_error = self._slack if operator.model.controls else 0.0
-        self.gap = operator.recursion.modulus * self.gap + own_rounding + search_error
+        if self.plan.approximation.poles:  # The gap is for values of the usual size.
+            own_rounding = EPS * operator.terms * norm((step.values / operator.sizes(step.values))[alive])
+        else:
+            own_rounding = operator.rounding(v, step)
+        self.gap = operator.recursion.modulus * self.gap + own_rounding + self._search_error
         self._gaps.append(self.gap)
         # The first step also stands for the terminal value's own rounding.
         self.largest_rounding = max(self.largest_rounding, self.gap if self.done == 1 else own_rounding)
@@ -98,6 +118,7 @@ class _Induction:
             iterations=self.done,
             gap=self.gap,
             method="backward_induction",
+            tolerance=self._tolerance,
             steps=tuple(self._step_sizes),
             stages=Stages(kept, self._starts, self._actions, last=self.done, gaps=tuple(self._gaps[: len(kept)])),
         )

@@ -11,12 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli import progress
+from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.errors import InputError
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.solvers.drivers.base import live_nodes
 from fvi_cli.solvers.drivers.evaluation import Evaluator
+from fvi_cli.solvers.drivers.poles import PoleEvaluator
 from fvi_cli.solvers.drivers.stopping import Change, RoundingFloor, stopping_rule
+from fvi_cli.solvers.drivers.tolerance import is_as_good_as_asked, tolerance_for
 from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
@@ -59,15 +62,24 @@ class _Iteration:
         if self.method == "auto" and settings.wants_plain_iterate:
             self.method = "value_iteration"
         self.evaluator = None if self.method == "value_iteration" else Evaluator(self.method)
+        self.beside_poles = None
+        if self.evaluator and isinstance(operator.approximator, BesidePoles):
+            self.beside_poles = PoleEvaluator(operator, operator.approximator, self.evaluator)
         self.rule = stopping_rule(operator, settings)
         self.floor = RoundingFloor()
         self.step_sizes: list[float] = []
         periods = operator.recursion.effective_periods()
         default_cap = int(min(max(_LEAST_CAP, _CAP_PERIODS * periods), _GREATEST_CAP))
         self.cap = settings.iterations or settings.max_iterations or default_cap
-        self.final_slack = 0.0 if self.rule.is_counted else _FINAL_SLACK * self.rule.tolerance / periods
+
+    @property
+    def final_slack(self) -> float:
+        if self.rule.is_counted:
+            return 0.0
+        return _FINAL_SLACK * self.rule.tolerance / self.operator.recursion.effective_periods()
 
     def run(self, v: Array, policy: Array | None) -> Solution:
+        self._follow_scale(v)
         search = self._first_search(v, policy)
         for count in range(1, self.cap + 1):
             last = self._take_step(v, policy, search, count)
@@ -83,15 +95,26 @@ class _Iteration:
             v = self._next_values(last)
         return self._solution(last, converged)
 
+    def _follow_scale(self, v: Array) -> None:
+        if v.any():
+            self.rule.tolerance = tolerance_for(self.plan.settings, self.operator, v)
+
     def _take_step(self, v: Array, policy: Array | None, search: _Search, count: int) -> _Pass:
         operator = self.operator
         step = operator.improve(v, policy, search.slack, search.globally)
         alive = live_nodes(operator, step.values, f"in iteration {count}")
-        difference = step.values[alive] - v[alive]
+        self._follow_scale(step.values)
+        difference = step.values - v
+        values = step.values
+        if self.plan.approximation.poles:
+            sizes = operator.sizes(step.values)
+            difference = difference / sizes
+            values = values / sizes
+        difference = difference[alive]
         change = Change(
             range=Interval(float(difference.min()), float(difference.max())),
             same_live_nodes=isinstance(alive, slice) or bool((alive == np.isfinite(v)).all()),
-            rounding=EPS * norm(step.values[alive]),
+            rounding=EPS * norm(values[alive]),
         )
         residual = self.rule.residual(change)
         gap = self.rule.gap(change, search.slack if operator.model.controls else 0.0)
@@ -104,7 +127,7 @@ class _Iteration:
     def _first_search(self, v: Array, policy: Array | None) -> _Search:
         slack = self.final_slack
         if policy is not None and not self.plan.settings.wants_plain_iterate:
-            slack = max(slack, _FIRST_SLACK * norm(v[np.isfinite(v)]))
+            slack = max(slack, _FIRST_SLACK * norm((v / self.operator.sizes(v))[np.isfinite(v)]))
         return _Search(slack, globally=policy is None or self.evaluator is None)
 
     def _next_search(self, last: _Pass, is_last: bool) -> _Search:
@@ -119,6 +142,8 @@ class _Iteration:
             return v
         chain = self.operator.temporary_chain(last.step.policy)
         enough = max(self.final_slack, self.operator.patience * last.residual)
+        if self.beside_poles:
+            return self.beside_poles.evaluate(chain, v, enough, self.final_slack)
         dead = v == -np.inf
         if not dead.any():
             return self.evaluator.evaluate(chain, v, enough, self.final_slack)
@@ -146,6 +171,7 @@ class _Iteration:
             gap=last.gap,
             method=self.evaluator.description if self.evaluator else self.method,
             steps=tuple(self.step_sizes),
+            tolerance=self.rule.tolerance,
         )
         settings = self.plan.settings
         tolerance = self.rule.tolerance
@@ -161,7 +187,7 @@ class _Iteration:
         warning = f"rounding keeps the gap at {last.gap:.2g}, above the tolerance {tolerance:g}"
         if settings.tolerance and not settings.lenient and tolerance < _REPRESENTABLE * last.change.rounding:
             return replace(solution, status="not_converged", message=f"cannot converge: {warning}\n  Fix: raise it")
-        if solution.is_bridged:  # The rounding of the values beside the edge says nothing of those that matter.
+        if is_as_good_as_asked(settings, last.gap, values):
             return solution
         return replace(solution, warnings=(warning,))
 

@@ -13,12 +13,13 @@ from fvi_cli import progress
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.errors import Fault, InputError
 from fvi_cli.formulas.evaluate import column
-from fvi_cli.model.dead_edges import Edge, dead_edges
 from fvi_cli.model.model import Model
+from fvi_cli.model.poles import Pole, poles
 from fvi_cli.solvers.drivers.backward import BackwardInduction
 from fvi_cli.solvers.drivers.base import Driver, live_nodes
 from fvi_cli.solvers.drivers.discounted import iterate
 from fvi_cli.solvers.drivers.multigrid import Discounted
+from fvi_cli.solvers.drivers.tolerance import tolerance_for
 from fvi_cli.solvers.endogenous.conditions import Conditions, DoesNotApply, conditions
 from fvi_cli.solvers.endogenous.infinite import FixedPolicy, find_policy, first_values
 from fvi_cli.solvers.endogenous.step import EndogenousStep
@@ -46,7 +47,7 @@ def _why_not(model: Model, plan: Plan) -> str | None:
         return formulas
     if plan.approximation.method != "linear" or plan.integration.method == "cells":
         return "it needs the linear approximator"
-    if dead_edges(model) and not plan.approximation.places_nodes:
+    if poles(model) and not plan.approximation.places_nodes:
         return "the value is minus infinity at an edge, which needs approximator.spacing: auto"
     if not plan.horizon and model.recursion.modulus >= 1:
         return "it needs a horizon, or a mean discount below 1"
@@ -77,8 +78,8 @@ class EndogenousGrid(Driver):
         try:
             with np.errstate(all="ignore"):
                 if plan.horizon:
-                    return _backward(formulas, operator, plan, dead_edges(model))
-                return _for_ever(formulas, operator, plan, dead_edges(model))
+                    return _backward(formulas, operator, plan)
+                return _for_ever(formulas, operator, plan)
         except DoesNotApply as error:
             if plan.settings.method == ENDOGENOUS_GRID:
                 raise InputError(faults=[_refusal(str(error))]) from None
@@ -86,18 +87,18 @@ class EndogenousGrid(Driver):
         return searching.solve(model, plan, previous)
 
 
-def _check_rewards(operator: Operator, values: Array, edges: tuple[Edge, ...]) -> None:
+def _check_rewards(operator: Operator, values: Array, on_axis: tuple[Pole, ...]) -> None:
     """The searching drivers have the messages for a reward that is undefined."""
     is_usable = np.isfinite(values).reshape(operator.model.finite_state_count, -1)
-    for edge in edges:
-        is_usable[:, edge.end] |= values.reshape(is_usable.shape)[:, edge.end] == -np.inf
+    for pole in on_axis:
+        is_usable[:, pole.end] |= values.reshape(is_usable.shape)[:, pole.end] == -np.inf
     if not is_usable.all():
         raise DoesNotApply(
             f"its action has no finite reward at {operator.model.describe(operator.states[is_usable.argmin()])}"
         )
 
 
-def _for_ever(formulas: Conditions, operator: Operator, plan: Plan, edges: tuple[Edge, ...]) -> Solution:
+def _for_ever(formulas: Conditions, operator: Operator, plan: Plan) -> Solution:
     settings = plan.settings
     if operator.recursion.modulus >= 1:
         raise DoesNotApply("under this rule for the shocks, the mean discount reaches 1")
@@ -106,15 +107,21 @@ def _for_ever(formulas: Conditions, operator: Operator, plan: Plan, edges: tuple
     cap = int(min(max(_LEAST_CAP, _CAP_PERIODS * periods), _GREATEST_CAP))
     if settings.method == ENDOGENOUS_GRID:  # Under `auto`, a cap is meant for the far fewer steps of a search.
         cap = settings.max_iterations or cap
-    levels = find_policy(formulas, operator, edges, precision, cap)
+    levels = find_policy(formulas, operator, plan.approximation.poles, precision, cap)
     last = levels[-1]
     if not last.converged and settings.method != ENDOGENOUS_GRID:
         raise DoesNotApply("it does not converge")
 
     fixed = FixedPolicy(operator, last.step.actions(operator, last.chosen.y))
-    _check_rewards(operator, fixed.rewards, edges)
+    _check_rewards(operator, fixed.rewards, plan.approximation.poles)
     start = np.where(fixed.is_dead, -np.inf, first_values(last))
     evaluated = iterate(fixed, plan.with_settings(method="auto", max_iterations=None), start)
+    if plan.approximation.poles:
+        if evaluated.status != "converged":
+            raise DoesNotApply("its policy has no finite value")
+        _check_rewards(
+            operator, operator.follow(evaluated.values, operator.states, evaluated.actions), plan.approximation.poles
+        )
     last.step.check(operator, evaluated.values, evaluated.values, last.chosen)
     sizes = [Level(each.chosen.y.size, len(each.changes), None) for each in levels]
     solution = replace(
@@ -135,7 +142,7 @@ def _for_ever(formulas: Conditions, operator: Operator, plan: Plan, edges: tuple
     return replace(solution, status="not_converged", message=message, gap=math.inf)
 
 
-def _backward(formulas: Conditions, operator: Operator, plan: Plan, edges: tuple[Edge, ...]) -> Solution:
+def _backward(formulas: Conditions, operator: Operator, plan: Plan) -> Solution:
     model = operator.model
     horizon = plan.horizon
     assert horizon
@@ -149,18 +156,22 @@ def _backward(formulas: Conditions, operator: Operator, plan: Plan, edges: tuple
     for period in reversed(range(horizon)):
         progress.report(f"period {horizon - period:,} of {horizon:,}")
         if step is None or model.uses_period:
-            step = EndogenousStep(formulas, model.in_period(period), operator.rule, axis, edges, reused=False)
+            step = EndogenousStep(
+                formulas, model.in_period(period), operator.rule, axis, plan.approximation.poles, reused=False
+            )
         chosen = step(step.tidied(slopes))
         slopes = chosen.slopes
         actions.append(step.actions(operator, chosen.y))
         values.append(step.values(operator, values[-1], chosen.y, actions[-1]))
-        _check_rewards(operator, values[-1], edges)
+        _check_rewards(operator, values[-1], plan.approximation.poles)
         live_nodes(operator, values[-1], f"with {horizon - period:,} periods to go")
         step.check(operator, values[-2], values[-1], chosen)
 
     alive = np.isfinite(values[-1]) & np.isfinite(values[0])
     # Each period's values are one step from the next one's, so they have gathered only its rounding.
-    rounding = EPS * (operator.terms + 5) * max(norm(each[alive]) for each in values)
+    rounding = (
+        EPS * (operator.terms + 5) * max(norm((each / operator.sizes(each))[np.isfinite(each)]) for each in values)
+    )
     gaps = tuple(rounding * model.recursion.effective_periods(remaining) for remaining in range(horizon + 1))
     return Solution(
         operator,
@@ -170,6 +181,7 @@ def _backward(formulas: Conditions, operator: Operator, plan: Plan, edges: tuple
         status="converged",
         iterations=horizon,
         gap=gaps[-1],
+        tolerance=tolerance_for(plan.settings, operator, values[-1]),
         method=ENDOGENOUS_GRID,
         steps=tuple(norm(after[alive] - before[alive]) for before, after in zip(values, values[1:])),
         stages=Stages(values, list(range(1, horizon + 1)), actions, last=horizon, gaps=gaps),

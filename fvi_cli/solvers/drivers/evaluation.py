@@ -94,7 +94,7 @@ class Evaluator:
         sweeps_needed: float = _ASSUMED_SWEEPS
         if not self._sweeps_are_slow:
             probe = sweep(chain, guess, target, _PROBE_SWEEPS)
-            if probe.residual <= target:
+            if not target < probe.residual < math.inf:
                 return probe.values
             guess = probe.values
             sweeps_needed = math.log(target / probe.residual) / math.log(min(probe.rate, 1 - 1e-9))

@@ -10,6 +10,7 @@ from fvi_cli.arrays import Array, respaced, span
 from fvi_cli.formulas.tree import variable
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.drivers.evaluation import MODIFIED_SWEEPS, sweep
+from fvi_cli.solvers.drivers.tolerance import tolerance_for
 from fvi_cli.solvers.engines.choice import like
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.build import build_operator, random_operator
@@ -135,6 +136,8 @@ def carry(coarse: Solution, level: GridLevel) -> Start:
     if operator.self_approximating and settings.method != "auto":  # Rust's own algorithm carries the values alone.
         return Start(v)
     finite = np.isfinite(v)
+    if level.plan.approximation.poles and coarse.plan.approximation.poles:
+        return Start(v)
     if not finite.all():  # A coarse cell beside a dead node is dead all over; a fine one need not be.
         return Start(np.where(finite, v, v[finite].min()))
     if operator.model.taste_scale:  # A choice that was feasible at the nearest old node may not be so here.
@@ -144,6 +147,6 @@ def carry(coarse: Solution, level: GridLevel) -> Start:
         chain = operator.chain(policy)
     if np.isfinite(chain.rewards).all() and operator.averages and settings.method != "value_iteration":
         # Interpolated values have kinks that mislead a search. The value of the interpolated policy does not.
-        needed = 0.1 * settings.tolerance_or_default / operator.recursion.effective_periods()
+        needed = 0.1 * tolerance_for(settings, operator, v) / operator.recursion.effective_periods()
         v = sweep(chain, v, max(1e-9 * span(v), needed), MODIFIED_SWEEPS).values
     return Start(v, policy)

@@ -92,7 +92,7 @@ def banded(chain: Chain, rows: Rows, below: int, above: int) -> Array | None:
 
 def sparse_lu(chain: Chain) -> Array | None:
     """None if the factorisation would be too dear, or the matrix might be singular."""
-    if chain.rows is None or not chain.averages:
+    if chain.rows is None or not chain.averages or chain.may_be_singular:
         return None
     rows = chain.rows()
     count = len(chain.rewards)

@@ -71,17 +71,21 @@ def _coarse_plan(level: GridLevel, v: Array) -> Plan:
     """The plan for a level that only provides a start."""
     operator = level.operator
     plan = _plan_within(level).with_settings(iterations=None, stop="bound")
-    asked = plan.settings.tolerance or 0
+    asked = plan.settings.tolerance if plan.settings.is_tolerance_given else 0.0
     scale = span(v[np.isfinite(v)]) or 1.0
+    if (
+        plan.approximation.poles and not asked
+    ):  # Its tolerance is relative already, and thrift takes many steps to learn.
+        return plan.with_settings(tolerance=_GRID_SHARE / operator.size, lenient=True, max_iterations=None)
     if not operator.self_approximating:
-        tolerance = max(_GRID_SHARE * scale / operator.size, asked)
-        return plan.with_settings(tolerance=tolerance, max_iterations=_COARSE_STEPS)
+        tolerance = max(_GRID_SHARE * scale / operator.size, asked or 0.0)
+        return plan.with_settings(tolerance=tolerance, lenient=True, max_iterations=_COARSE_STEPS)
     plan = plan.with_settings(max_iterations=None)
     beta = operator.recursion.modulus
     constant = plan.settings.sampling_constant
     if constant and beta:  # Rust's (4.8)
         return plan.with_settings(tolerance=constant / (math.sqrt(operator.size) * beta * (1 - beta)), stop="change")
-    return plan.with_settings(tolerance=max(_SAMPLE_SHARE * scale / math.sqrt(operator.size), asked))
+    return plan.with_settings(tolerance=max(_SAMPLE_SHARE * scale / math.sqrt(operator.size), asked or 0.0))
 
 
 def multigrid(levels: list[GridLevel], previous: Solution | None = None) -> Solution:
@@ -100,7 +104,8 @@ def multigrid(levels: list[GridLevel], previous: Solution | None = None) -> Solu
         change = None
         if previous:
             alive = np.isfinite(solution.values)
-            change = norm(solution.values[alive] - start.values[alive])
+            sizes = np.broadcast_to(level.operator.sizes(solution.values), len(alive))
+            change = norm((solution.values[alive] - start.values[alive]) / sizes[alive])
         records.append(Level(level.operator.size, solution.iterations, change))
         previous = solution
     if finest.plan.settings.method == "multigrid":

@@ -7,6 +7,7 @@ With m and M the least and greatest of T v - v, the fixed point lies within T v 
 import math
 from typing import NamedTuple
 
+from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.plan import Settings
@@ -105,7 +106,7 @@ def stopping_rule(operator: Operator, settings: Settings) -> OnGap:
         return OnCount(operator, tolerance)
     if settings.stop == "change":
         return OnChange(operator, tolerance)
-    if operator.averages:
+    if operator.averages and not isinstance(operator.approximator, BesidePoles):  # Relative changes have no span.
         return OnSpan(operator, tolerance)
     return OnGap(operator, tolerance)
 

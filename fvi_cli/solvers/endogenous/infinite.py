@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli import progress
+from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import Array, norm, respaced
-from fvi_cli.model.dead_edges import Edge
+from fvi_cli.model.poles import Pole
 from fvi_cli.model.recursion import Recursion
 from fvi_cli.solvers.chain import Chain
 from fvi_cli.solvers.endogenous.acceleration import Anderson
@@ -52,7 +53,10 @@ def _iterate(step: EndogenousStep, slopes: Array, precision: float, most: int) -
     scales = None
     for _ in range(most):
         chosen = step(slopes)
-        if scales is None or least > _PLAIN_UNTIL:
+        if isinstance(step.slope_fit, BesidePoles):  # These slopes grow by many orders of magnitude as they settle.
+            sizes = np.abs(chosen.slopes.ravel())
+            scales = 1 / (sizes + _SMALL_SLOPE * step.slope_fit.usual_size(sizes))
+        elif scales is None or least > _PLAIN_UNTIL:
             scales = _scales(chosen.slopes)
         residual = (chosen.slopes - slopes).ravel()
         residual *= scales
@@ -67,7 +71,7 @@ def _iterate(step: EndogenousStep, slopes: Array, precision: float, most: int) -
         least = min(least, change)
         slopes = chosen.slopes
         if change < _PLAIN_UNTIL and setbacks < _MOST_SETBACKS:
-            slopes = anderson.following(slopes.ravel(), residual).reshape(slopes.shape)
+            slopes = step.unstraightened(anderson.following(step.straightened(slopes), residual), slopes)
     return Iterated(step, chosen, changes, converged=False)
 
 
@@ -85,7 +89,7 @@ def _carried(coarse: Iterated, step: EndogenousStep) -> Array:
 
 
 def find_policy(
-    formulas: Conditions, operator: Operator, edges: tuple[Edge, ...], precision: float, most: int
+    formulas: Conditions, operator: Operator, poles: tuple[Pole, ...], precision: float, most: int
 ) -> list[Iterated]:
     """The result on each level. `precision` is for a step's relative change in the slopes."""
     model = operator.model
@@ -93,7 +97,7 @@ def find_policy(
     levels: list[Iterated] = []
     for axis in _axes(finest, model.finite_state_count * math.isqrt(len(operator.rule))):
         progress.report(f"endogenous grid, {len(axis):,} nodes")
-        step = EndogenousStep(formulas, model, operator.rule, axis, edges, reused=True)
+        step = EndogenousStep(formulas, model, operator.rule, axis, poles, reused=True)
         slopes = _carried(levels[-1], step) if levels else step.first()
         own_precision = precision if axis is finest else max(precision, _COARSE_PRECISION / len(axis) ** 2)
         levels.append(_iterate(step, slopes, own_precision, most))
@@ -121,7 +125,9 @@ class FixedPolicy(Operator):
         return self._operator.recursion
 
     def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
-        return Step(self._chain.step(np.where(self.is_dead, 0.0, v)), self._policy)
+        assert self.approximator is not None
+        v = self.approximator.continued(v)
+        return Step(self._chain.step(np.where(v == -np.inf, 0.0, v)), self._policy)
 
     def chain(self, policy: Array) -> Chain:
         return self._chain

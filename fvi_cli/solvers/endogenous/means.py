@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fvi_cli.approximation.axis import Axis
+from fvi_cli.approximation import Linear
 from fvi_cli.arrays import Array, blocks, respaced
 from fvi_cli.formulas.derivative import derivative
 from fvi_cli.formulas.evaluate import Program, program
@@ -95,8 +95,9 @@ def grid_of_y(formulas: Conditions, model: Model, rule: Rule, axis: Array, low: 
 class FutureSlopes:
     """W'(y) = E[d v'(x') dx'/dy], with v' interpolated. Past the range of x it is 0, as the next state stays put."""
 
-    def __init__(self, formulas: Conditions, model: Model, rule: Rule, axis: Array, grid: Array) -> None:
+    def __init__(self, formulas: Conditions, model: Model, rule: Rule, fit: Linear, grid: Array) -> None:
         own = _formulas_of(formulas)
+        (axis,) = fit.nodes.axes
         self._exogenous = model.chain_matrix * model.recursion.discount
         self._states = model.finite_state_count
         shape = (1 if own.is_shared else self._states, len(grid), len(rule))
@@ -119,13 +120,13 @@ class FutureSlopes:
         if own.is_certain and len(grid) == len(axis) and np.abs(move[0, :, 0] - axis).max() <= rounding:
             self._at_nodes = factors[0, :, 0]
             return
-        cells, shares = Axis(axis).locate(np.clip(move, axis[0], axis[-1]))
+        cells, left_weights, right_weights = fit.crossing(0, np.clip(move, axis[0], axis[-1]))
         if not own.is_shared:
             cells = cells + len(axis) * self._next_rows(model, finite_moves, factors)
         self._is_shared = own.is_shared
         self._cells = cells
-        self._right = factors * shares
-        self._left = factors - self._right
+        self._right = factors * right_weights
+        self._left = factors * left_weights
         self._dense = None
         if own.is_shared and len(axis) <= _DENSE_PER_ENTRY * 2 * len(rule):
             places = (cells[0] * len(grid) + np.arange(len(grid))[:, None]).ravel()

@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from fvi_cli.approximation import Linear, Nodes
+from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import Array
 from fvi_cli.integration.rule import Rule
-from fvi_cli.model.dead_edges import Edge
 from fvi_cli.model.model import Model
+from fvi_cli.model.poles import Pole, dead_by_rounding
 from fvi_cli.solvers.endogenous.choice import Chooser, Chosen
 from fvi_cli.solvers.endogenous.conditions import Conditions, DoesNotApply
 from fvi_cli.solvers.endogenous.means import (
-    STEEPEST,
     FreshMeans,
     FutureSlopes,
     can_interpolate,
@@ -30,21 +31,25 @@ _APART_CELLS = 3  # Two solutions for y that are closer than this many cells of 
 
 
 class EndogenousStep:
-    """For the model's own period. The slope at each of the dead `edges` is read from the node beside it.
+    """For the model's own period. Beside the `poles`, slopes follow the derivative of the value's power law.
 
     If it is to be `reused`, its weights are worth storing.
     """
 
     def __init__(
-        self, formulas: Conditions, model: Model, rule: Rule, axis: Array, edges: tuple[Edge, ...], reused: bool
+        self, formulas: Conditions, model: Model, rule: Rule, axis: Array, poles: tuple[Pole, ...], reused: bool
     ) -> None:
         self.axis = axis
-        self.edges = edges
+        self._poles = poles
+        self._dead_nodes = dead_by_rounding(model, poles, model.grid(axis[:, None])) if poles else np.empty(0, np.intp)
+        self.slope_fit = Linear(Nodes((axis,)))
+        if poles:
+            self.slope_fit = BesidePoles(Nodes((axis,)), [pole._replace(power=pole.power - 1) for pole in poles])
         self.chooser = Chooser(formulas, model, axis)
         self._model = model
         self._steepening = _AT_NODES if lands_on_nodes(formulas) else _BETWEEN_NODES
         self._fresh = None
-        if not reused and can_interpolate(formulas):
+        if not reused and not poles and can_interpolate(formulas):
             self._fresh = FreshMeans(formulas, model, rule, axis)
             rule = self._fresh.rule
         grid = grid_of_y(formulas, model, rule, axis, float(np.min(self.chooser.low)), float(np.max(self.chooser.high)))
@@ -53,13 +58,18 @@ class EndogenousStep:
         if self._fresh:
             self._future = partial(self._fresh.slopes, grid)
         else:
-            self._future = FutureSlopes(formulas, model, rule, axis, grid)
+            self._future = FutureSlopes(formulas, model, rule, self.slope_fit, grid)
 
     def tidied(self, slopes: Array) -> Array:
-        """In place: finite, and bridged at the dead edges."""
-        for edge in self.edges:
-            slopes[:, edge.end] = slopes[:, edge.inner]
-        if not np.abs(slopes.sum()) < STEEPEST:
+        """In place: finite, and continued to each pole."""
+        slopes.ravel()[self._dead_nodes] = np.nan
+        for pole in self._poles:
+            # `continued` is for values that fall to minus infinity, and a slope at a lower pole rises to infinity.
+            falling = -pole.inward * slopes
+            falling[~np.isfinite(falling[:, pole.end]), pole.end] = -np.inf
+            continued = self.slope_fit.continued(falling.ravel()).reshape(slopes.shape)
+            slopes[:, pole.end] = -pole.inward * continued[:, pole.end]
+        if not np.isfinite(slopes.sum()):
             # Where the limits meet, as at a cake of size 0, infinite terms cancel. The next node shows the sign.
             for end, inner in ((0, 1), (-1, -2)):
                 slopes[:, end] = np.where(
@@ -68,6 +78,19 @@ class EndogenousStep:
             if not np.isfinite(slopes).all():
                 raise DoesNotApply("the value's slope is not finite inside the range")
         return slopes
+
+    def straightened(self, slopes: Array) -> Array:
+        """In units in which a step is nearly linear. A CRRA saver's slope c^-gamma becomes the consumption c."""
+        if len(self._poles) != 1 or self._poles[0].power >= 0:
+            return slopes.ravel()
+        return np.abs(slopes.ravel()) ** (1 / (self._poles[0].power - 1))
+
+    def unstraightened(self, straight: Array, like: Array) -> Array:
+        """The inverse, with the shape and the signs of `like`."""
+        straight = straight.reshape(like.shape)
+        if len(self._poles) != 1 or self._poles[0].power >= 0:
+            return straight
+        return np.where(straight > 0, np.copysign(straight ** (self._poles[0].power - 1), like), like)
 
     def first(self) -> Array:
         """The slopes of a last period."""
@@ -83,13 +106,9 @@ class EndogenousStep:
 
     def values(self, operator: Operator, later: Array, y: Array, actions: Array) -> Array:
         """The operator's step under these actions, which lead to y."""
-        if self._fresh:
-            bridged = later.reshape(y.shape).copy()
-            for edge in self.edges:
-                bridged[:, edge.end] = bridged[:, edge.inner]
-            if np.isfinite(bridged).all() and not self._model.payoff.uses(self._model.shocks):
-                rewards = self._model.at(self._model.payoff, operator.states, actions)
-                return rewards + self._fresh.values(y, bridged).ravel()
+        if self._fresh and np.isfinite(later).all() and not self._model.payoff.uses(self._model.shocks):
+            rewards = self._model.at(self._model.payoff, operator.states, actions)
+            return rewards + self._fresh.values(y, later.reshape(y.shape)).ravel()
         return operator.in_period(self._model.period).follow(later, operator.states, actions)
 
     def check(self, operator: Operator, later: Array, values: Array, chosen: Chosen) -> None:

@@ -82,6 +82,12 @@ class Operator:
         """By how much T is known or taken to contract."""
         return self.recursion.modulus
 
+    def sizes(self, v: Array) -> Array | float:
+        """What a change in each value is measured against. It is 1 but beside a pole."""
+        if self.approximator is None:
+            return 1.0
+        return self.approximator.sizes(v)
+
     def in_period(self, period: int) -> "Operator":
         """The operator of one period of a horizon, counted from 0. It has the same nodes."""
         if period == self.model.period or not self.model.uses_period:

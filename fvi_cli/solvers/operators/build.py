@@ -8,7 +8,6 @@ from fvi_cli.integration.cells import cell_probabilities
 from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.sampling import Seed, unit_points
-from fvi_cli.model.dead_edges import bridge
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.densities import edge_shares, place_points
@@ -113,6 +112,4 @@ def build_operator(
     operator = kind(model, approximator, rule, engine, work, settings.scan)
     operator.stated = stated
     operator.starts = settings.starts
-    if plan.approximation.places_nodes:
-        operator.bridge = bridge(stated, approximator.nodes.shape)
     return with_tastes(operator)

@@ -10,14 +10,12 @@ from fvi_cli.approximation import Approximator
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.formulas.curvature import UNKNOWN, curvature
 from fvi_cli.integration.rule import Rule
-from fvi_cli.model.dead_edges import dead_edges
 from fvi_cli.model.laws import Outcomes
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import DEAD_MEAN
 from fvi_cli.model.shape import required_slopes, reward_is_concave
 
 _FEW_CHOICES = 16  # Trying so few is as quick as searching among them.
-_BESIDE_BRIDGE = 100  # widths of the bridged cell
 
 
 class _Need(NamedTuple):
@@ -79,30 +77,29 @@ class Concavity:
         """Whether some v would make the objective concave in the continuous actions."""
         return self._needs is not None
 
-    def holds(self, mixed: Array, slack: float, is_bridged: bool = False) -> bool:
-        """Whether these next-period values do, but for dents below `slack`.
-
-        Right beside a bridged edge they never do. They are so low there that no search is drawn to them.
-        """
+    def holds(self, mixed: Array, slack: float) -> bool:
+        """Whether these next-period values do, but for dents below `slack`."""
         if self._needs is None:
             return False
-        return all(self._is_met(need, mixed, slack, is_bridged) for need in self._needs)
+        return all(self._is_met(need, mixed, slack) for need in self._needs)
 
-    def _is_met(self, need: _Need, mixed: Array, slack: float, is_bridged: bool) -> bool:
+    def _is_met(self, need: _Need, mixed: Array, slack: float) -> bool:
         nodes = self.approximator.nodes
-        along = np.moveaxis(mixed.reshape(-1, *nodes.shape), need.axis + 1, -1)
+        sizes = self.approximator.sizes(mixed)
+
+        def lines(x: Array) -> Array:
+            return np.moveaxis(x.reshape(-1, *nodes.shape), need.axis + 1, -1)
+
+        along = lines(mixed)
         points = nodes.axes[need.axis]
-        for edge in dead_edges(self.model) if is_bridged else ():
-            if edge.axis == need.axis:
-                distances = np.abs(points - points[edge.end])
-                is_clear = distances >= min(_BESIDE_BRIDGE * distances[edge.inner], distances.max() / _BESIDE_BRIDGE)
-                along = along[..., is_clear]
-                points = points[is_clear]
         rises = np.diff(along)
         widths = np.diff(points)
         # How far each node lies below the chord between its neighbours.
         dents = (rises[..., 1:] * widths[:-1] - rises[..., :-1] * widths[1:]) / (widths[1:] + widths[:-1])
-        noise = slack + 256 * EPS * norm(mixed[mixed > DEAD_MEAN])
+        noise = slack + 256 * EPS * norm((mixed / sizes)[mixed > DEAD_MEAN])
+        if isinstance(sizes, np.ndarray):
+            dents = dents / lines(sizes)[..., 1:-1]
+            rises = rises / lines(sizes)[..., 1:]
         if dents.size and dents.max() > noise:
             return False
         return not any((slope * rises).min() < -noise for slope in need.slopes)

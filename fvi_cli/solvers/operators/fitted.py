@@ -10,17 +10,20 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from fvi_cli.approximation import Approximator
+from fvi_cli.approximation import Approximator, Linear
+from fvi_cli.approximation.poles import BesidePoles, OnPoles
 from fvi_cli.arrays import Array
 from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.model.poles import dead_by_rounding
 from fvi_cli.model.recursion import DEAD, DEAD_MEAN
 from fvi_cli.model.special_actions import special_actions
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.chain import Chain, Rows, mix
 from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.engine import ArrayEngine
+from fvi_cli.solvers.engines.array.means import Means
 from fvi_cli.solvers.engines.base import Effort, FormulaEngine
 from fvi_cli.solvers.engines.choice import formula_engine
 from fvi_cli.solvers.engines.staging import Prepared, Staged
@@ -48,9 +51,6 @@ class FittedOperator(Operator):
     approximator: Approximator
     scan: int
     starts: tuple[Array, ...] = ()  # as in `Settings`
-    # For each node, the one whose value is read in its place. A dead node on an edge would otherwise kill the cell
-    # beside it, then the next node, and so on. That cell is made so narrow that what it holds hardly matters.
-    bridge: Array | None = None
 
     def __init__(
         self,
@@ -82,7 +82,14 @@ class FittedOperator(Operator):
     def _moved_to(self, period: int) -> "FittedOperator":
         later = copy(self)
         later.states = self.states
-        for cached in ("prepared", "_distinct_pairs", "_listed_pairs", "_own_recursion", "_last_period"):
+        for cached in (
+            "prepared",
+            "_distinct_pairs",
+            "_listed_pairs",
+            "_dead_by_rounding",
+            "_own_recursion",
+            "_last_period",
+        ):
             vars(later).pop(cached, None)
         later.staged = self.staged.in_period(period)
         later.model = later.staged.model
@@ -110,9 +117,7 @@ class FittedOperator(Operator):
         return costs.maximisation(self.staged, self.approximator, self.scan * self._scan_rounds, scanning)
 
     def needs_scans(self, v: Array) -> bool:
-        return bool(self.model.controls) and not self.concavity.holds(
-            self._mixed(v), _ROUGH_SLACK, self.bridge is not None
-        )
+        return bool(self.model.controls) and not self.concavity.holds(self._mixed(v), _ROUGH_SLACK)
 
     @cached_property
     def _scan_rounds(self) -> int:
@@ -127,9 +132,28 @@ class FittedOperator(Operator):
 
     def _mixed(self, v: Array) -> Array:
         """The values as the engines take them."""
-        if self.bridge is not None:
-            v = v[self.bridge]
-        return mix(self.model.chain_matrix, np.maximum(v, DEAD))
+        return mix(self.model.chain_matrix, np.maximum(self.approximator.continued(v), DEAD))
+
+    @cached_property
+    def _dead_by_rounding(self) -> Array:
+        return dead_by_rounding(self.model, self.approximator.poles, self.states)
+
+    def _with_ruin(self, v: Array, prepared: Prepared, actions: Array, values: Array) -> Array:
+        """The values of these actions, with minus infinity for those that can lead exactly onto a pole.
+
+        The engines see a finite value there. It is so low that the search avoids it wherever it can.
+        """
+        approximator = self.approximator
+        if not isinstance(approximator, BesidePoles):
+            return values
+        if prepared is vars(self).get("prepared"):
+            values[self._dead_by_rounding] = -np.inf
+        is_ruin = mix(self.model.chain_matrix, approximator.rising_from_poles(v) * 1.0)
+        near = np.flatnonzero(self.kernels.mean(is_ruin, prepared, np.ascontiguousarray(actions)) > 0)
+        if len(near):
+            exactly = Means(self.staged, OnPoles(self.nodes, approximator.poles))
+            values[near[exactly.mean(is_ruin, prepared.take(near), actions[near]) > 0]] = -np.inf
+        return values
 
     # Maximising
 
@@ -152,7 +176,8 @@ class FittedOperator(Operator):
         if failed.any():
             row = int(failed.argmax())
             raise failures.undefined(self.model, self.rule, states[row], self.actions(step.policy)[row])
-        return step
+        with np.errstate(all="ignore"):
+            return step._replace(values=self._with_ruin(v, prepared, self.actions(step.policy), step.values))
 
     def _search(
         self, mixed: Array, states: Array, prepared: Prepared, policy: Array | None, effort: Effort, globally: bool
@@ -167,7 +192,7 @@ class FittedOperator(Operator):
         return Step(values, policy, globally or local_is_global)
 
     def _local_is_global(self, mixed: Array, slack: float) -> bool:
-        return not self.model.controls or self.concavity.holds(mixed, slack, self.bridge is not None)
+        return not self.model.controls or self.concavity.holds(mixed, slack)
 
     def _best(
         self,
@@ -269,8 +294,6 @@ class FittedOperator(Operator):
 
     def _rows(self, actions: Array) -> Rows:
         index, weight = self.array.stencils(self.prepared, actions)
-        if self.bridge is not None:
-            index = self.bridge[index]
         width = index.shape[1]
         if math.isnan(weight.sum()):  # Only a dead node's action can fail here, and its row does not matter.
             weight[np.isnan(weight).any(axis=1)] = 0.0
@@ -279,8 +302,6 @@ class FittedOperator(Operator):
     def _fresh_mean(self, actions: Array, mixed: Array) -> Array:
         """The mean at each node, straight from the formulas."""
         choice_count = self.model.choice_count
-        if self.bridge is not None:
-            mixed = mixed[self.bridge]
         if self.staged.shares_means and 4 * choice_count * self.model.exogenous_count <= self.size:
             pairs = self.prepared.exogenous * choice_count + self._choice_index(actions)
             means = self.kernels.mean(mixed, *self._distinct_pairs)[pairs]
@@ -300,6 +321,7 @@ class FittedOperator(Operator):
             mean = rows().multiplier(self.size, long_job=self.engine == "compiled")
             seconds = costs.stored_mean(entries)
         rewards = self.kernels.reward(self.prepared, actions)
+        rewards[self._dead_by_rounding] = -np.inf
         return Chain(
             rewards=rewards,
             discount=self.recursion.discount,
@@ -313,7 +335,12 @@ class FittedOperator(Operator):
 
     def value_at(self, v: Array, states: Array) -> Array:
         offset = self.model.finite_index(states) * self.nodes.count
-        found = self.approximator(np.maximum(v, DEAD), self.model.coordinates(states), offset)
+        points = self.model.coordinates(states)
+        approximator = self.approximator
+        found = approximator(np.maximum(approximator.continued(v), DEAD), points, offset)
+        if isinstance(approximator, BesidePoles):
+            on_pole = np.flatnonzero(approximator.is_on_pole(points))
+            found[on_pole] = Linear(self.nodes)(np.maximum(v, DEAD), points[on_pole], offset[on_pole])
         return np.where(found < DEAD_MEAN, -np.inf, found)
 
     def follow(self, v: Array, states: Array, actions: Array) -> Array:
@@ -321,7 +348,8 @@ class FittedOperator(Operator):
         actions = np.ascontiguousarray(actions)
         with np.errstate(all="ignore"):
             means = self.kernels.mean(self._mixed(v), prepared, actions)
-            return self.model.recursion.pair_values(self.kernels.reward(prepared, actions), means)
+            values = self.model.recursion.pair_values(self.kernels.reward(prepared, actions), means)
+            return self._with_ruin(v, prepared, actions, values)
 
     def _is_feasible(self, states: Array, actions: Array) -> Array:
         with np.errstate(all="ignore"):

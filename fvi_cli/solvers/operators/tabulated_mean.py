@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli.approximation import Approximator, Linear, Nodes
+from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import Array, respaced
 from fvi_cli.formulas.tree import ONE, ZERO, Node, constant, variable
 from fvi_cli.integration.rule import Rule
@@ -136,8 +137,9 @@ class TabulatedMeanOperator(FittedOperator):
         own = layout(model)
         assert own is not None
         self._layout = own
-        # A table in two dimensions is too coarse to be the last word.
-        self._is_polished = self.is_only_a_start or len(own.found.quantities) > 1
+        # A table in two dimensions is too coarse to give the final actions, and one beside a pole has the wrong shape.
+        is_rough = len(own.found.quantities) > 1 or isinstance(approximator, BesidePoles)
+        self._is_polished = self.is_only_a_start or is_rough
         super().__init__(
             model, approximator, rule, engine if self._is_polished or engine == "compiled" else "array", work, scan
         )

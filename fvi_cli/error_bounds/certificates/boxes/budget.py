@@ -54,5 +54,5 @@ class Precision(NamedTuple):
 def precision(solution: Solution, scale: float, periods: float) -> Precision:
     """`scale` is that of the values, and `periods` is how many times a residual counts."""
     plan = solution.plan
-    floor = max(_ROUNDINGS * EPS * scale, _SHARE_OF_SPAN * plan.settings.tolerance_or_default / periods)
+    floor = max(_ROUNDINGS * EPS * scale, _SHARE_OF_SPAN * solution.used_tolerance / periods)
     return Precision(floor, (plan.accuracy or 0.0) / periods, is_one_of_many=bool(plan.horizon))

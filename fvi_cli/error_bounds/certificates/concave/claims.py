@@ -8,14 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fvi_cli.arrays import Array, blocks
 from fvi_cli.errors import InputError
 from fvi_cli.formulas.evaluate import column
 from fvi_cli.formulas.tree import Node, apply
 from fvi_cli.model.model import Model
 from fvi_cli.model.shape import constraint_margins
+from fvi_cli.model.variables import PERIOD
 
 CONVEX_SET = "'feasible' is a convex set"
-_CHORDS = 4000
+_CHORDS = 4000  # in each period, or fewer, to stay within
+_MOST_CHORDS = 400_000  # in all
 _NOISE = 1e-11  # a dent below this share of the values may be rounding
 
 
@@ -48,28 +51,44 @@ def joint_claims(model: Model, horizon: int | None, names: list[str]) -> list[Cl
 
 
 def counterexample(model: Model, term: Node, names: list[str]) -> str | None:
-    """A place where the term lies below a chord between two feasible points, if random chords find one."""
+    """A place where the term lies below a chord between two feasible points, if random chords find one.
+
+    Where the model changes with the period, every period has chords of its own.
+    """
     rng = np.random.default_rng(1)
-    first_states = model.sample_states(_CHORDS, rng)
-    other_states = model.sample_states(_CHORDS, rng)
+    count = (model.horizon or 1) if model.uses_period else 1
+    periods = np.repeat(np.arange(float(count)), min(max(_MOST_CHORDS // count, 1), _CHORDS))
+    for rows in blocks(len(periods), size=_CHORDS):
+        place = _dent(model, term, names, periods[rows], rng)
+        if place is not None:
+            return place
+    return None
+
+
+def _dent(model: Model, term: Node, names: list[str], periods: Array, rng: np.random.Generator) -> str | None:
+    """The same from one chord in each of these periods."""
+    count = len(periods)
+    model = model.in_periods(periods)
+    first_states = model.sample_states(count, rng)
+    other_states = model.sample_states(count, rng)
     for j, state in enumerate(model.states):
         if state.name not in names:
             other_states[:, j] = first_states[:, j]
     first, other = (
-        model.values(states, model.actions_at(states, rng.random((_CHORDS, len(model.actions)))))
+        model.values(states, model.actions_at(states, rng.random((count, len(model.actions)))))
         for states in (first_states, other_states)
     )
     for name, law in model.shocks.items():
-        first[name] = law.quantile(rng.uniform(1e-6, 1 - 1e-6, _CHORDS))
+        first[name] = law.quantile(rng.uniform(1e-6, 1 - 1e-6, count))
     # Short chords find narrow dents, and long ones find shallow dents and wide holes.
-    length = np.minimum(10 ** rng.uniform(-3, 0.5, _CHORDS), 1.0)
+    length = np.minimum(10 ** rng.uniform(-3, 0.5, count), 1.0)
     middle = first | {name: first[name] + length / 2 * (other[name] - first[name]) for name in names}
     last = first | {name: first[name] + length * (other[name] - first[name]) for name in names}
 
-    at_first, at_middle, at_last = (column(term, point, _CHORDS) for point in (first, middle, last))
+    at_first, at_middle, at_last = (column(term, point, count) for point in (first, middle, last))
     usable = np.isfinite(at_first) & np.isfinite(at_last)
     for end in (first, last):
-        usable &= column(model.allowed, end, _CHORDS) != 0
+        usable &= column(model.allowed, end, count) != 0
     with np.errstate(invalid="ignore"):
         bulge = np.where(usable, np.nan_to_num(at_middle, nan=-np.inf) - (at_first + at_last) / 2, 0.0)
         sizes = np.where(usable, np.abs(at_first) + np.abs(at_last), 0.0)
@@ -77,7 +96,10 @@ def counterexample(model: Model, term: Node, names: list[str]) -> str | None:
     worst = int(room.argmin())
     if room[worst] >= 0:
         return None
-    return ", ".join(f"{name} = {middle[name][worst]:.4g}" for name in names if name in term.names)
+    place = ", ".join(f"{name} = {middle[name][worst]:.4g}" for name in names if name in term.names)
+    if PERIOD in term.names:
+        return f"{place}, in period {periods[worst]:.0f}"
+    return place
 
 
 def check_claims(model: Model, horizon: int | None) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fvi_cli.approximation import Approximator
 from fvi_cli.approximation.axis import Axis
+from fvi_cli.approximation.poles import RESIDUAL_SLOPE, BesidePoles, PowerLaw
 from fvi_cli.arrays import Array
 from fvi_cli.formulas.lists import Listing, listing_of
 from fvi_cli.formulas.operations import SPECIAL
@@ -22,10 +23,11 @@ from fvi_cli.solvers.engines.staging import Staged
 
 
 class _Crossing(NamedTuple):
-    """Along one axis: how far apart in v a cell's two nodes are, and the point's share of the way across."""
+    """Along one axis: how far apart in v a cell's two nodes are, and their weights."""
 
     stride: Local
-    share: Local
+    lower_weight: Local
+    upper_weight: Local
 
 
 class Writer:
@@ -192,13 +194,38 @@ class Writer:
         corner = offset
         crossings: list[_Crossing] = []
         nodes_after = 1
-        for axis, x in zip(reversed(self.approximator.axes), reversed(point)):
-            cell, share = self._locate(axis, x)
+        laws = self.approximator.laws if isinstance(self.approximator, BesidePoles) else []
+        for number, axis in reversed(list(enumerate(self.approximator.axes))):
+            cell, share = self._locate(axis, point[number])
             stride = self._whole(nodes_after) if crossings else Local("1")
             corner = self._body.let("{} + {} * {}", corner, cell, stride)
-            crossings.append(_Crossing(stride, share))
+            crossing = _Crossing(stride, self._body.let("1 - {}", share), share)
+            for law in laws:
+                if law.pole.axis == number:
+                    crossing = self._by_power_law(law, point[number], cell, crossing)
+            crossings.append(crossing)
             nodes_after *= axis.cells + 1
         return self._blend(corner, crossings)
+
+    def _by_power_law(self, law: PowerLaw, x: Local, cell: Local, crossing: _Crossing) -> _Crossing:
+        """As `BesidePoles.crossing`."""
+        let = self._body.let
+        follows = let("({0} <= {1}) & ({1} <= {2})", self._whole(law.first), cell, self._whole(law.last))
+        distance = let("abs({} - {})", x, self._constant(law.edge))
+        distance = let(
+            "max({0}, {1} + {2} * {0})", distance, self._constant(law.least_distance), self._constant(RESIDUAL_SLOPE)
+        )
+        far = let("c.table[{} + {}]", self._stored(self.tables, law.far), cell)
+        denominator = let("c.table[{} + {}]", self._stored(self.tables, law.denominators), cell)
+        power = self._constant(law.power)
+        nearer = let(
+            "math.expm1({} * math.log({} / {})) / {} if {} else 0.0", power, distance, far, denominator, follows
+        )
+        lower, upper = (nearer, let("1 - {}", nearer))[:: law.pole.inward]
+        return crossing._replace(
+            lower_weight=let("{} if {} else {}", lower, follows, crossing.lower_weight),
+            upper_weight=let("{} if {} else {}", upper, follows, crossing.upper_weight),
+        )
 
     def _blend(self, corner: Local, crossings: list[_Crossing]) -> Local:
         let = self._body.let
@@ -207,7 +234,7 @@ class Writer:
         first, *rest = crossings
         near = self._blend(corner, rest)
         far = self._blend(let("{} + {}", corner, first.stride), rest)
-        return let("{0} * (1 - {2}) + {1} * {2}", near, far, first.share)
+        return let("{} * {} + {} * {}", near, first.lower_weight, far, first.upper_weight)
 
     def _by_stencil(self, offset: Local, point: list[Local]) -> Local:
         # The stencil's function may overwrite the point, so all of it is written again for each draw.
