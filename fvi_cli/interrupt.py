@@ -21,8 +21,10 @@ _chores: list[Callable[[], object]] = []
 
 
 def handle_signals() -> None:
+    """A signal that is already ignored stays so. A shell does that to keep Ctrl-C from a script's background jobs."""
     for number in _ENDINGS:
-        signal.signal(number, _leave)
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _leave)
 
 
 def handle_signals_as_worker() -> None:

@@ -10,6 +10,8 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+from fvi_cli.errors import InputError
+
 OWN_CGROUPS = Path("/proc/self/cgroup")
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 _ASSUMED_MEMORY = 11 << 30  # where the system does not say
@@ -110,9 +112,20 @@ def cores() -> int:
     return math.ceil(min(usable, _cpu_quota()))
 
 
+def threads_asked_for() -> int | None:
+    """The count that the environment sets, if it sets one. Refuses a setting that is no count."""
+    for name in ("FVI_THREADS", "NUMBA_NUM_THREADS"):
+        text = os.environ.get(name, "").strip()
+        if not text:
+            continue
+        with suppress(ValueError):
+            if int(text) >= 1:
+                return int(text)
+        cause = f"the environment variable {name} is '{text:.40}', which is not a number of threads"
+        raise InputError(cause, "set it to a whole number, at least 1, or unset it")
+    return None
+
+
 def thread_count() -> int:
     """The threads of one run: as many as the user asked for, or else this process's share of the cores."""
-    asked = os.environ.get("FVI_THREADS") or os.environ.get("NUMBA_NUM_THREADS") or ""
-    if asked.isdecimal():
-        return max(1, int(asked))
-    return max(1, cores() // _jobs)
+    return threads_asked_for() or max(1, cores() // _jobs)

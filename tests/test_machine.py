@@ -89,3 +89,18 @@ with ProcessPoolExecutor(1, initializer=_start_worker, initargs=(2,)) as pool:
 """
     monkeypatch.setenv("FVI_THREADS", "77")
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "77\n"
+
+
+@pytest.mark.parametrize("name", ["FVI_THREADS", "NUMBA_NUM_THREADS"])
+@pytest.mark.parametrize("setting", ["many", "0", "-2", "1.5", "2,4"])
+def test_a_thread_count_that_is_none_is_refused(monkeypatch, name, setting):
+    monkeypatch.delenv("FVI_THREADS", raising=False)
+    monkeypatch.setenv(name, setting)
+    for verb in ("solve", "check", "sweep"):
+        refused = command(verb, "toymaker", "--no-save")
+        assert refused.exit_code == 2 and refused.stderr.startswith(f"error: the environment variable {name} is")
+
+
+def test_spaces_around_a_thread_count_do_no_harm(monkeypatch):
+    monkeypatch.setenv("FVI_THREADS", " 3\r")
+    assert machine.thread_count() == 3

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from fvi_cli import machine
 from fvi_cli.arrays import Array
 from fvi_cli.config.builtins import builtin, builtin_models
 from fvi_cli.config.data_file import DataFile
@@ -123,6 +124,7 @@ def open_config(source: Source) -> Document:
 
 def resolve(document: Document, overrides: Sequence[Override] = ()) -> Document:
     """The config with its overrides applied and its model inline. `folder` becomes the model's."""
+    machine.threads_asked_for()  # A bad setting is refused now, and not only if the compiled engine comes to need it.
     # An override may name another model, so those inside the model wait until it has been read.
     for key, value, place in overrides:
         if not key.startswith("model."):

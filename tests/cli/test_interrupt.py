@@ -113,3 +113,11 @@ def test_what_a_c_library_prints_stays_out_of_the_results():
     arguments = ["fvi_cli.experiments.store:_write", "callback", "solve", "toymaker", "--format", "json"]
     result = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
     assert json.loads(result.stdout)["status"] == "converged" and "from BLAS" in result.stderr
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_a_signal_that_the_caller_ignores_stays_ignored(name):
+    script = INTERRUPTED_IN.replace("SIGINT", name)
+    pressed = shlex.join([sys.executable, "-c", script, "fvi_cli.experiments.store:_write", "callback"])
+    result = subprocess.run(["bash", "-c", f"trap '' {name}; {pressed} solve toymaker"], capture_output=True)
+    assert result.returncode == 0 and b"Value and policy" in result.stdout
