@@ -18,6 +18,13 @@ from fvi_cli.solvers.solve import solve
 
 ROOT = Path(__file__).parent.parent
 FVI = [sys.executable, "-m", "fvi_cli"]
+_SPAWNING = """
+from fvi_cli.cli import main
+from fvi_cli.experiments import workers
+workers._start_method = lambda: "spawn"
+main()
+"""
+FVI_SPAWNING = [sys.executable, "-c", _SPAWNING]  # It starts its workers as on macOS and Windows.
 
 
 def solution(config, **overrides):

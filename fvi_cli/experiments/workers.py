@@ -29,6 +29,7 @@ from fvi_cli.version import __version__
 
 _CONNECT_SECONDS = 10  # A scheduler that is there answers well within this.
 _POLL_SECONDS = 0.25  # often enough for the progress display
+_MOST_WINDOWS_PROCESSES = 61  # There, ProcessPoolExecutor raises an error if it is asked for more.
 
 
 class Job(NamedTuple):
@@ -116,13 +117,17 @@ def _keep_progress_alive() -> None:
     progress.report("")
 
 
-def _new_pool(processes: int) -> ProcessPoolExecutor:
-    # A forked worker starts at once, but forking is safe only on Linux and with no other thread running.
+def _start_method() -> str:
+    """A forked worker starts at once, but forking is safe only on Linux and with no other thread running."""
     if sys.platform == "linux" and threading.active_count() == 1:
-        start_method = "fork"
-    else:
-        start_method = "spawn"
-    context = multiprocessing.get_context(start_method)
+        return "fork"
+    return "spawn"
+
+
+def _new_pool(processes: int) -> ProcessPoolExecutor:
+    if sys.platform == "win32":
+        processes = min(processes, _MOST_WINDOWS_PROCESSES)
+    context = multiprocessing.get_context(_start_method())
     return ProcessPoolExecutor(processes, mp_context=context, initializer=_start_worker, initargs=(processes,))
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from helpers import FVI
+from helpers import FVI, FVI_SPAWNING
 
 # Runs the command line with one function replaced by a Ctrl-C that arrives where a library would lose it.
 INTERRUPTED_IN = """
@@ -60,18 +60,19 @@ def test_no_library_can_lose_a_ctrl_c_and_no_scratch_is_left(function, place, ar
 @pytest.mark.parametrize(
     "arguments",
     [
-        ["solve", "--set=solver.engine=array"],
-        ["solve", "--set=solver.engine=compiled"],
-        ["sweep", "--set=solver.engine=array", "--set=seed=0,1", "--jobs=2"],
+        [*FVI, "solve", "--set=solver.engine=array"],
+        [*FVI, "solve", "--set=solver.engine=compiled"],
+        [*FVI, "sweep", "--set=solver.engine=array", "--set=seed=0,1", "--jobs=2"],
+        [*FVI_SPAWNING, "sweep", "--set=solver.engine=array", "--set=seed=0,1", "--jobs=2"],
     ],
-    ids=["array", "compiled", "sweep"],
+    ids=["array", "compiled", "sweep", "spawned sweep"],
 )
 def test_ctrl_c_on_a_terminal_ends_the_run_and_gives_the_cursor_back(arguments):
     endless = ["--set=solver.iterations=1000000", "--set=approximator.nodes=2000"]
     screen, terminal = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "80", "TTY_COMPATIBLE": "1", "TTY_INTERACTIVE": "1"}
     with subprocess.Popen(
-        [*FVI, *arguments, "growth", *endless], stderr=terminal, env=environment, start_new_session=True
+        [*arguments, "growth", *endless], stderr=terminal, env=environment, start_new_session=True
     ) as running:
         os.close(terminal)
         try:

@@ -1,13 +1,15 @@
 import json
+import multiprocessing
 import signal
 import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import FVI, as_json, command, process
+from helpers import FVI, FVI_SPAWNING, as_json, command, process
 
 import fvi_cli
 
@@ -90,10 +92,19 @@ def test_means_over_seeds_and_rates():
     assert rate["rate"] == pytest.approx(-2, abs=0.2) and 0 < rate["standard_error"] < 0.1
 
 
-@pytest.mark.parametrize(("stop", "jobs"), [(signal.SIGKILL, 1), (signal.SIGINT, 2), (signal.SIGTERM, 2)])
-def test_a_killed_sweep_resumes(stop, jobs):
+@pytest.mark.parametrize(
+    ("stop", "jobs", "fvi"),
+    [
+        (signal.SIGKILL, 1, FVI),
+        (signal.SIGINT, 2, FVI),
+        (signal.SIGTERM, 2, FVI),
+        (signal.SIGINT, 2, FVI_SPAWNING),
+        (signal.SIGTERM, 2, FVI_SPAWNING),
+    ],
+)
+def test_a_killed_sweep_resumes(stop, jobs, fvi):
     arguments = ["sweep", *SMALL, "--set", "seed={count: 20}", "--out", "out"]
-    running = subprocess.Popen([*FVI, *arguments, "--jobs", str(jobs)], stdout=subprocess.DEVNULL)
+    running = subprocess.Popen([*fvi, *arguments, "--jobs", str(jobs)], stdout=subprocess.DEVNULL)
     wait_for(lambda: len(saved_runs()) >= 2)
     running.send_signal(stop)
     assert running.wait(20) == -stop
@@ -127,6 +138,39 @@ def test_serial_local_and_dask_runs_agree_though_a_worker_is_lost():
     assert remote.returncode == 0, remote.stderr
     assert numbers(serial) == numbers(local) == numbers(json.loads(remote.stdout))
     assert json.loads(table.stdout)["runs"][0]["points"][0]["value"] == pytest.approx(2)
+
+
+@pytest.fixture(params=["fork", "spawn"])
+def start_method(request, monkeypatch):
+    if request.param == "fork" and sys.platform != "linux":
+        pytest.skip("fvi forks on Linux only")
+    monkeypatch.setattr("fvi_cli.experiments.workers._start_method", lambda: request.param)
+
+
+def test_workers_read_a_table_and_report_a_failure(start_method):
+    Path("t.csv").write_text("state,action,next_state,probability,reward\na,go,a,1,1\n")
+    Path("t.yaml").write_text("{model: {discount: 0.5, table: {file: t.csv}}, horizon: 400}")
+    result = command("sweep", "t.yaml", "--set=model.discount=0.5,10,0.75", "--jobs=2", "--format=json")
+    half, overflowing, three_quarters = json.loads(result.stdout)["runs"]
+    assert result.exit_code == 3 and "overflow" in overflowing["message"]
+    assert fvi_cli.load_run(half["folder"]).value(state="a") == pytest.approx(2)
+    assert three_quarters["points"][0]["value"] == pytest.approx(4)
+
+
+def test_a_worker_that_dies_costs_no_run_and_changes_no_number():
+    """The killer is a second thread, so the workers are spawned on every system."""
+    arguments = ["sweep", *SMALL, "--set", "seed={count: 6}", "--no-save"]
+    earlier_children = set(multiprocessing.active_children())
+
+    def kill_a_worker():
+        wait_for(lambda: set(multiprocessing.active_children()) - earlier_children)
+        (set(multiprocessing.active_children()) - earlier_children).pop().kill()
+
+    killer = threading.Thread(target=kill_a_worker)
+    killer.start()
+    side_by_side = as_json(*arguments, "--jobs=2")
+    killer.join()
+    assert numbers(side_by_side) == numbers(as_json(*arguments))
 
 
 def test_lists_in_set():
