@@ -45,7 +45,7 @@ def test_new_writes_files_that_solve_and_overwrites_none(name):
 def test_models_schema_version_and_help():
     assert [model["name"] for model in as_json("models")["models"]] == MODELS
     schema = json.loads(command("schema").stdout)
-    assert schema["required"] == ["model"] and "linear" in json.dumps(schema["$defs"]["ApproximatorSection"])
+    assert "model" in schema["properties"] and "linear" in json.dumps(schema["$defs"]["ApproximatorSection"])
     assert command("--version").stdout == f"fvi {fvi_cli.__version__}\n"
     assert "fvi solve growth" in command("--help").stdout
 

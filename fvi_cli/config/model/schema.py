@@ -7,10 +7,23 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 
-from fvi_cli.config.reading.fields import Formula, Formulas, Parameter, Section, Word, canonical, refusal
+from fvi_cli.config.reading import json_schemas
+from fvi_cli.config.reading.fields import (
+    CountFormula,
+    Formula,
+    Formulas,
+    NonNegativeFormula,
+    Parameter,
+    Section,
+    Word,
+    canonical,
+    refusal,
+)
 from fvi_cli.config.reading.held_arrays import Held
 from fvi_cli.errors import Fault, InputError
 from fvi_cli.model.families import FAMILIES
+
+MARKS_OF_A_MODEL = frozenset({"discount", "states", "table"})  # keys that tell a model's file from a config
 
 
 def _not_gumbel(name: Any) -> Any:
@@ -31,16 +44,17 @@ Chain = Annotated[str, Word("rouwenhorst", "tauchen")]
 Objective = Annotated[
     str, Word("maximize", "minimize", maximise="maximize", minimise="minimize", max="maximize", min="minimize")
 ]
-Claim = Annotated[str, Word("concave", "convex")]
+_CLAIM = Word("concave", "convex")
+Claim = Annotated[str, _CLAIM]
 
 
 class Variable(Section):
     min: Formulas = None
     max: Formulas = None
-    dimension: Formula | None = Field(default=None, description="Makes a continuous variable a vector.")
+    dimension: CountFormula | None = Field(default=None, description="Makes a continuous variable a vector.")
     values: list[Formula] | None = Field(default=None, description="Numbers or labels.")
     step: Formula | None = None
-    count: Formula | None = None
+    count: CountFormula | None = None
 
 
 class State(Variable):
@@ -54,17 +68,19 @@ class State(Variable):
     )
     process: Process | None = None
     rho: Formula | None = None
-    sd: Formula | None = Field(default=None, description="The innovation's standard deviation.")
+    sd: NonNegativeFormula | None = Field(default=None, description="The innovation's standard deviation.")
     mean: Formula | None = None
-    nodes: Formula | None = None
+    nodes: CountFormula | None = None
     method: Chain | None = None
-    width: Formula | None = Field(default=None, description="Tauchen's reach, in unconditional standard deviations.")
+    width: NonNegativeFormula | None = Field(
+        default=None, description="Tauchen's reach, in unconditional standard deviations."
+    )
 
 
 class Action(Variable):
     """Continuous {min, max}; finite {values}, {min, max, step} or {like}."""
 
-    like: str | None = Field(default=None, description="A finite state whose values the action takes.")
+    like: Formula | None = Field(default=None, description="A finite state whose values the action takes.")
 
 
 class Distribution(Section):
@@ -84,10 +100,10 @@ class Distribution(Section):
     p: Formulas = None
     values: Formulas = None
     step: Formula | None = None
-    count: Formula | None = None
+    count: CountFormula | None = None
     probabilities: Formulas = None
     covariance: list[list[Formula]] | None = None
-    dimension: Formula | None = Field(default=None, description="Makes a shock a vector of independent copies.")
+    dimension: CountFormula | None = Field(default=None, description="Makes a shock a vector of independent copies.")
 
 
 def _nested(value: Any) -> Any:
@@ -103,8 +119,21 @@ def _listed(value: Any) -> Any:
     return value
 
 
+def _known_encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        fix = "use one of Python's names, such as utf-8, cp1250, cp1251, cp1252, mac_roman, shift_jis or gbk"
+        raise refusal(f"'{name:.40}' is not a text encoding", fix) from None
+    return name
+
+
 # Lists within lists, or a Python caller's array. Their shape is checked where they are read.
 Nested = Annotated[Any, AfterValidator(_nested), WithJsonSchema({"type": "array"})]
+Labels = Annotated[list[Formula], BeforeValidator(_listed), WithJsonSchema(json_schemas.SCALARS)]
+Claims = Annotated[
+    list[Claim], BeforeValidator(_listed), WithJsonSchema(json_schemas.one_or_list(_CLAIM.json_schema()))
+]
 Axis = Annotated[str, Word("state", "action", "next_state", next="next_state")]
 
 
@@ -122,10 +151,14 @@ class Columns(Section):
 class TableSection(Section):
     file: str | None = Field(default=None, description="A CSV, .xlsx, .npz or .mat file, relative to this one.")
     columns: Columns | None = None
+    encoding: Annotated[Formula, AfterValidator(_known_encoding)] | None = Field(
+        default=None, description="Of a CSV file, such as cp1251 or shift_jis."
+    )
+    sheet: Formula | None = Field(default=None, description="The name of a workbook's sheet.")
     states: list[Formula] | None = None
     actions: list[Formula] | None = None
-    final_states: Annotated[list[Formula], BeforeValidator(_listed)] | None = Field(
-        default=None, description="States that have no rows, and are worth 0."
+    final_states: Labels | None = Field(
+        default=None, description="States that end an episode, and pay their terminal value or reward by state."
     )
     order: list[Axis] | None = Field(default=None, description="The axes of the probabilities.")
     rewards: Nested | None = Field(
@@ -145,18 +178,22 @@ class Exact(Section):
 
 
 # Formulas or a `Distribution`. The builder tells which, since a union's errors would list the faults of both.
-Transition = Annotated[Any, WithJsonSchema({"type": ["string", "number", "array", "object"]})]
+Transition = Annotated[Any, WithJsonSchema({"anyOf": [json_schemas.SCALARS, {"type": "object"}]})]
 
 
 class ModelSchema(Section):
     """What the problem is, never how to solve it."""
 
     name: Formula | None = None
-    description: str | None = None
+    description: Formula | None = None
     parameters: dict[str, Parameter] = {}
-    discount: Formula = Field(description="A number, or a formula of states, actions, shocks and the period.")
-    horizon: Formula | None = Field(default=None, description="The number of periods, unless the config gives it.")
-    taste_shocks: Formula | None = Field(default=None, description="The scale of a Gumbel shock to each finite choice.")
+    discount: NonNegativeFormula = Field(
+        description="A number, or a formula of states, actions, shocks and the period."
+    )
+    horizon: CountFormula | None = Field(default=None, description="The number of periods, unless the config gives it.")
+    taste_shocks: NonNegativeFormula | None = Field(
+        default=None, description="The scale of a Gumbel shock to each finite choice."
+    )
     objective: Objective = "maximize"
     states: dict[str, State] = {}
     actions: dict[str, Action] = {}
@@ -168,7 +205,7 @@ class ModelSchema(Section):
     terminal: Formulas = None
     euler: dict[str, Formula] = {}
     exact: Exact | None = None
-    assume: Annotated[list[Claim], BeforeValidator(_listed)] = []
+    assume: Claims = []
     table: TableSection | None = None
 
 

@@ -6,9 +6,10 @@ from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from fvi_cli import limits
 from fvi_cli.approximation import APPROXIMATORS
-from fvi_cli.config.model.schema import ModelSchema
+from fvi_cli.config.model.schema import MARKS_OF_A_MODEL, ModelSchema
+from fvi_cli.config.reading import json_schemas
 from fvi_cli.config.reading.fields import (
-    SCALAR,
+    Bounded,
     Count,
     Flag,
     Formula,
@@ -18,7 +19,6 @@ from fvi_cli.config.reading.fields import (
     Section,
     Whole,
     Word,
-    bounded,
     canonical,
     refusal,
     to_count,
@@ -62,22 +62,27 @@ def _per_state(convert: Any) -> Any:
     return PlainValidator(check)
 
 
-_ONE_OR_EACH = WithJsonSchema({"type": ["string", "number", "object"]})
+def _per_state_schema(setting: json_schemas.JsonSchema) -> WithJsonSchema:
+    return WithJsonSchema({"anyOf": [setting, {"type": "object", "additionalProperties": setting}, {"type": "null"}]})
+
+
+_NODES = _per_state_schema(json_schemas.number(1, whole=True))
+_SPACING = _per_state_schema(json_schemas.number(0, strict=True))
 
 
 class ApproximatorSection(Section):
     method: Approximator | None = None
-    nodes: Annotated[Any, _per_state(to_count), _ONE_OR_EACH] = Field(
+    nodes: Annotated[Any, _per_state(to_count), _NODES] = Field(
         default=None, description="One count, or one per state."
     )
-    spacing: Annotated[Any, _per_state(_spacing), _ONE_OR_EACH] = Field(
+    spacing: Annotated[Any, _per_state(_spacing), _SPACING] = Field(
         default=None, description="even, log, a power, or auto."
     )
     points: Points | None = None
-    neighbors: Annotated[int, bounded(to_count, 1, 1000), SCALAR] | None = None
+    neighbors: Annotated[int, Bounded(to_count, 1, 1000)] | None = None
     bandwidth: Positive | None = Field(default=None, description="As a share of each range.")
     shape: Shape | None = None
-    degree: Annotated[int, bounded(to_count, 1, 50), SCALAR] | None = None
+    degree: Annotated[int, Bounded(to_count, 1, 50)] | None = None
     normalize: Flag | None = None
 
 
@@ -98,7 +103,7 @@ class SolverSection(Section):
     post_decision: Flag | None = Field(
         default=None, description="Lets auto use the endogenous grid, or tabulate the mean next value."
     )
-    scan: Annotated[int, bounded(to_count, 3, 100_000), SCALAR] | None = Field(
+    scan: Annotated[int, Bounded(to_count, 3, 100_000)] | None = Field(
         default=None, description="Points in the global scan of each continuous action."
     )
 
@@ -112,18 +117,14 @@ class Constants(Section):
 
 
 class BoundsSection(Section):
-    stages: Annotated[int, bounded(to_count, 0, 10_000), SCALAR] | None = Field(
-        default=None, description="Hinderer's k."
-    )
+    stages: Annotated[int, Bounded(to_count, 0, 10_000)] | None = Field(default=None, description="Hinderer's k.")
     lag: Count | None = Field(default=None, description="Hinderer's c.")
-    auxiliary_stages: Annotated[int, bounded(to_count, 1, 10_000), SCALAR] | None = Field(
-        default=None, description="His k'."
-    )
+    auxiliary_stages: Annotated[int, Bounded(to_count, 1, 10_000)] | None = Field(default=None, description="His k'.")
     lookback: Whole | None = Field(default=None, description="His b, in the primed policy bounds.")
-    replications: Annotated[int, bounded(to_count, 2, 10_000), SCALAR] | None = None
-    confidence: Annotated[float, bounded(to_number, 0, 1, strict=True), SCALAR] | None = None
+    replications: Annotated[int, Bounded(to_count, 2, 10_000)] | None = None
+    confidence: Annotated[float, Bounded(to_number, 0, 1, strict=True)] | None = None
     constants: Constants | None = None
-    effort: Annotated[float, bounded(to_number, 0, 1e6), SCALAR] | None = Field(
+    effort: Annotated[float, Bounded(to_number, 0, 1e6)] | None = Field(
         default=None, description="Multiplies the work that a proof may take; 0 leaves only an estimate."
     )
 
@@ -132,8 +133,11 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, dict) else value
 
 
+_STATES = WithJsonSchema(json_schemas.one_or_list({"type": "object", "additionalProperties": json_schemas.SCALARS}))
+
+
 class ReportSection(Section):
-    at: Annotated[list[dict[str, Formulas]], BeforeValidator(_listed)] | None = None
+    at: Annotated[list[dict[str, Formulas]], BeforeValidator(_listed), _STATES] | None = None
 
 
 class Config(Section):
@@ -141,7 +145,7 @@ class Config(Section):
 
     model: Any = Field(description="A built-in's name, a path relative to this file, or the model itself.")
     parameters: dict[str, Parameter] = {}
-    horizon: Annotated[int, bounded(to_count, 1, limits.HORIZON), SCALAR] | None = Field(
+    horizon: Annotated[int, Bounded(to_count, 1, limits.HORIZON)] | None = Field(
         default=None, description="Omit for infinite."
     )
     criterion: Criterion = Field(default="total", description="The sum of the rewards, or their long-run average.")
@@ -160,10 +164,19 @@ class Config(Section):
 def json_schema(model_only: bool = False) -> dict[str, Any]:
     """JSON Schema for editors."""
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
-    model, config = ModelSchema.model_json_schema(), Config.model_json_schema()
+    model = ModelSchema.model_json_schema()
     model.pop("required")  # That is the discount, which the average reward does without.
+    json_schemas.allow_empty_keys(model)
     if model_only:
         return dialect | model
+    config = Config.model_json_schema()
+    json_schemas.allow_empty_keys(config, but=["model"])
     config["$defs"] |= model.pop("$defs") | {"Model": model}
-    config["properties"]["model"]["anyOf"] = [{"type": "string"}, {"$ref": "#/$defs/Model"}]
-    return dialect | config
+    a_model = {"$ref": "#/$defs/Model"}
+    config["properties"]["model"]["anyOf"] = [{"type": "string"}, a_model]
+
+    # A model's file can stand in for a config, and then has other keys.
+    del config["additionalProperties"]
+    a_config = {"required": config.pop("required"), "propertyNames": {"enum": list(config["properties"])}}
+    is_model = {"not": {"required": ["model"]}, "anyOf": [{"required": [key]} for key in sorted(MARKS_OF_A_MODEL)]}
+    return dialect | config | {"if": is_model, "then": a_model, "else": a_config}

@@ -3,17 +3,21 @@
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema
 from pydantic_core import PydanticCustomError, core_schema
 
+from fvi_cli.config.reading import json_schemas
 from fvi_cli.errors import InputError, suggest
 from fvi_cli.formulas.parse import parse
 from fvi_cli.formulas.tree import Node
 
-_SEPARATORS = re.compile(r"[\s_\-\u2010-\u2015]+")  # spaces, underscores, hyphens and dashes
+_SEPARATORS = re.compile(f"{json_schemas.SEPARATOR}+")
 _TOO_MANY_DIGITS = 40  # for any count or seed; int() itself raises on very long numerals
+_TRUE = ("true", "yes", "on", "1")
+_FALSE = ("false", "no", "off", "0")
 _WORD_LIKENESS = 0.75  # stricter than for names: a list of few choices helps more than a poor guess
 
 
@@ -77,24 +81,40 @@ class Word:
         return meaning
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
-        # The inner schema is there so that the JSON Schema lists the choices.
-        return core_schema.no_info_before_validator_function(self.check, core_schema.literal_schema(list(self.choices)))
+        return core_schema.no_info_plain_validator_function(self.check)
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> json_schemas.JsonSchema:
+        return self.json_schema()
+
+    def json_schema(self) -> json_schemas.JsonSchema:
+        return json_schemas.word(self.choices, self.meanings)
 
 
-def bounded(convert: Callable[[Any], float], least: float, most: float = math.inf, strict: bool = False) -> Any:
+@dataclass(frozen=True)
+class Bounded:
     """A number or a count within limits, as the metadata of an annotation. `strict` excludes the limits."""
 
-    def check(value: Any) -> float:
-        number = convert(value)
-        if strict:
-            inside = least < number < most
+    convert: Callable[[Any], float]
+    least: float
+    most: float = math.inf
+    strict: bool = False
+
+    def check(self, value: Any) -> float:
+        number = self.convert(value)
+        if self.strict:
+            inside = self.least < number < self.most
         else:
-            inside = least <= number <= most
+            inside = self.least <= number <= self.most
         if not inside:
-            raise refusal(f"{value} is out of range", f"use a value that is {_range_in_words(least, most, strict)}")
+            allowed = _range_in_words(self.least, self.most, self.strict)
+            raise refusal(f"{value} is out of range", f"use a value that is {allowed}")
         return number
 
-    return PlainValidator(check)
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return core_schema.no_info_plain_validator_function(self.check)
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> json_schemas.JsonSchema:
+        return json_schemas.number(self.least, self.most, self.strict, whole=self.convert is to_count)
 
 
 def _range_in_words(least: float, most: float, strict: bool) -> str:
@@ -111,9 +131,9 @@ def _range_in_words(least: float, most: float, strict: bool) -> str:
 
 def _to_flag(value: Any) -> bool:
     word = canonical(value)
-    if word in ("true", "yes", "on", "1"):
+    if word in _TRUE:
         return True
-    if word in ("false", "no", "off", "0"):
+    if word in _FALSE:
         return False
     raise refusal(f"'{value!s:.40}' is neither true nor false", "write true or false")
 
@@ -138,11 +158,16 @@ def _to_parameter(value: Any) -> Any:
     return _to_formulas(value)
 
 
-SCALAR = WithJsonSchema({"type": ["string", "number"]})
-Formula = Annotated[str, SCALAR]
-Formulas = Annotated[Any, PlainValidator(_to_formulas), WithJsonSchema({"type": ["string", "number", "array"]})]
-Parameter = Annotated[Any, PlainValidator(_to_parameter), WithJsonSchema({"type": ["string", "number", "array"]})]
-Positive = Annotated[float, bounded(to_number, 0, strict=True), SCALAR]
-Count = Annotated[int, bounded(to_count, 1), SCALAR]
-Whole = Annotated[int, bounded(to_count, 0), SCALAR]
-Flag = Annotated[bool, PlainValidator(_to_flag), WithJsonSchema({"type": "boolean"})]
+_MATRIX = {"type": "array", "items": {"type": "array", "items": json_schemas.SCALAR}}
+_FLAG = {"anyOf": [{"enum": [True, False, 1, 0]}, json_schemas.word(("true", "false"), _TRUE + _FALSE)]}
+
+Formula = Annotated[str, WithJsonSchema(json_schemas.SCALAR)]
+Formulas = Annotated[Any, PlainValidator(_to_formulas), WithJsonSchema(json_schemas.SCALARS)]
+Parameter = Annotated[Any, PlainValidator(_to_parameter), WithJsonSchema({"anyOf": [json_schemas.SCALARS, _MATRIX]})]
+Positive = Annotated[float, Bounded(to_number, 0, strict=True)]
+Count = Annotated[int, Bounded(to_count, 1)]
+Whole = Annotated[int, Bounded(to_count, 0)]
+Flag = Annotated[bool, PlainValidator(_to_flag), WithJsonSchema(_FLAG)]
+# These two may use parameters, so their values are checked where the model is built.
+CountFormula = Annotated[str, WithJsonSchema(json_schemas.number(1, whole=True))]
+NonNegativeFormula = Annotated[str, WithJsonSchema(json_schemas.number(0))]
