@@ -19,7 +19,7 @@ from fvi_cli.config.builtins import builtin, builtin_models
 from fvi_cli.config.data_file import DataFile
 from fvi_cli.config.model.build import build_model
 from fvi_cli.config.model.checks import check_model
-from fvi_cli.config.model.schema import ModelSchema
+from fvi_cli.config.model.schema import MARKS_OF_A_MODEL, ModelSchema
 from fvi_cli.config.model.scope import Scope
 from fvi_cli.config.plan.bound_options import bound_options
 from fvi_cli.config.plan.build import build_plan
@@ -41,7 +41,6 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 Override = tuple[str, Any, Place]  # a dotted key, its value as text, and where it was set
 
 LIST_KEYS = ("report.at",)  # keys whose one value is a list, and not several values to sweep over
-_MARKS_OF_A_MODEL = frozenset({"discount", "states", "table"})  # keys that tell a model's file from a config
 _MOST_NUMBERS_AS_TEXT = 50_000
 _LONGEST_SETTING_SHOWN = 80  # characters, which fill a terminal's line
 
@@ -116,7 +115,7 @@ def open_config(source: Source) -> Document:
         raise file_error(str(source), "this is a table, not a config", fix)
     else:
         document = read_yaml(Path(source))
-    is_model = "model" not in document.data and not _MARKS_OF_A_MODEL.isdisjoint(document.data)
+    is_model = "model" not in document.data and not MARKS_OF_A_MODEL.isdisjoint(document.data)
     if is_model:
         return _with_model(config=Document({}, document.file, document.folder), model=document)
     return document
@@ -164,6 +163,7 @@ def _with_model(config: Document, model: Document) -> Document:
         folder=model.folder,
         places=config.places | model_places,
         faults=config.faults + model.faults,
+        guesses=list(dict.fromkeys(config.guesses + model.guesses)),
     )
 
 
@@ -174,6 +174,8 @@ def build_problem(document: Document, is_solved: bool = False) -> Problem:
     """
     scope = Scope()
     scope.faults += document.faults
+    scope.guesses += document.guesses
+    scope.early_reading = document.early_reading
     data = _without_empty_keys(document.data)
     config = validate(Config, data, scope.faults)
     if "model" not in data:
@@ -187,7 +189,7 @@ def build_problem(document: Document, is_solved: bool = False) -> Problem:
 
     model = _build_despite_faults(schema, config, document.folder, scope)
     if any(fault.key.startswith(("model", "parameters")) for fault in scope.faults):
-        raise document.locate(scope.faults)
+        raise document.locate(scope.faults + scope.guesses)
 
     if model.horizon != config.horizon:
         config = config.model_copy(update={"horizon": model.horizon})
@@ -199,7 +201,7 @@ def build_problem(document: Document, is_solved: bool = False) -> Problem:
     else:
         _try_formulas(model, plan, scope)
     if scope.faults:
-        raise document.locate(scope.faults)
+        raise document.locate(scope.faults + scope.guesses)
     return Problem(
         config=_resolved_config(config, model_data, filled_sections),
         model=model,
@@ -207,10 +209,16 @@ def build_problem(document: Document, is_solved: bool = False) -> Problem:
         states=states,
         periods=periods,
         options=options,
-        warnings=tuple(scope.warnings),
+        warnings=(*scope.warnings, *map(_as_warning, scope.guesses)),
         data_file=_data_file(schema, document.folder, scope),
         document=document,
     )
+
+
+def _as_warning(guess: Fault) -> str:
+    """It names the file without its folder, so that a saved run does not depend on where it was solved."""
+    located = guess._replace(file=Path(guess.file).name, fix="")
+    return f"{located}; if that is wrong, {guess.fix}"
 
 
 def _without_empty_keys(data: Any) -> Any:

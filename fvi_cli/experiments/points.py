@@ -90,7 +90,10 @@ def _points_in_period(
     enclosure = _enclosure(certified, remaining, error)
     lower, upper = _interval(solution, enclosure, states, values)
     is_final = model.is_final(states)
-    values, lower, upper = (np.where(is_final, 0.0, column) for column in (values, lower, upper))
+    payoffs = model.exit_payoff(states)
+    values = np.where(is_final, payoffs, values)
+    # A payoff's formula may be rounded, so only a 0 is known more exactly than the enclosure says.
+    lower, upper = (np.where(is_final & (payoffs == 0), 0.0, end) for end in (lower, upper))
     kind = error.kind if error else None
     if period and certified.certificate:
         kind = certified.certificate.kind if enclosure else None

@@ -18,7 +18,14 @@ from fvi_cli.config.reading.array_files import read_arrays
 from fvi_cli.config.reading.document import Document, as_text
 from fvi_cli.config.reading.text import file_error
 from fvi_cli.experiments.run_arrays import to_arrays, to_details, to_solution, to_tables
-from fvi_cli.experiments.run_record import EPISODE_FORMAT, PLAIN_FORMAT, RECORD, TASTE_FORMAT, read_run_record
+from fvi_cli.experiments.run_record import (
+    EPISODE_FORMAT,
+    EXIT_FORMAT,
+    PLAIN_FORMAT,
+    RECORD,
+    TASTE_FORMAT,
+    read_run_record,
+)
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.summary import plain
 from fvi_cli.model.variables import Finite
@@ -48,10 +55,21 @@ def portable_config(problem: Problem) -> dict[str, Any]:
     return problem.config | {"model": model | {"table": table | {"file": problem.data_file.name}}}
 
 
+def _needs_the_present_reading(problem: Problem, table: dict[str, Any]) -> bool:
+    """Whether the table could mean something else under `Document.early_reading`."""
+    if problem.model.table is None or problem.document.early_reading:
+        return False
+    is_ordered_file = "file" in table and "order" in table
+    is_workbook = table.get("file") == "table.xlsx"
+    return is_ordered_file or is_workbook or "encoding" in table or bool(problem.model.table.exit_payoffs.any())
+
+
 def _format(done: Solved) -> int:
     """The earliest that can hold the run, so that as many versions as possible can open it."""
     model = done.solution.model
     table = portable_config(done.problem)["model"].get("table") or {}
+    if _needs_the_present_reading(done.problem, table):
+        return EXIT_FORMAT
     data_file = done.problem.data_file
     is_new_file = data_file is not None and (
         data_file.name not in _EARLY_FILES or not isinstance(data_file.source, Path)
@@ -64,6 +82,7 @@ def _format(done: Solved) -> int:
 def _migrated(record: dict[str, Any], folder: Path) -> Document:
     """The run's config, with the meaning that it had when it was solved."""
     document = Document(as_text(record["config"]), str(folder / RECORD), folder)
+    document.early_reading = record["format"] < EXIT_FORMAT
     table = record["config"]["model"].get("table") or {}
     if record["format"] < EPISODE_FORMAT and table.get("file") == "table.csv":  # No column marked moves as done.
         return document.changed("model.table.columns", {"done": None}, (document.file, 0))

@@ -11,7 +11,8 @@ RECORD = "run.json"
 PLAIN_FORMAT = 1
 TASTE_FORMAT = 2  # Its rows of actions hold choice probabilities too. Runs without them keep the first format.
 EPISODE_FORMAT = 3  # It has no discount, or a table that is read in a way that the earlier formats did not have.
-NEWEST_FORMAT = EPISODE_FORMAT
+EXIT_FORMAT = 4  # Its final states may pay, or its table's file is read in a way that format 3 did not have.
+NEWEST_FORMAT = EXIT_FORMAT
 ARRAYS_OF_EVERY_RUN = frozenset({"values", "actions", "steps", "draws", "weights"})
 _EACH = "*"  # in a shape below: every entry of a mapping
 

@@ -116,10 +116,16 @@ class Model:
         return self.table is not None and self.table.done is not None
 
     def is_final(self, states: Array) -> Array:
-        """Whether each is one of a table's final states, which have no action and are worth 0."""
+        """Whether each is one of a table's final states, which have no action and are worth their exit payoff."""
         if self.table is None or self.table.final is None:
             return np.zeros(len(states), bool)
         return self.table.final[self.finite_index(states)]
+
+    def exit_payoff(self, states: Array) -> Array:
+        """The value of each state that is final, and 0 for any other."""
+        if self.table is None:
+            return np.zeros(len(states))
+        return self.table.exit_payoffs[self.finite_index(states)]
 
     @cached_property
     def can_end(self) -> bool:
@@ -246,7 +252,7 @@ class Model:
             values = self.at(self.terminal, states)
         else:
             values = self.terminal[self.finite_index(states)]
-        return np.where(self.is_final(states), 0.0, values)
+        return np.where(self.is_final(states), self.exit_payoff(states), values)
 
     def grid(self, nodes: Array) -> Array:
         """Every finite state with every one of the continuous nodes, in the order of `finite_index`."""

@@ -29,8 +29,8 @@ class Table:
     probabilities were computed, and not just read.
 
     A user's table may mark entries as `done`, after which nothing is earned, and states as `final`. Each of those has
-    one row, which earns nothing and is done. An operator's table has any such mark, and any discount that varies,
-    multiplied into `data`. `ending` is then what each row lacks of 1, computed so that no digits cancel.
+    one row, which earns its exit payoff and is done. An operator's table has any such mark, and any discount that
+    varies, multiplied into `data`. `ending` is then what each row lacks of 1, computed so that no digits cancel.
     """
 
     first: Array
@@ -58,6 +58,13 @@ class Table:
     def owners(self) -> Array:
         """The state of each row."""
         return np.repeat(np.arange(self.states, dtype=np.int32), np.diff(self.first))
+
+    @cached_property
+    def exit_payoffs(self) -> Array:
+        """By state: the value of a final one, and 0 for any other."""
+        if self.final is None:
+            return np.zeros(self.states)
+        return np.where(self.final, self.rewards[self.first[:-1]], 0.0)
 
     def row_sums(self, x: Array) -> Array:
         """From a number for each entry."""

@@ -168,3 +168,57 @@ CELLS = [
 def test_any_text_is_a_table_or_an_input_error(text, header):
     with contextlib.suppress(fvi_cli.InputError):
         assert fvi_cli.load(from_csv(header + text)).model.table.states
+
+
+def with_keys(model, **keys):
+    return model | {"table": model["table"] | keys}
+
+
+@pytest.mark.parametrize("heading", ["done", "Terminated"])
+def test_notes_in_a_column_named_done_are_not_used(heading):
+    model = from_csv(f"{HEADER.strip()},{heading}\na,go,a,0.5,1,yes\na,go,a,0.5,1,12 May\n")
+    (warning,) = fvi_cli.load(model).warnings
+    assert "line 3" in warning and "not used, since '12 May'" in warning
+    assert fvi_cli.bounds(fvi_cli.solve(model).save("out")).value(state="a") == pytest.approx(10)
+    assert "does not say whether" in refusal(with_keys(model, columns={"done": heading}))
+
+
+@pytest.mark.parametrize(
+    ("rewards", "warns"), [(("1,000.0", "3,000"), False), (("1.000,0", "3.000"), False), (("1000.0", "$3,000"), True)]
+)
+def test_the_other_numbers_show_what_is_thousands(rewards, warns):
+    model = from_csv(HEADER + "".join(f'a,go,a,1/2,"{reward}"\n' for reward in rewards))
+    assert values(model) == pytest.approx([20_000])
+    assert bool(fvi_cli.load(model).warnings) == warns
+
+
+@pytest.mark.parametrize(("label", "encoding"), [("ждать", "cp1251"), ("łódź", "cp1250"), ("、良", "shift_jis")])
+def test_another_code_page_can_be_named(label, encoding):
+    model = from_csv(f"{HEADER}a,go,{label},1,1\n", encoding)
+    model = with_keys(model, final_states=[label])
+    assert "line 2" in refusal(model) and "as in encoding: cp1251" in refusal(model)
+    run = fvi_cli.solve(with_keys(model, encoding=encoding))
+    assert run.summary["warnings"] == []
+    assert fvi_cli.load_run(run.save("out")).value(state=["a", label]) == pytest.approx([1, 0])
+
+
+def test_an_assumed_encoding_is_told():
+    (warning,) = fvi_cli.load(from_csv(CLEAN, "cp1252")).warnings
+    assert warning.startswith("t.csv, line 2:") and "encoding Windows-1252 was assumed, which gives 'très'" in warning
+    Path("m.yaml").write_text("model: toymaker  # très\n", "cp1252")
+    assert fvi_cli.load("m.yaml").warnings == ()
+    Path("m.yaml").write_text("{discount: 0.5, table: {states: [é], rewards: [1], probabilities: [[[1]]]}}", "cp1252")
+    assert "Windows-1252 was assumed" in fvi_cli.load("m.yaml").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("saved", "named", "says"),
+    [
+        ("cp1252", "utf-8", "line 2: model.table: its text is not in the encoding utf-8"),
+        ("utf-8-sig", "cp1251", "marked as utf-8"),
+        ("utf-8", "ansi-ish", "not a text encoding"),
+        ("utf-8", "base64", "not a text encoding"),
+    ],
+)
+def test_a_wrong_encoding_is_refused(saved, named, says):
+    assert says in refusal(with_keys(from_csv(CLEAN, saved), encoding=named))

@@ -120,7 +120,7 @@ def test_a_long_corridor(engine):
     here = np.arange(count)
     back = sparse.csr_array((np.ones(count), (here, np.minimum(here + 1, count - 1))), shape=(count, count))
     on = sparse.csr_array((np.ones(count), (here, np.maximum(here - 1, 0))), shape=(count, count))
-    model = table([back, 0.75 * on + 0.25 * back], np.ones(count), final_states=[0]) | {"objective": "minimize"}
+    model = table([back, 0.75 * on + 0.25 * back], np.sign(here), final_states=[0]) | {"objective": "minimize"}
     run = fvi_cli.solve(
         {"model": model, "solver": {"engine": engine, "tolerance": 1e-6}, "report": {"at": {"state": 3000}}}
     )

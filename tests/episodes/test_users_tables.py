@@ -175,7 +175,9 @@ def test_nothing_is_earned_after_a_move_that_is_done(overrides, value, tmp_path)
 
 def test_final_states(tmp_path):
     (tmp_path / "t.csv").write_text(f"{HEADER}\nin,stay,in,2/3,4\nin,stay,end,1/3,4\nin,quit,end,1,10\n")
-    (tmp_path / "m.yaml").write_text("discount: 1\nterminal: 100\ntable: {file: t.csv, final_states: [end]}\n")
+    (tmp_path / "m.yaml").write_text(
+        "discount: 1\nterminal: 100 * (state != end)\ntable: {file: t.csv, final_states: [end]}\n"
+    )
     assert "final_states" in refusal("m.yaml", {"model.table.final_states": None})
     assert "did you mean 'end'" in refusal("m.yaml", {"model.table.final_states": ["ends"]})
     playing, ended = as_json("solve", "m.yaml")["points"]
@@ -195,4 +197,6 @@ def test_what_could_be_misread_says_so():
     book.active.append([*HEADER.split(","), "done"])
     book.active.append([0, 0, 0, 1, 1, "=1=1"])
     book.save("t.xlsx")
-    assert "'=1=1' does not say" in refusal({"discount": 0.9, "table": {"file": "t.xlsx"}})
+    assert "F2 of the sheet 'Sheet' holds a formula that was never computed" in refusal(
+        {"discount": 0.9, "table": {"file": "t.xlsx"}}
+    )

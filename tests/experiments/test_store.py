@@ -106,7 +106,7 @@ def test_damaged_and_newer_runs_are_refused():
     record, arrays = json.loads((folder / "run.json").read_text()), dict(np.load(folder / "solution.npz"))
     np.savez(folder / "solution.npz", **arrays | {"values": arrays["values"][:3]})
     assert "damaged" in command("bounds", folder).stderr
-    (folder / "run.json").write_text(json.dumps(record | {"format": 4}))
+    (folder / "run.json").write_text(json.dumps(record | {"format": 99}))
     assert "upgrade" in command("bounds", folder).stderr
 
 

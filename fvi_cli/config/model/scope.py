@@ -65,6 +65,9 @@ class Scope:
         self.label_codes: dict[str, int] = {}
         self.faults: list[Fault] = []
         self.warnings: list[str] = []
+        # What was assumed of a file. Each is a warning, and is shown beside any faults, as it may be their cause.
+        self.guesses: list[Fault] = []
+        self.early_reading = False  # see `Document`
         self.table_arrays: dict[str, Any] | None = None  # of a table that a Python caller gave, for saving it
 
     @contextmanager

@@ -13,6 +13,7 @@ _INFINITY = re.compile(r"[+-]?inf(inity)?")
 _CURRENCY = re.compile(r"\s*[$€£¥]\s*")
 _ACCOUNTING_NEGATIVE = re.compile(r"\((?P<bracketed>\s*[\d.,][^()]*)\)|(?P<trailing>[\d.,][^-]*)-")
 _THOUSANDS_SEPARATOR = {".": r"[, '’]", ",": r"[. '’]"}  # by decimal mark
+_OTHER_MARK = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({separator}\d{{3}})+([{mark}]\d*)?")
     for mark, separator in _THOUSANDS_SEPARATOR.items()
@@ -42,12 +43,20 @@ def decimal_marks(cell: str) -> set[str]:
     return present
 
 
+def is_grouped(cell: str, mark: str) -> bool:
+    """Whether it separates its thousands with the other mark, as 1,234.5 does."""
+    return bool(_GROUPED[mark].fullmatch(cell)) and _OTHER_MARK[mark] in cell
+
+
+def is_thousands_by_context(cell: str, mark: str | None) -> bool:
+    """Whether it is a cell such as 1,234, which means thousands only because the file's decimal mark is the other."""
+    return mark is not None and mark not in cell and bool(_DECIMAL_OR_THOUSANDS.fullmatch(cell))
+
+
 def is_ambiguous(cell: str, mark: str | None, delimiter: str) -> bool:
     """Whether a cell such as 1,234 can be read in two ways. `mark` is the one that the file shows, if any."""
-    if not _DECIMAL_OR_THOUSANDS.fullmatch(cell):
+    if mark is not None or not _DECIMAL_OR_THOUSANDS.fullmatch(cell):
         return False
-    if mark is not None:
-        return mark not in cell
     # A point is taken as decimal, except among semicolons: they come from the countries that group with points.
     return "," in cell or delimiter == ";"
 

@@ -1,12 +1,12 @@
 """Plain data that remembers where each of its keys was written. Every scalar in it is text, None or `Held`."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from fvi_cli import limits
-from fvi_cli.config.reading.held_arrays import ARRAY_KEYS, Held, is_gymnasium, wants_holding
+from fvi_cli.config.reading.held_arrays import ARRAY_KEYS, Held, is_gymnasium, is_sparse, wants_holding
 from fvi_cli.errors import Fault, InputError
 
 Place = tuple[str, int]  # a file or an option, and a line in it; the line is 0 where there is none
@@ -14,13 +14,19 @@ Place = tuple[str, int]  # a file or an option, and a line in it; the line is 0 
 
 @dataclass
 class Document:
-    """`places` is by dotted key. Paths in the data start from `folder`. `faults` did not stop the reading."""
+    """`places` is by dotted key. Paths in the data start from `folder`. `faults` did not stop the reading.
+
+    `guesses` say what was assumed where a file could be read in several ways. `early_reading` marks the config of a
+    run that was saved in a format below 4, whose table must be read as it was then.
+    """
 
     data: Any
     file: str = ""
     folder: Path = Path()
     places: dict[str, Place] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
+    guesses: list[Fault] = field(default_factory=list)
+    early_reading: bool = False
 
     def locate(self, faults: Iterable[Fault]) -> InputError:
         """The faults in the order of their lines, each at its key or at the nearest enclosing one."""
@@ -45,7 +51,7 @@ class Document:
         for depth in range(1, len(parts)):
             enclosing = ".".join(parts[:depth])
             places.setdefault(enclosing, place)
-        return Document(data, file=self.file, folder=self.folder, places=places, faults=self.faults)
+        return replace(self, data=data, places=places)
 
 
 def _with_value(data: dict[str, Any], key: str, value: Any, place: Place) -> dict[str, Any]:
@@ -95,7 +101,7 @@ def as_document_data(value: Any, key: str = "") -> Any:
         return {"probabilities": Held(value)}
     if within_model in [f"table.{name}" for name in ARRAY_KEYS] and wants_holding(value):
         return Held(value)
-    if within_model in ("", "model", "table") and isinstance(value, Mapping):
+    if within_model in ("", "model", "table") and isinstance(value, Mapping) and not is_sparse(value):
         return {str(name): as_document_data(item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
     return as_text(value)
 
@@ -104,6 +110,9 @@ def as_text(value: Any, depth: int = 0) -> Any:
     """Python data as the YAML reader would have given it."""
     if hasattr(value, "tolist"):  # NumPy's arrays and scalars
         value = value.tolist()
+    if is_sparse(value):
+        fix = "give it as a table's probabilities or rewards, or convert it with toarray()"
+        raise InputError("a sparse matrix cannot be used here", fix)
     if callable(value):
         raise InputError("a model holds formulas as strings, not Python functions", "write, say, 'log(c)'")
     if depth > limits.NESTING:

@@ -22,6 +22,8 @@ def is_sparse(value: Any) -> bool:
 
 def is_gymnasium(value: Any) -> bool:
     """Whether it is like Gymnasium's P: by state, a mapping from actions to lists of outcomes."""
+    if is_sparse(value):  # A DOK matrix is a mapping too.
+        return False
     return isinstance(value, Mapping) and bool(value) and all(isinstance(own, Mapping) for own in value.values())
 
 

@@ -3,18 +3,17 @@
 import csv
 import io
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice, pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fvi_cli import limits
-from fvi_cli.config.reading.array_files import check_unpacked_size
-from fvi_cli.config.reading.text import file_error, read_text, unreadable
-from fvi_cli.errors import InputError
+from fvi_cli.config.reading.text import file_error, read_text
+from fvi_cli.config.reading.workbook import Worksheet, read_workbook
+from fvi_cli.errors import Fault, InputError, suggest
 
 COLUMNS = ("state", "action", "next_state", "probability", "reward")
 DONE = "done"
@@ -23,8 +22,19 @@ _DELIMITERS = ",;\t| "
 # Titles and notes may stand above the header, so it is sought this far into the file.
 _HEADER_WITHIN_ROWS = 100
 _HEADER_WITHIN_CHARACTERS = 200_000
+_NAME_THE_ENCODING = "name its encoding under table, as in encoding: cp1251, or save it as UTF-8"
 
 Row = tuple[int, list[str]]  # its line and its cells
+
+
+class TableFile(NamedTuple):
+    """A file, and what the model says of how to read it."""
+
+    path: Path
+    headings: Mapping[str, str | None]  # the file's own, by column
+    encoding: str | None = None
+    sheet: str | None = None
+    early_reading: bool = False  # see `Document`
 
 
 class Sheet(NamedTuple):
@@ -33,16 +43,29 @@ class Sheet(NamedTuple):
     first_rows: Callable[[], Iterable[Row]]
     rows: Callable[[], Iterable[Row]]
     delimiter: str = ","
+    worksheet: Worksheet | None = None
+
+    @property
+    def name(self) -> str:
+        return self.worksheet.name if self.worksheet else ""
+
+    @property
+    def is_hidden(self) -> bool:
+        return self.worksheet is not None and self.worksheet.is_hidden
 
 
 class Header(NamedTuple):
     sheet: Sheet
     line: int
     positions: dict[str, int]  # of each of COLUMNS in a row
-    done_positions: list[int]
+    done_positions: dict[str, int]  # by heading
     width: int
     unused: list[str]  # headings
     has_row_names: bool  # Each row starts with a cell that has no heading, as R's write.table leaves it.
+
+
+def is_workbook(path: Path) -> bool:
+    return path.suffix.lower() == ".xlsx"
 
 
 def _csv_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
@@ -60,52 +83,27 @@ def _first_csv_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
         yield from _csv_rows(path, text[:_HEADER_WITHIN_CHARACTERS], delimiter)
 
 
-def _as_cell(value: Any) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return str(value)
+def _workbook_sheets(source: TableFile) -> list[Sheet]:
+    """The one that is named, or else all, with the visible ones first."""
+    worksheets = read_workbook(source.path, as_stored=source.early_reading)
+    if source.sheet is not None:
+        names = [worksheet.name for worksheet in worksheets]
+        worksheets = [each for each in worksheets if each.name.strip().casefold() == source.sheet.strip().casefold()]
+        if not worksheets:
+            cause = f"{source.path.name} has no sheet '{source.sheet:.40}'"
+            raise InputError(cause, suggest(source.sheet, names), "model.table.sheet")
+    sheets = []
+    for worksheet in sorted(worksheets, key=lambda each: each.is_hidden):
+        rows = partial(enumerate, worksheet.rows, 1)
+        sheets.append(Sheet(rows, rows, worksheet=worksheet))
+    return sheets
 
 
-def _worksheets(openpyxl: Any, path: Path, computed: bool) -> list[list[list[str]]]:
-    """The cells of each sheet: with `computed`, a formula's saved value, and otherwise its text."""
-    found = []
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They are about styles.
-        for worksheet in openpyxl.load_workbook(file, read_only=True, data_only=computed).worksheets:
-            worksheet.reset_dimensions()  # Some programs record a wrong size.
-            found.append([[_as_cell(value) for value in row] for row in worksheet.iter_rows(values_only=True)])
-    return found
-
-
-def _workbook_sheets(path: Path) -> list[Sheet]:
-    try:
-        import openpyxl
-    except ImportError:
-        raise file_error(path, "reading a workbook needs openpyxl", "install it, or save the sheet as CSV") from None
-    try:
-        check_unpacked_size(path, limits.CSV_BYTES)
-        worksheets = _worksheets(openpyxl, path, computed=False)
-        if any(cell.startswith("=") for rows in worksheets for row in rows for cell in row):
-            # A formula that was never computed keeps its text, which is then refused like any other that is no number.
-            for rows, computed_rows in zip(worksheets, _worksheets(openpyxl, path, computed=True)):
-                for row, computed in zip(rows, computed_rows):
-                    row[:] = [value or text for text, value in zip(row, computed)]
-    except OSError as error:
-        raise unreadable(path, error) from None
-    except InputError:
-        raise
-    except Exception as error:  # A damaged workbook fails in zipfile, in the XML parser or in openpyxl.
-        raise file_error(path, f"this is not an .xlsx workbook ({error!s:.120})", "save it again, or as CSV") from None
-    numbered = [partial(enumerate, rows, 1) for rows in worksheets]
-    return [Sheet(rows, rows) for rows in numbered]
-
-
-def _sheets(path: Path) -> list[Sheet]:
-    if path.suffix.lower() == ".xlsx":
-        return _workbook_sheets(path)
-    text = read_text(path, limits.CSV_BYTES)
+def _csv_sheets(source: TableFile, guesses: list[Fault]) -> list[Sheet]:
+    path = source.path
+    text, guess = read_text(path, limits.CSV_BYTES, source.encoding, _NAME_THE_ENCODING)
+    if guess:
+        guesses.append(guess)
     return [
         Sheet(partial(_first_csv_rows, path, text, delimiter), partial(_csv_rows, path, text, delimiter), delimiter)
         for delimiter in _DELIMITERS
@@ -142,28 +140,71 @@ def _header(path: Path, sheet: Sheet, rows: list[Row], renamed: Mapping[str, str
 
     positions = {column: position(renamed.get(column) or column) for column in COLUMNS}
     done_headings = [renamed[DONE]] if DONE in renamed else _DONE_HEADINGS
-    done = [position(heading) for heading in done_headings if heading and _bare(heading) in headings]
-    used = {*positions.values(), *done}
+    done = {heading: position(heading) for heading in done_headings if heading and _bare(heading) in headings}
+    used = {*positions.values(), *done.values()}
     unused = [cell.strip() for index, cell in enumerate(row, has_row_names) if cell.strip() and index not in used]
     return Header(sheet, line, positions, done, len(row) + has_row_names, unused, has_row_names)
 
 
-def find_header(path: Path, renamed: Mapping[str, str | None]) -> Header:
-    """The first row that names every column, in the first sheet that has one. `renamed` has the file's own headings."""
+class _Candidate(NamedTuple):
+    """The row of a sheet that comes nearest to being the header."""
+
+    sheet: Sheet
+    rows: list[Row]  # That one is the first.
+    missing: list[str]  # headings
+
+
+def _candidate(sheet: Sheet, wanted: list[str]) -> _Candidate:
+    rows = list(islice(sheet.first_rows(), 2 * _HEADER_WITHIN_ROWS))
+    best = _Candidate(sheet, [(1, [])], wanted)
+    for index, (_, row) in enumerate(rows[:_HEADER_WITHIN_ROWS]):
+        headings = [_bare(cell) for cell in row]
+        missing = [heading for heading in wanted if _bare(heading) not in headings]
+        if len(missing) < len(best.missing):
+            best = _Candidate(sheet, rows[index : index + _HEADER_WITHIN_ROWS], missing)
+        if not missing:
+            break
+    return best
+
+
+def _in_workbook(source: TableFile, wanted: list[str], guesses: list[Fault]) -> _Candidate:
+    candidates = [_candidate(sheet, wanted) for sheet in _workbook_sheets(source)]
+    visible = [candidate for candidate in candidates if not candidate.sheet.is_hidden]
+    # A visible sheet with most of the headings is the one that is meant, even if a hidden one has them all.
+    if any(2 * len(candidate.missing) < len(wanted) for candidate in visible):
+        candidates = visible
+    if not candidates:
+        raise file_error(source.path, "the workbook has no sheet of cells", "add the table to it")
+    best = min(candidates, key=lambda candidate: len(candidate.missing))
+    others = [f"'{each.sheet.name}'" for each in candidates if each is not best and not each.missing]
+    if source.sheet is None and not best.missing and (others or best.sheet.is_hidden):
+        cause = f"the {'hidden ' if best.sheet.is_hidden else ''}sheet '{best.sheet.name}' was read"
+        if others:
+            cause += f", and not {' or '.join(others)}"
+        guesses.append(Fault(cause, "name the one that is meant with 'sheet' under table", file=str(source.path)))
+    return best
+
+
+def _in_csv(source: TableFile, wanted: list[str], guesses: list[Fault]) -> _Candidate:
+    candidates = []
+    for sheet in _csv_sheets(source, guesses):
+        candidates.append(_candidate(sheet, wanted))
+        if not candidates[-1].missing:
+            break
+    return min(candidates, key=lambda candidate: len(candidate.missing))
+
+
+def find_header(source: TableFile, guesses: list[Fault]) -> Header:
+    """The first row that names every column. What had to be assumed on the way is added to `guesses`."""
+    renamed = source.headings
     wanted = [renamed.get(column) or column for column in COLUMNS]
     wanted += [heading for column, heading in renamed.items() if column == DONE and heading]
-    fewest_missing = wanted
-    likeliest_line = 1
-    for sheet in _sheets(path):
-        rows = list(islice(sheet.first_rows(), 2 * _HEADER_WITHIN_ROWS))
-        for index, (line, row) in enumerate(rows[:_HEADER_WITHIN_ROWS]):
-            headings = [_bare(cell) for cell in row]
-            missing = [heading for heading in wanted if _bare(heading) not in headings]
-            if not missing:
-                return _header(path, sheet, rows[index : index + _HEADER_WITHIN_ROWS], renamed)
-            if len(missing) < len(fewest_missing):
-                fewest_missing = missing
-                likeliest_line = line
-    cause = f"no header has the column(s) {', '.join(fewest_missing)}"
+    search = _in_workbook if is_workbook(source.path) else _in_csv
+    sheet, rows, missing = search(source, wanted, guesses)
+    if not missing:
+        return _header(source.path, sheet, rows, renamed)
+    where = f" in the sheet '{sheet.name}'" if sheet.worksheet else ""
+    cause = f"no header{where} has the column(s) {', '.join(missing)}"
     fix = f"name them {', '.join(COLUMNS)}; or give yours under table, as in columns: {{reward: cost}}"
-    raise file_error(path, cause, fix, likeliest_line)
+    line, _ = rows[0]
+    raise file_error(source.path, cause, fix, line)

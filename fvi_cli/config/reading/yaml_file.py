@@ -30,7 +30,10 @@ _SPECIAL_VALUES = _NULLS | _INFINITIES
 
 def read_yaml(path: Path) -> Document:
     """A file that holds a mapping."""
-    document = parse_yaml(read_text(path, limits.YAML_BYTES), str(path))
+    text = read_text(path, limits.YAML_BYTES)
+    document = parse_yaml(text.content, str(path))
+    if text.guess and not repr(document.data).isascii():  # A garbled comment does no harm.
+        document.guesses.append(text.guess)
     fix = "start it with a line such as 'model: growth'"
     if document.data is None:
         raise file_error(path, "the file is empty", fix, line=1)

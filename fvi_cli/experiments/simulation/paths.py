@@ -59,7 +59,9 @@ def _table_mover(table: Table, all_states: Array, rng: np.random.Generator) -> M
         discounts = model.at(model.varying_discount, states, actions)
         if table.done is not None:
             discounts = np.where(table.done[entry], 0.0, discounts)
-        return Move(table.rewards[rows], all_states[table.indices[entry]], discounts)
+        # A path ends on reaching a final state, so this move collects what that state pays.
+        payoffs = model.recursion.discount * discounts * table.exit_payoffs[table.indices[entry]]
+        return Move(table.rewards[rows] + payoffs, all_states[table.indices[entry]], discounts)
 
     return move
 

@@ -158,7 +158,7 @@ class _Iteration:
         live_nodes(self.operator, values, f"in iteration {count}")
         table = self.operator.model.table
         if table is not None and table.final is not None:  # The shift is not needed where the value is known.
-            values[table.final] = 0.0
+            values[table.final] = table.exit_payoffs[table.final]
         if not self.operator.recursion.is_sure:
             _check_mean_discount(self.operator, last.step)
         solution = Solution(

@@ -147,6 +147,10 @@ class AverageReward(_Undiscounted):
             return Fault("the average reward has no horizon", "remove one of the two", "criterion")
         if model.varying_discount.names or model.recursion.discount != 1:
             return Fault("the average reward takes no discount", "set it to 1, or remove it", "model.discount")
+        if model.table is not None and model.table.exit_payoffs.any():
+            cause = "a final state's payoff is earned once, so it cannot count in a long-run average"
+            fix = "use the total reward; or make its terminal value and its reward 0"
+            return Fault(cause, fix, "model.table.final_states")
         if model.has_done_moves and plan.settings.method == "value_iteration":
             return Fault("value iteration needs one average for all states, and no end", "use auto", "solver.method")
         return super().obstacle(model, plan)

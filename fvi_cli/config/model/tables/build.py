@@ -11,10 +11,12 @@ from fvi_cli.config.model.indices import after_the_last_period
 from fvi_cli.config.model.schema import ModelSchema, TableSection, expect_keys
 from fvi_cli.config.model.scope import Scope
 from fvi_cli.config.model.tables.entries import Entries
+from fvi_cli.config.model.tables.exit_payoffs import with_exit_payoffs
 from fvi_cli.config.model.tables.from_csv import csv_entries
 from fvi_cli.config.model.tables.from_files import as_npz_arrays, mat_entries, npz_entries
 from fvi_cli.config.model.tables.from_python import holds_arrays, python_entries
 from fvi_cli.config.model.tables.inline import inline_entries
+from fvi_cli.config.reading.sheets import is_workbook
 from fvi_cli.config.reading.text import path_from
 from fvi_cli.errors import Fault, InputError
 from fvi_cli.formulas.tree import Node
@@ -53,6 +55,8 @@ def with_table(model: Model, schema: ModelSchema, folder: Path, scope: Scope) ->
             if isinstance(terminal, Node):
                 terminal = after_the_last_period(terminal, model)
             model = replace(model, terminal=model.sign * terminal)
+            if not scope.early_reading:
+                model = with_exit_payoffs(model, entries, schema, scope)
     return with_discount(model, schema, scope, check=lambda formula: formula)
 
 
@@ -67,9 +71,12 @@ def _read_entries(section: TableSection, folder: Path, scope: Scope, sign: int) 
     suffix = path.suffix.lower()
     if suffix in _ARRAY_FILES:
         expect_keys(section, f"a table in an {suffix} file", _KEY, needed=("file",), optional=optional)
-        return _ARRAY_FILES[suffix](path, section)
-    expect_keys(section, "a table in a CSV file", _KEY, needed=("file",), optional=("columns", "final_states"))
-    return csv_entries(path, section, scope.warnings)
+        return _ARRAY_FILES[suffix](path, section, scope.early_reading)
+    if is_workbook(path):
+        expect_keys(section, "a table in a workbook", _KEY, ("file",), optional=("columns", "final_states", "sheet"))
+    else:
+        expect_keys(section, "a table in a CSV file", _KEY, ("file",), optional=("columns", "final_states", "encoding"))
+    return csv_entries(path, section, scope)
 
 
 def _declare_labels(scope: Scope, variable: Finite) -> None:

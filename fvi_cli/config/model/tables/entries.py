@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,13 @@ def indices_of(variable: Finite, texts: Sequence[str], key: str) -> Array:
     return indices
 
 
+class UnreadRewards(NamedTuple):
+    """A final state whose rows earn something, by pair or by move."""
+
+    state: int
+    stays: bool  # Its rows lead to no other state, so they look like a payoff and not like moves that were cut off.
+
+
 @dataclass
 class Entries:
     """One row for each pair of state and action, in any order."""
@@ -54,7 +62,11 @@ class Entries:
     place_of: PlaceOf
     per_transition: bool = False  # whether there is a reward for each entry of `data`, and not for each row
     done: Array | None = None  # for each entry of `data`
+    state_rewards: Array | None = None  # each state's reward, if the rewards were given by state
     warnings: list[str] = field(default_factory=list)
+    # What `to_table` finds in the rows of the final states, which it drops
+    final_rewards: Array = field(default_factory=lambda: np.zeros(0))  # by state; 0 at those that are not final
+    unread_rewards: list[UnreadRewards] = field(default_factory=list)
 
     def to_table(self, sign: int, final_states: Sequence[str], warnings: list[str]) -> Table:
         """The table of the allowed pairs, to be maximised. Raises all its faults together.
@@ -69,7 +81,8 @@ class Entries:
         self._drop_forbidden_pairs()
         final = self._final_states(final_states)
         if final is not None:
-            self._replace_final_rows(final, warnings)
+            self._note_final_rewards(final, sign)
+            self._replace_final_rows(final)
         pair_numbers = self._sort()
         first_rows = starts(self.owners, len(self.state))
 
@@ -109,13 +122,24 @@ class Entries:
         final[indices_of(self.state, listed, "model.table.final_states")] = True
         return final if final.any() else None
 
-    def _replace_final_rows(self, final: Array, warnings: list[str]) -> None:
-        """Give each final state one row, which earns nothing and is done."""
+    def _note_final_rewards(self, final: Array, sign: int) -> None:
+        if self.state_rewards is not None:
+            rewards = sign * self.state_rewards
+            is_given = final & (rewards > -np.inf)  # A null has become -inf or NaN.
+            self.final_rewards = np.where(is_given, rewards, 0.0)
+            return
+        earns = final[self.owners] & (self._sum_by_row(np.abs(self.rewards) > 0) > 0)
+        if not earns.any():
+            return
+        sources = np.repeat(self.owners, np.diff(self.indptr))
+        leaves = np.zeros(len(final), bool)
+        leaves[sources[(self.indices != sources) & (self.data > 0)]] = True
+        for state in np.unique(self.owners[earns]).tolist():
+            self.unread_rewards.append(UnreadRewards(state, stays=not leaves[state]))
+
+    def _replace_final_rows(self, final: Array) -> None:
+        """Give each final state one row, which is done. It earns nothing until `with_exit_payoffs` says otherwise."""
         is_dropped = final[self.owners]
-        earns = is_dropped & (self._sum_by_row(self.rewards != 0) > 0)
-        if earns.any():
-            name = _shown(self.state, self.owners[earns.argmax()])
-            warnings.append(f"state {name} is a final state, so its rewards are ignored")
         if is_dropped.any():
             self.keep(np.flatnonzero(~is_dropped))
         states = np.flatnonzero(final)
@@ -201,7 +225,7 @@ class Entries:
         faults = []
         for index in np.flatnonzero(first_rows[1:] == first_rows[:-1])[: InputError.SHOWN]:
             place = self.place_of(int(index), None)
-            cause = f"state {_shown(self.state, index)} has no allowed action"
+            cause = f"state {shown(self.state, index)} has no allowed action"
             faults.append(
                 place._replace(cause=cause, fix="give it an action with a finite reward, or list it in final_states")
             )
@@ -211,7 +235,7 @@ class Entries:
         """The row's place, with its state and action in words as the cause."""
         state_index = int(self.owners[row])
         action_index = int(self.choices[row])
-        words = f"state {_shown(self.state, state_index)}, action {_shown(self.action, action_index)}"
+        words = f"state {shown(self.state, state_index)}, action {shown(self.action, action_index)}"
         return self.place_of(state_index, action_index)._replace(cause=words)
 
     def _faults_at(self, rows: Array, complaint: str, fix: str) -> list[Fault]:
@@ -222,5 +246,5 @@ class Entries:
         return faults
 
 
-def _shown(variable: Finite, index: int) -> str:
+def shown(variable: Finite, index: int) -> str:
     return str(variable.show(variable.values[index]))

@@ -4,6 +4,7 @@ The probabilities are one array of three dimensions, a matrix for each action, o
 The rewards are by state, by pair, or by move and then laid out like the probabilities.
 """
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,6 +20,10 @@ from fvi_cli.config.model.tables.order import fits, in_default_order, order_of, 
 from fvi_cli.config.reading.held_arrays import is_sparse
 from fvi_cli.errors import InputError
 from fvi_cli.model.variables import Finite
+
+# A sparse matrix or an index can declare a size that nothing in the file fills. So many empty rows are allocated all
+# the same, so that those at fault can be named.
+_MOST_EMPTY_ROWS = 1_000_000
 
 
 class SparseRows(NamedTuple):
@@ -82,6 +87,9 @@ def listed_pairs(section: TableSection, owners: Array, choices: Array, states: i
             row = int(((indices < 0) | (indices >= limits.NODES)).argmax())
             raise InputError(f"row {row}: {name} is {indices[row]}, which is out of range", "count from 0")
     states = max(states, int(owners.max()) + 1, len(section.states or ()) if section.final_states else 0)
+    if states > len(owners) + len(section.final_states or ()) + _MOST_EMPTY_ROWS:
+        cause = f"the indices make {states:,} states, but there are only {len(owners):,} rows"
+        raise InputError(cause, "number the states from 0 with no gaps")
     return Pairs(owners, choices, states, max(int(choices.max()) + 1, len(section.actions or ())))
 
 
@@ -103,6 +111,30 @@ def _stacked(section: TableSection, matrices: PerAction, what: str) -> Any:
     is_transposed = order.index("next_state") < order.index("state")
     sparse = library("scipy.sparse")
     return sparse.vstack([sparse.csr_array(matrix.T if is_transposed else matrix) for matrix in matrices], "csr")
+
+
+def _matrices(array: Any) -> list[Any]:
+    return array if isinstance(array, PerAction) else [array]
+
+
+def _refuse_hollow(probabilities: Any, rewards: Any) -> None:
+    """Each pair needs a probability, or a reward that rules it out. A shape with far more is not allocated."""
+    matrices = _matrices(probabilities)
+    stored = sum(matrix.size for matrix in (*matrices, *_matrices(rewards)))  # A sparse size counts what is stored.
+    if sum(max(matrix.shape) for matrix in matrices) > stored + _MOST_EMPTY_ROWS:
+        shape = max((matrix.shape for matrix in matrices), key=max)
+        cause = f"the probabilities declare the shape {shape}, but the table holds only {stored:,} numbers"
+        raise InputError(cause, "correct the shape of the sparse matrix")
+
+
+def _refuse_transposed(section: TableSection, matrix: Any) -> None:
+    """Of the one matrix of a table with one action."""
+    order = ("state", "next_state")
+    if not sums_to_one(matrix, order) and sums_to_one(matrix.T, order):
+        is_transposed = order_of(section).index("next_state") < order_of(section).index("state")
+        other = ("state", "next_state", "action") if is_transposed else ("next_state", "state", "action")
+        cause = f"as {written(order_of(section))}, the rows of the probabilities do not sum to 1"
+        raise InputError(cause, f"they would fit order: {written(other)}; add that under table")
 
 
 def _refuse_misfit(section: TableSection, probabilities: Array, reward_shape: tuple[int, ...]) -> None:
@@ -132,6 +164,16 @@ def _by_row(rewards: Any, pairs: Pairs) -> Array | None:
     if rewards.size == pairs.states:
         return rewards.ravel()[pairs.owners]
     return None
+
+
+def _by_state(rewards: Any, pairs: Pairs) -> Array | None:
+    """Of rewards that `_by_row` can read: each state's, if that is how they are given."""
+    if math.prod(rewards.shape) != pairs.states:
+        return None
+    if len(pairs.owners) == pairs.states and (pairs.owners != np.arange(pairs.states)).any():
+        return None  # They are by pair, and the pairs happen to be as many as the states.
+    dense = rewards.toarray() if is_sparse(rewards) else rewards
+    return dense.astype(float).ravel()
 
 
 def _by_move(section: TableSection, rewards: Any, pairs: Pairs, rows: SparseRows, is_per_action: bool) -> Array:
@@ -175,6 +217,7 @@ def array_entries(
     section: TableSection, probabilities: Any, rewards: Any, place_of: PlaceOf, listed: tuple[Array, Array] | None
 ) -> Entries:
     """Both are arrays of floats, sparse matrices or `PerAction`. `listed` has any s_indices and a_indices."""
+    _refuse_hollow(probabilities, rewards)
     is_per_action = isinstance(probabilities, PerAction)
     if listed and (is_per_action or probabilities.ndim != 2):
         raise InputError("s_indices and a_indices need probabilities with a row for each pair", "remove them")
@@ -188,6 +231,8 @@ def array_entries(
     elif probabilities.ndim == 2:
         matrix = probabilities
         pairs = _rows_by_pair(section, matrix, listed)
+        if pairs.actions == 1 and not listed and not section.final_states:
+            _refuse_transposed(section, matrix)
     else:
         cause = f"the probabilities have the shape {probabilities.shape}"
         raise InputError(cause, f"make them {written(order_of(section))}")
@@ -207,7 +252,9 @@ def _with_rewards(
     rows = _sparse_rows(matrix)
     by_row = None if isinstance(rewards, PerAction) else _by_row(rewards, pairs)
     if by_row is not None:
-        return pair_entries(section, pairs, rows, by_row.astype(float, copy=False), place_of)
+        entries = pair_entries(section, pairs, rows, by_row.astype(float, copy=False), place_of)
+        entries.state_rewards = _by_state(rewards, pairs)
+        return entries
     by_move = np.asarray(_by_move(section, rewards, pairs, rows, is_per_action), float).ravel()
     entries = pair_entries(section, pairs, rows, by_move, place_of)
     entries.per_transition = True

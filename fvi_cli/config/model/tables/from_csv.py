@@ -6,8 +6,10 @@ import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.config.model.schema import TableSection
+from fvi_cli.config.model.scope import Scope
 from fvi_cli.config.model.tables.entries import Entries, labelled
 from fvi_cli.config.reading.csv_file import Cells, Column
+from fvi_cli.config.reading.sheets import TableFile
 from fvi_cli.config.reading.text import plain_number
 from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.model.variables import Finite
@@ -15,9 +17,10 @@ from fvi_cli.model.variables import Finite
 _UNDEFINED = -1  # the index of a next state that has no rows of its own
 
 
-def csv_entries(path: Path, section: TableSection, warnings: list[str]) -> Entries:
-    cells = Cells(path, section.columns.model_dump(exclude_unset=True) if section.columns else {})
-    warnings += cells.warnings
+def csv_entries(path: Path, section: TableSection, scope: Scope) -> Entries:
+    headings = section.columns.model_dump(exclude_unset=True) if section.columns else {}
+    cells = Cells(TableFile(path, headings, section.encoding, section.sheet, scope.early_reading), scope.guesses)
+    scope.warnings += cells.warnings
     probabilities, rewards = cells.numbers("probability", "reward")
     state, owners = _variable(_with_final_states(cells, section.final_states or []))
     action, choices = _variable(cells.columns["action"])

@@ -1,6 +1,6 @@
 """A table from an .npz or a .mat file, and a table as the arrays of an .npz file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,13 @@ from fvi_cli.config.model.schema import TableSection
 from fvi_cli.config.model.tables.entries import Entries, PlaceOf
 from fvi_cli.config.model.tables.from_arrays import PerAction, SparseRows, array_entries, listed_pairs, pair_entries
 from fvi_cli.config.model.tables.from_python import as_numbers
-from fvi_cli.config.reading.array_files import read_arrays, read_matlab
+from fvi_cli.config.model.tables.order import with_next_states_last
+from fvi_cli.config.reading.array_files import read_arrays
+from fvi_cli.config.reading.matlab_file import HOW_TO_SAVE, read_matlab
 from fvi_cli.errors import Fault, InputError
 
 _LAYOUTS = "save R and Q; or R, s_indices, a_indices and Q's CSR arrays data, indices and indptr"
+_LISTED_NAMES = 16  # about as many as fit on a line or two
 
 
 @contextmanager
@@ -29,11 +32,19 @@ def _faults_in(path: Path) -> Iterator[PlaceOf]:
         raise InputError(faults=faults) from None
 
 
+def _contents(names: Sequence[str]) -> str:
+    listed = [f"{name!r:.40}" for name in names[:_LISTED_NAMES]]
+    if len(names) > _LISTED_NAMES:
+        listed.append("...")
+    return f"the file holds {', '.join(listed) or 'nothing'}"
+
+
 class _Archive:
     """The arrays of one file. Each can be taken once, so that an array is freed when it has been converted."""
 
     def __init__(self, path: Path) -> None:
         self.arrays = read_arrays(path)
+        self.names = list(self.arrays)
 
     def take_numbers(self, name: str, dimensions: tuple[int, ...] = (1,)) -> Array:
         array = self._take(name, dimensions, dtype_kinds="iufb", what="numbers")
@@ -47,13 +58,15 @@ class _Archive:
 
     def _take(self, name: str, dimensions: tuple[int, ...], dtype_kinds: str, what: str) -> Array:
         array = self.arrays.pop(name, None)
-        if array is None or array.dtype.kind not in dtype_kinds or array.ndim not in dimensions or not array.size:
+        if array is None:
+            raise InputError(f"there is no array '{name}'; {_contents(self.names)}", _LAYOUTS)
+        if array.dtype.kind not in dtype_kinds or array.ndim not in dimensions or not array.size:
             counts = " or ".join(map(str, dimensions))
             raise InputError(f"'{name}' must be an array of {what} in {counts} dimension(s)", _LAYOUTS)
         return array
 
 
-def npz_entries(path: Path, section: TableSection) -> Entries:
+def npz_entries(path: Path, section: TableSection, early_reading: bool) -> Entries:
     with _faults_in(path) as place_of:
         archive = _Archive(path)
         name = "P" if "P" in archive.arrays and "Q" not in archive.arrays else "Q"
@@ -63,7 +76,10 @@ def npz_entries(path: Path, section: TableSection) -> Entries:
             if "Q" not in archive.arrays and "indptr" in archive.arrays:
                 return _from_csr(archive, section, listed, place_of)
         rewards = archive.take_numbers("R", dimensions=(1, 2, 3))
-        return array_entries(section, archive.take_numbers(name, dimensions=(2, 3)), rewards, place_of, listed)
+        probabilities = archive.take_numbers(name, dimensions=(2, 3))
+        if not early_reading:
+            probabilities, rewards = with_next_states_last(section, probabilities, rewards, bool(listed))
+        return array_entries(section, probabilities, rewards, place_of, listed)
 
 
 def _from_csr(archive: _Archive, section: TableSection, listed: tuple[Array, Array], place_of: PlaceOf) -> Entries:
@@ -84,6 +100,10 @@ def _from_csr(archive: _Archive, section: TableSection, listed: tuple[Array, Arr
         entries.done = archive.take_numbers("move_done") != 0
         if len(entries.done) != len(rows.data):
             raise InputError("move_done and data differ in their length", "give both one entry for each move")
+    if "final_rewards" in archive.arrays:
+        entries.state_rewards = archive.take_numbers("final_rewards")
+        if len(entries.state_rewards) != len(entries.state):
+            raise InputError("final_rewards and the states differ in their number", "give one for each state")
     return entries
 
 
@@ -107,21 +127,25 @@ def as_npz_arrays(entries: Entries, sign: int) -> dict[str, Array]:
     }
     if entries.done is not None:
         arrays["move_done"] = entries.done
+    if entries.final_rewards.any():
+        arrays["final_rewards"] = sign * entries.final_rewards
     return arrays
 
 
 def _matlab_variable(value: Any, name: str) -> Any:
-    if isinstance(value, np.ndarray) and value.dtype == object and value.size:  # a cell array
-        return PerAction(as_numbers(cell, name) for cell in value.ravel())
+    if isinstance(value, list) and value:  # a cell array
+        return PerAction(as_numbers(cell, name) for cell in value)
     return as_numbers(value, name)
 
 
-def mat_entries(path: Path, section: TableSection) -> Entries:
+def mat_entries(path: Path, section: TableSection, early_reading: bool) -> Entries:
     with _faults_in(path) as place_of:
-        found = read_matlab(path, ("P", "Q", "R"))
+        found, names = read_matlab(path, ("P", "Q", "R"))
         if "R" not in found or len(found) != 2:
-            cause = f"it must hold R, and one of P and Q; of those it has {', '.join(found) or 'none'}"
-            raise InputError(cause, "write it with save('table.mat', 'P', 'R', '-v7')")
+            raise InputError(f"it must hold R, and one of P and Q; {_contents(names)}", HOW_TO_SAVE)
         rewards = _matlab_variable(found.pop("R"), "R")
         name, probabilities = found.popitem()
-        return array_entries(section, _matlab_variable(probabilities, name), rewards, place_of, listed=None)
+        probabilities = _matlab_variable(probabilities, name)
+        if not early_reading:
+            probabilities, rewards = with_next_states_last(section, probabilities, rewards, is_listed=False)
+        return array_entries(section, probabilities, rewards, place_of, listed=None)

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from fvi_cli import limits
 from fvi_cli.arrays import Array
 from fvi_cli.config.model.schema import TableSection, expect_keys
 from fvi_cli.config.model.tables.entries import Entries
 from fvi_cli.config.model.tables.from_arrays import PerAction, array_entries, indexed_variable
+from fvi_cli.config.model.tables.order import with_next_states_last
 from fvi_cli.config.reading.held_arrays import ARRAY_KEYS, Held, is_gymnasium, is_sparse
 from fvi_cli.errors import Fault, InputError
 
@@ -20,17 +22,33 @@ def holds_arrays(section: TableSection) -> bool:
     return any(isinstance(getattr(section, name), Held) for name in ARRAY_KEYS)
 
 
+def _sound_sparse(value: Any, name: str) -> Any:
+    """As CSR, CSC or COO, none of which takes more memory than it did. One row of numbers becomes dense."""
+    if value.ndim > 2:
+        fix = "give a list with a sparse matrix for each action, or one matrix with a row for each pair"
+        raise InputError(f"'{name}' is a sparse array of {value.ndim} dimensions", fix)
+    try:
+        # scipy trusts the indices of a matrix once it is built, and would crash on ones that were changed since.
+        if value.format in ("csr", "csc", "bsr"):
+            value.check_format(full_check=True)
+            if (np.diff(value.indptr) < 0).any():
+                raise ValueError("indptr must not fall")
+        if value.format not in ("csr", "csc"):
+            value = value.tocoo(copy=True)  # Building the copy checks the indices.
+    except ValueError as error:
+        raise InputError(f"'{name}' is a damaged sparse matrix ({error})", "build it again") from None
+    if value.ndim == 1 and value.shape[0] > limits.NODES:
+        raise InputError(f"'{name}' has {value.shape[0]:,} entries; the limit is {limits.NODES:,}", "check its shape")
+    return value.toarray() if value.ndim == 1 else value
+
+
 def as_numbers(value: Any, name: str) -> Any:
     """An array of floats, or a sparse matrix. None becomes NaN."""
     if np.ma.is_masked(value):
         raise InputError(f"'{name}' has masked entries", "fill them: a reward of -inf rules an action out")
     if is_sparse(value):
-        try:
-            if value.format in ("csr", "csc"):  # scipy trusts their indices, and would crash on wrong ones.
-                value.check_format(full_check=True)
-        except ValueError as error:
-            raise InputError(f"'{name}' is a damaged sparse matrix ({error})", "build it again") from None
-        is_sound = value.dtype.kind in "iufb" and value.ndim == 2 and all(value.shape)
+        value = _sound_sparse(value, name)
+        is_sound = value.dtype.kind in "iufb" and all(value.shape)
     else:
         try:
             is_sound = not np.iscomplexobj(value)
@@ -75,7 +93,10 @@ def python_entries(section: TableSection) -> Entries:
         listed = (_indices(section, "s_indices"), _indices(section, "a_indices"))
     else:
         expect_keys(section, "a table of arrays", _KEY, needed, (*_OPTIONAL, "order"))
-    return array_entries(section, _given(section, "probabilities"), _given(section, "rewards"), _place_of, listed)
+    probabilities = _given(section, "probabilities")
+    rewards = _given(section, "rewards")
+    probabilities, rewards = with_next_states_last(section, probabilities, rewards, bool(listed))
+    return array_entries(section, probabilities, rewards, _place_of, listed)
 
 
 def _in_order(keys: list[Any]) -> list[Any]:

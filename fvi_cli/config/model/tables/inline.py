@@ -8,8 +8,8 @@ from fvi_cli import limits
 from fvi_cli.arrays import Array
 from fvi_cli.config.model.schema import TableSection
 from fvi_cli.config.model.scope import Scope
-from fvi_cli.config.model.tables.entries import Entries
-from fvi_cli.config.model.tables.from_arrays import array_entries
+from fvi_cli.config.model.tables.entries import Entries, indices_of
+from fvi_cli.config.model.tables.from_arrays import array_entries, indexed_variable
 from fvi_cli.config.model.tables.order import Order, fits, order_of, other_order
 from fvi_cli.errors import Fault, InputError
 
@@ -42,10 +42,13 @@ class _Reader:
         self.axes = axes
         self.numbers = np.full([sizes[axis] for axis in axes], default)
         self.skipped: Array | None = None  # the rows that do not matter, by all axes but the last
+        self.final_states: set[int] = set()  # whose rows may be null
 
     def read(self, nested: Any, key: str, index: tuple[int, ...] = ()) -> None:
         is_row = len(index) == len(self.axes) - 1
         if is_row and self.skipped is not None and self.skipped[index]:
+            return
+        if nested is None and dict(zip(self.axes, index)).get("state") in self.final_states:
             return
         with self.scope.at(key):
             entries = self._checked(nested or [], len(index))
@@ -110,6 +113,9 @@ def inline_entries(section: TableSection, scope: Scope, sign: int) -> Entries:
     rewards.read(section.rewards, _REWARDS)
 
     probabilities = _Reader(scope, order, sizes, default=0.0)
+    if section.final_states:
+        state = indexed_variable("state", section.states, sizes["state"])
+        probabilities.final_states = set(indices_of(state, section.final_states, f"{_KEY}.final_states").tolist())
     if order[-1] == "next_state":
         is_forbidden = sign * rewards.numbers == -np.inf
         if dimensions == 3:

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from itertools import permutations
+from typing import Any
+
+import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.config.model.probabilities import TOLERATED
@@ -27,6 +30,24 @@ def in_default_order(array: Array, order: Order) -> Array:
     return array.transpose([order.index(axis) for axis in DEFAULT_ORDER])
 
 
+def with_next_states_last(section: TableSection, probabilities: Any, rewards: Any, is_listed: bool) -> tuple[Any, Any]:
+    """The two, transposed if the probabilities are a matrix whose rows are the next states.
+
+    With one action the probabilities may lack its axis, as they always do in MATLAB if it is the last.
+    """
+    order = order_of(section)
+    shape: tuple[int, ...] = getattr(probabilities, "shape", ())
+    if len(shape) != 2 or order.index("state") < order.index("next_state"):
+        return probabilities, rewards
+    if is_listed:
+        raise InputError("these arrays have a row for each pair", "remove it", "model.table.order")
+    rows, columns = shape
+    if rows > columns:  # There are never more next states than pairs, so these rows are the pairs.
+        return probabilities, rewards
+    is_by_move = getattr(rewards, "shape", ()) == shape
+    return probabilities.T, rewards.T if is_by_move else rewards
+
+
 def fits(shape: Sequence[int], order: Order, reward_shape: Sequence[int]) -> bool:
     """Whether probabilities of this shape, in this order, go with the rewards."""
     sizes = dict(zip(order, shape))
@@ -39,7 +60,7 @@ def fits(shape: Sequence[int], order: Order, reward_shape: Sequence[int]) -> boo
 
 def sums_to_one(probabilities: Array, order: Order) -> bool:
     """Whether each row does, but for rows that are all 0."""
-    sums = probabilities.sum(axis=order.index("next_state"))
+    sums = np.asarray(probabilities.sum(axis=order.index("next_state")))
     return bool(sums.any() and ((abs(sums - 1) <= TOLERATED) | (sums == 0)).all())
 
 
