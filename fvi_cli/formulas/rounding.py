@@ -15,12 +15,47 @@ from fvi_cli.formulas.tree import Node, walk
 # within 2, in NumPy and in the C library that the compiled engine calls. scipy's special functions are less exact.
 _USUAL_ERROR = 2
 _OWN_ERRORS = dict.fromkeys((*STEPPED, *KINKED, "neg", "nonnegative"), 0)
-_OWN_ERRORS |= dict.fromkeys(("ndtr", "ndtri", "gammaln"), 4)
-_OWN_ERRORS |= dict.fromkeys(("betainc", "betaincinv", "gammainc", "gammaincc", "gammaincinv"), 32)
+_OWN_ERRORS |= {"ndtri": 8, "betaincinv": 32, "gammaincinv": 32}
+_INVERSE_OF = {"betaincinv": "betainc", "gammaincinv": "gammainc"}
+_UNDERFLOW = 1e-290  # Smaller probabilities lose their digits on the way.
+
+
+def _log_gamma_size(x: Any) -> Any:
+    return np.abs(OPERATIONS["gammaln"](x))
+
+
+def _distribution_error(op: str, args: list[Any]) -> Any:
+    """The relative error of a distribution function, in units of EPS.
+
+    Each is the exponential of a sum, so the rounding of that sum's terms becomes its own relative error. The factors
+    are at least four times the largest that a comparison with 50 digits has shown.
+    """
+    if op == "ndtr":
+        terms = 1 + args[0] ** 2
+        return 8 * terms
+    if op == "betainc":
+        a, b, x = args
+        terms = 1 + a * np.abs(np.log(x)) + b * np.abs(np.log1p(-x))
+        return 16 * (terms + _log_gamma_size(a) + _log_gamma_size(b) + _log_gamma_size(a + b))
+    a, x = args
+    terms = 1 + a * np.abs(np.log(x)) + x + _log_gamma_size(a)
+    return 256 * terms
+
+
+def _distribution_share(op: str, args: list[Any]) -> Any:
+    """The same as a share. At an end of the support the result is exactly 0 or 1."""
+    return EPS * np.nan_to_num(_distribution_error(op, args), posinf=0.0)
 
 
 def _own_error(op: str, args: list[Any], result: Any) -> Any:
     """What the operation adds by itself, were its arguments exact."""
+    if op in ("ndtr", "betainc", "gammainc", "gammaincc"):
+        share = _distribution_share(op, args)
+        if op == "ndtr":  # Its upper tail is 1 less the lower one, which is then small.
+            share = np.where(args[0] > 0, 4 * EPS, share)
+        return share * (np.abs(result) + _UNDERFLOW)
+    if op == "gammaln":  # It passes through 0 at 1 and at 2.
+        return 8 * EPS * np.maximum(np.abs(result), (args[0] != 1) & (args[0] != 2))
     share = _OWN_ERRORS.get(op, _USUAL_ERROR)
     if not share:
         return 0.0
@@ -28,6 +63,10 @@ def _own_error(op: str, args: list[Any], result: Any) -> Any:
     if op in ("add", "sub", "mul"):  # These are exact on whole numbers, up to 2^51.
         whole = (args[0] == np.rint(args[0])) & (args[1] == np.rint(args[1])) & (error < 1)
         return np.where(whole, 0.0, error)
+    if op in _INVERSE_OF:  # It solves an equation in the distribution function, and inherits that one's error.
+        *shape, p = args
+        missed = p * _distribution_share(_INVERSE_OF[op], [*shape, result])
+        return error + _passed_on(op, args, [*(None for _ in shape), missed], result)
     if op == "crra":  # It also divides, and its exponent 1 - gamma is rounded.
         exponent = np.nan_to_num(np.abs((1 - args[1]) * np.log(np.abs(args[0]))), posinf=0.0)
         return error * (1.5 + exponent / 4)

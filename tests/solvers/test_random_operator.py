@@ -142,3 +142,19 @@ def test_accuracy_adds_points():
     summary = fvi_cli.solve(config(2, "sobol", 16, accuracy=0.02)).summary
     assert len(summary["rounds"]) > 1 and summary["points"][0]["kind"] == "estimated"
     assert summary["points"][0]["value"] == pytest.approx(DRIFT_VALUE, abs=0.02)
+
+
+def test_replications_are_an_estimate_and_never_a_point():
+    """A rare event makes the answers far from normal, and five Sobol samples often agree."""
+    model = {"discount": 0.9, "states": {"s": {"values": [0]}}, "actions": {"a": {"values": [0]}}, "reward": "-e"}
+    model |= {"shocks": {"e": {"distribution": "binomial", "n": 1, "p": 0.01}}, "transition": {"s": "s"}}
+    config = {"model": model, "integration": {"method": "sobol"}, "bounds": {"replications": 5}}
+    rows = [row(fvi_cli.bounds(config, {"seed": seed}), "replications") for seed in range(6)]
+    assert {each["kind"] for each in rows} == {"estimated", None}
+    assert all(each["value"] > 0 if each["kind"] else "agree" in each["reason"] for each in rows)
+
+
+def test_a_truncated_normal_does_not_jump():
+    model = drift(1) | {"transition": {"x": {"distribution": "normal", "mean": "m", "sd": 0.3, "min": 0, "max": 1}}}
+    config = {"model": model, "approximator": {"method": "self"}, "integration": {"method": "monte_carlo", "nodes": 50}}
+    assert "needs bounds.constants" in row(fvi_cli.bounds(config), "rust_step")["reason"]

@@ -1,4 +1,8 @@
-"""Student's interval for a sampled method's mean answer, from runs that differ in their seed alone."""
+"""Student's interval for a sampled method's mean answer, from runs that differ in their seed alone.
+
+It has its stated coverage only if the answers are normally distributed. With a rare event they are far from that, and
+with Sobol's points most samples may even agree exactly. So the interval is an estimate.
+"""
 
 import math
 from dataclasses import replace
@@ -41,6 +45,10 @@ def replications(solution: Solution, options: Options, states: Array) -> Bound:
     answers = _answers(solution, count, states)
     mean = answers.mean(axis=0)
     deviation = answers.std(axis=0, ddof=1)
+    if not deviation.any():
+        return Bound(
+            "replications", "Student's t", "value", reason=f"all {count} samples agree, so they show no spread"
+        )
     radius = student_quantile(count - 1, (1 + options.confidence) / 2) * deviation / math.sqrt(count)
     width = float(2 * radius.max())
     return Bound(
@@ -48,8 +56,8 @@ def replications(solution: Solution, options: Options, states: Array) -> Bound:
         source=f"Student's t over {count} independent samples",
         quantity="value",
         value=width,
-        terms=(Term("sampling", width, Kind.STATISTICAL),),
-        note=f"a {options.confidence:.0%} interval for the method's mean answer; it does not cover bias",
+        terms=(Term("sampling", width, Kind.ESTIMATED),),
+        note=f"{options.confidence:.0%} for the mean of normal answers; it can miss bias and rare events",
         subject="the mean over samples",
         details={
             "lower": mean - radius,

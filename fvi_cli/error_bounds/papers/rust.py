@@ -111,7 +111,8 @@ def _jumps_with_the_state(model: Model) -> bool:
             return True
         if any(has_steps(parameter, names) for parameter in law.family.parameters):
             return True
-    return has_steps(model.payoff, names)
+    # The payoff would not do here: it also steps where a law is invalid, which is nowhere in a model that was solved.
+    return has_steps(model.reward, names) or model.allowed.uses(names)
 
 
 def _failed_hypothesis(operator: RandomOperator, plan: Plan, constants: Mapping[str, float]) -> str | None:
