@@ -10,10 +10,20 @@ from fvi_cli.arrays import EPS, Array
 
 
 class PairErrors(NamedTuple):
-    """For each pair of state and action: its reward's rounding error, and the share of its mass that is misplaced."""
+    """For each pair of state and action: its reward's rounding error, and the share of its mass that is misplaced.
+
+    Of that share, only the `unlisted` part can belong to a state that the pair's row does not list.
+    """
 
     reward: Array
     probability: Array
+    unlisted: Array
+
+    @classmethod
+    def of_rewards(cls, errors: Array) -> "PairErrors":
+        """Where the probabilities were read, and not computed."""
+        nothing = np.zeros(len(errors))
+        return cls(errors, nothing, nothing)
 
     def in_value(self, later_span: float) -> Array:
         """The error of reward plus discounted next value, where the latter has this span."""
@@ -91,7 +101,7 @@ class Table:
         indptr, entries = take_rows(self.indptr, rows)
         errors = None
         if self.errors:
-            errors = PairErrors(self.errors.reward[rows], self.errors.probability[rows])
+            errors = PairErrors(*(each[rows] for each in self.errors))
         return Table(
             first=starts(self.owners[rows], self.states),
             actions=self.actions[rows],

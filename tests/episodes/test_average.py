@@ -147,3 +147,31 @@ def test_a_gain_that_lies_far_away():
     rewards = np.column_stack((np.ones(count), np.zeros(count)))
     rewards[-1, 0] = 2
     assert encloses(fvi_cli.solve(average([sparse.identity(count), onward], rewards)), [2] * 5)
+
+
+@pytest.mark.parametrize("cost", [1e-24, 1, 1e5])
+def test_a_long_queue(cost):
+    """It is served twice as fast as it fills, so its length is geometric, with E s^2 = 3."""
+    model = {
+        "objective": "minimize",
+        "states": {"s": {"min": 0, "max": 5000, "step": 1}},
+        "actions": {"k": {"values": [0, 1]}},
+        "shocks": {"m": {"distribution": "discrete", "values": [-1, 0, 1]}},
+        "reward": f"{cost} * s^2",
+        "transition": {"s": "min(max(s + m, 0), 5000)"},
+    }
+    model["shocks"]["m"]["probabilities"] = ["0.3 + 0.1 * k", "0.5 - 0.1 * k", 0.2]
+    summary = fvi_cli.solve({"model": model, "criterion": "average"}).summary
+    point = summary["points"][0]
+    assert point["lower"] <= 3 * cost <= point["upper"] < point["lower"] * (1 + 1e-3)
+    assert (point["kind"], summary["warnings"]) == ("proved", [])
+
+
+def test_too_many_moves_are_refused_before_they_are_listed(monkeypatch):
+    listed = []
+    monkeypatch.setattr("fvi_cli.progress.report", listed.append)
+    model = {"states": {"x": {"min": 0, "max": 99_999, "step": 1}}, "actions": {"a": {"like": "x"}}}
+    model |= {"reward": "-abs(x - a)", "transition": {"x": "a"}}
+    with pytest.raises(fvi_cli.InputError, match="do not fit in memory"):
+        fvi_cli.solve({"model": model, "criterion": "average"})
+    assert not [text for text in listed if "listing" in text]

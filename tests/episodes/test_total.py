@@ -244,3 +244,38 @@ def test_a_saved_policy_that_never_arrives_gets_no_tight_bound():
     arrays = dict(np.load(folder / "solution.npz"))
     np.savez(folder / "solution.npz", **(arrays | {"actions": 0 * arrays["actions"]}))
     assert fvi_cli.bounds(folder).summary["best"]["value_loss"]["value"] >= 0.88  # the value at 19
+
+
+def test_a_chance_that_rounds_to_nothing_counts():
+    """From 0 the move to 2 has the chance 1e-17, which 1 + 1e-17 - 1 loses. It pays 1e20, so it is worth 1,000."""
+    rare = "(x == 0) * (1 + (x + 1) * 1e-17 - 1)"
+    model = {
+        "discount": "x < 1",
+        "states": {"x": {"values": [0, 1, 2]}},
+        "actions": {"a": {"values": [0]}},
+        "reward": "where(x == 2, 1e20, 1)",
+        "transition": {"x": {"distribution": "discrete", "values": [1, 2], "probabilities": [f"1 - {rare}", rare]}},
+    }
+    point = fvi_cli.solve(model).summary["points"][0]
+    assert point["lower"] <= 1002 <= point["upper"]
+
+
+@pytest.mark.parametrize("cost", [1e-24, 1, 1e5])
+def test_a_mean_time_to_failure_of_1e12(cost):
+    """Twelve units fail in a row. The time from n to n + 1 is (1 + repair * the time before) / failure."""
+    times = [20.0]
+    for _ in range(11):
+        times.append((1 + 0.5 * times[-1]) / 0.05)
+    model = {
+        "discount": "n < 12",
+        "states": {"n": {"min": 0, "max": 12, "step": 1}},
+        "actions": {"a": {"values": [0, 1]}},
+        "shocks": {"m": {"distribution": "discrete", "values": [-1, 0, 1]}},
+        "reward": f"{cost} * (n < 12)",
+        "transition": {"n": "max(min(n + m, 12), 0)"},
+    }
+    model["shocks"]["m"]["probabilities"] = ["0.5 - 0.05 * a", "0.45 + 0.05 * a", 0.05]
+    summary = fvi_cli.solve(model).summary
+    point = summary["points"][0]
+    assert point["lower"] <= cost * sum(times) <= point["upper"] < point["lower"] * (1 + 1e-9)
+    assert (point["kind"], summary["warnings"]) == ("proved", [])

@@ -11,9 +11,10 @@ from fvi_cli.integration.rules import LEFT_OUT_PROBABILITY, cut_shocks
 from fvi_cli.model.model import Model
 from fvi_cli.model.table import Table
 from fvi_cli.solvers.drivers.base import Driver
+from fvi_cli.solvers.drivers.tolerance import is_as_good_as_asked, scaled_down
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.build import build_operator
-from fvi_cli.solvers.plan import AVERAGE, TOTAL, Plan
+from fvi_cli.solvers.plan import AVERAGE, DEFAULT_TOLERANCE, TOTAL, Plan
 from fvi_cli.solvers.solution import Solution
 from fvi_cli.solvers.undiscounted import average, total
 from fvi_cli.solvers.undiscounted.closed import FAINT, closed, is_faint
@@ -58,7 +59,7 @@ def _no_total(operator: Operator, error: NoTotal) -> InputError:
 
 def _with_status(solution: Solution, answer: Answer) -> Solution:
     settings = solution.plan.settings
-    tolerance = settings.tolerance_or_default
+    tolerance = solution.used_tolerance
     gap = solution.gap
     if gap <= tolerance and answer.finished:
         return solution
@@ -70,14 +71,16 @@ def _with_status(solution: Solution, answer: Answer) -> Solution:
             fix += ", or use solver.method: auto"
         return replace(solution, status="not_converged", message=f"{cause}: {figures}\n  Fix: {fix}")
     is_ours = settings.tolerance is None or settings.lenient
-    if is_ours and gap <= _TOLERABLE_GAP * max(norm(solution.values), 1.0):
+    if is_ours and is_as_good_as_asked(settings, gap, solution.values):
+        return solution
+    if is_ours and gap <= _TOLERABLE_GAP * max(norm(solution.values), tolerance / DEFAULT_TOLERANCE):
         return replace(solution, warnings=(f"rounding keeps the gap at {gap:.2g}, above the tolerance {tolerance:g}",))
     fix = "raise solver.tolerance" if math.isfinite(gap) else "use a discount just below 1"
     cause = "some policies take so long to arrive that rounding adds up"
     return replace(solution, status="not_converged", message=f"cannot converge: {cause}; {figures}\n  Fix: {fix}")
 
 
-def _solution(operator: Operator, plan: Plan, answer: Answer) -> Solution:
+def _solution(operator: Operator, plan: Plan, answer: Answer, tolerance: float) -> Solution:
     own = slice(operator.size)  # A closed table may have one state more.
     if len(answer.values) < operator.size or not np.isfinite(answer.values).all():
         raise SolveError(
@@ -94,6 +97,7 @@ def _solution(operator: Operator, plan: Plan, answer: Answer) -> Solution:
         iterations=answer.iterations,
         gap=answer.proof.gap,
         method=answer.method,
+        tolerance=tolerance,
         bias=None if answer.bias is None else answer.bias[own],
         proof=answer.proof,
     )
@@ -120,7 +124,9 @@ class _Undiscounted(Driver):
 
     def solve_on(self, operator: Operator, plan: Plan) -> Solution:
         with np.errstate(all="ignore"):
-            return _solution(operator, plan, self._answer(operator, plan))
+            assert operator.table is not None
+            tolerance = scaled_down(plan.settings, norm(operator.table.rewards))
+            return _solution(operator, plan, self._answer(operator, plan.with_settings(tolerance=tolerance)), tolerance)
 
     def _answer(self, operator: Operator, plan: Plan) -> Answer:
         raise NotImplementedError
@@ -186,7 +192,7 @@ def proof_of(solution: Solution) -> Proof:
     if (policy < 0).any():
         return Proof(math.inf, math.inf)
     lost = _left_out(operator)
-    settings = solution.plan.settings
+    settings = replace(solution.plan.settings, tolerance=solution.used_tolerance)
     if solution.bias is not None:
         return average.prove_average(table, Gains(values, extended(solution.bias, 0.0), policy), lost, settings)
     try:

@@ -73,11 +73,17 @@ def _discount_errors(model: Model, values: Values, chances: Array, misplaced: Ar
     return (chances * own + misplaced * (discounts + mean)).sum(axis=1)
 
 
+def _unlisted(model: Model, values: Values, chances: Array, misplaced: Array | float) -> Array:
+    """The mass that rounding may have taken from a draw that now has none, or moved to or from the episode's end."""
+    discount_errors = np.nan_to_num(model.rounding(model.varying_discount, values))
+    return np.where(chances > 0, (chances + misplaced) * discount_errors, 2 * misplaced).sum(axis=1)
+
+
 def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> PairErrors:
     """For each state and action: the error of its mean reward, and of its probabilities."""
     draws = _draws_to_try(model, rule, len(states))
     additions = len(rule) if model.reward.uses(rule.points) else 1
-    errors = PairErrors(np.zeros(len(states)), np.zeros(len(states)))
+    errors = PairErrors(*np.zeros((3, len(states))))
     for rows in blocks(len(states), len(draws)):
         values = model.values(states[rows, None], actions[rows, None]) | dict(draws.points)
         shape = (rows.stop - rows.start, len(draws))
@@ -86,7 +92,9 @@ def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> Pair
         if not model.weight.names:
             errors.reward[rows] = np.broadcast_to(own, shape) @ draws.weights
             if model.varying_discount.names:
-                errors.probability[rows] = _discount_errors(model, values, np.broadcast_to(draws.weights, shape), 0.0)
+                chances = np.broadcast_to(draws.weights, shape)
+                errors.probability[rows] = _discount_errors(model, values, chances, 0.0)
+                errors.unlisted[rows] = _unlisted(model, values, chances, 0.0)
             continue
         with np.errstate(all="ignore"):
             weights = np.broadcast_to(evaluate(model.weight, values) * draws.weights, shape)
@@ -98,6 +106,7 @@ def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> Pair
         deviations = np.abs(rewards - (chances * rewards).sum(axis=1, keepdims=True))
         errors.reward[rows] = (np.where(chances > 0, own, 0.0) * chances + misplaced * deviations).sum(axis=1)
         errors.probability[rows] = np.minimum(misplaced.sum(axis=1), 1.0)
+        errors.unlisted[rows] = _unlisted(model, values, chances, misplaced)
         if model.varying_discount.names:
             errors.probability[rows] = _discount_errors(model, values, chances, misplaced)
     tail = tail_allowance(model)

@@ -11,9 +11,9 @@ from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import Recursion
-from fvi_cli.model.table import PairErrors, Table, lacking
+from fvi_cli.model.table import PairErrors, Table, lacking, take_rows
 from fvi_cli.solvers import failures
-from fvi_cli.solvers.chain import Chain
+from fvi_cli.solvers.chain import Chain, Rows
 from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.tables import ArrayTables
 from fvi_cli.solvers.engines.choice import like, table_engine
@@ -61,12 +61,13 @@ class TableOperator(Operator):
         if failed.any():
             raise failures.undefined(model, self.rule, states[failed.argmax()], actions[failed.argmax()])
         discounts = np.where(is_final, 0.0, model.at(model.varying_discount, states, actions))
-        errors = model.rounding(model.varying_discount, model.values(states, actions)) + EPS * discounts
+        own_errors = np.where(is_final, 0.0, model.rounding(model.varying_discount, model.values(states, actions)))
+        unlisted = own_errors + np.abs(1 - discounts - lacking(1 - discounts))
         reward_errors = table.errors.reward if table.errors else np.zeros(len(states))
         return replace(
             table,
             data=data * table.per_entry(discounts),
-            errors=PairErrors(reward_errors, np.where(is_final, 0.0, errors)),
+            errors=PairErrors(reward_errors, unlisted + EPS * discounts, unlisted),
             ending=lacking(1 - discounts) + discounts * ending,
             done=None,
         )
@@ -107,13 +108,18 @@ class TableOperator(Operator):
         self._kernels.restore()
 
     def chain(self, policy: Array) -> Chain:
-        return self._chain(policy, temporary=False)
+        return self._chain(policy, self._kernels.rows(policy, temporary=False))
 
     def temporary_chain(self, policy: Array) -> Chain:
-        return self._chain(policy, temporary=True)
+        return self._chain(policy, self._kernels.rows(policy, temporary=True))
 
-    def _chain(self, policy: Array, temporary: bool) -> Chain:
-        rows = self._kernels.rows(policy, temporary)
+    def chain_of_pairs(self, owners: Array, actions: Array) -> Chain:
+        pairs = table_rows(self.model, self.table, owners, actions)
+        indptr, entries = take_rows(self.table.indptr, pairs)
+        rows = Rows(indptr, self.table.indices[entries], self.table.data[entries])
+        return replace(self._chain(pairs, rows), mean=rows.multiplier(self.size), solve_banded=None)
+
+    def _chain(self, policy: Array, rows: Rows) -> Chain:
         return Chain(
             rewards=self.table.rewards[policy],
             discount=self.recursion.discount,
@@ -160,7 +166,7 @@ class TableOperator(Operator):
     @cached_property
     def _largest_errors(self) -> PairErrors:
         assert self.table.errors is not None
-        return PairErrors(self.table.errors.reward.max(), self.table.errors.probability.max())
+        return PairErrors(*(each.max() for each in self.table.errors))
 
 
 def table_rows(model: Model, table: Table, states: Array, actions: Array) -> Array:

@@ -24,6 +24,9 @@ from fvi_cli.solvers.engines.staging import Staged
 from fvi_cli.solvers.operators.rounding import pair_errors
 
 _BLOCK_ENTRIES = 1 << 19
+_SAMPLED_PAIRS = 100_000
+_FEWEST_ALLOWED = 20  # among those, for the sample to be trusted
+_SAMPLE_MARGIN = 2  # A table is refused ahead if a sample says that it is this many times too large.
 _BYTES_PER_ENTRY = 60  # with the copies that solving makes
 
 
@@ -35,6 +38,7 @@ class _Block(NamedTuple):
     rewards: Array
     reward_errors: Array
     probability_errors: Array
+    unlisted: Array
     ending: Array
     lengths: Array
     indices: Array
@@ -89,6 +93,12 @@ def _joint(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Arr
     return index.reshape(count, -1), weight.reshape(count, -1)
 
 
+def _refuse_unless_they_fit(entries: float) -> None:
+    if _BYTES_PER_ENTRY * entries > machine.memory():
+        cause = f"its moves must be listed, and there are over {entries:,.0f}, which do not fit in memory"
+        raise InputError(cause, "give the states or the actions fewer values, or use a discount", "model.states")
+
+
 class _Tabulation:
     def __init__(self, model: Model, states: Array, rewards: list[_Part], moves: list[_Part]) -> None:
         self.model = model
@@ -110,10 +120,10 @@ class _Tabulation:
             joint = _joint(joint, part.moves(owners, actions))
         return joint
 
-    def _block(self, pairs: slice) -> _Block | None:
+    def _block(self, pairs: Array) -> _Block | None:
         """The allowed ones among these pairs, which are numbered by state and then by choice."""
         model = self.model
-        owners, choices = np.divmod(np.arange(pairs.start, pairs.stop), model.choice_count)
+        owners, choices = np.divmod(pairs, model.choice_count)
         terms = np.empty((0, len(owners)))
         for part in self.rewards:
             terms = np.vstack((terms, part.rewards(owners, model.choice_rows[choices])))
@@ -142,30 +152,37 @@ class _Tabulation:
             terms.sum(axis=0),
             reward_errors=adding_up + sum(each.reward for each in errors),
             probability_errors=np.sum([each.probability for each in errors], axis=0),
+            unlisted=np.sum([each.unlisted for each in errors], axis=0),
             ending=self.lost.rewards(owners, actions) if self.lost else np.empty(0),
             lengths=np.bincount(keys // size),
             indices=(keys % size).astype(np.int32),
             data=np.bincount(which, weight[possible]),
         )
 
+    def _sampled_entries(self, count: int, width: int) -> float:
+        """About how many entries all `count` pairs have, from a sample of them."""
+        size = min(_SAMPLED_PAIRS, max(_BLOCK_ENTRIES // width, 1))
+        block = self._block(np.sort(np.random.default_rng(0).integers(count, size=size)))
+        if block is None or len(block.owners) < min(_FEWEST_ALLOWED, size):
+            return 0.0
+        return (len(block.data) + len(block.owners)) * count / size
+
     def _blocks(self) -> list[_Block]:
         model = self.model
         joint_width = math.prod(part.width for part in self.moves) * model.exogenous_count
         width = max(joint_width, *(part.staged.successors for part in self.moves))
         count = len(self.states) * model.choice_count
+        if _BYTES_PER_ENTRY * count * (joint_width + 1) > machine.memory():
+            _refuse_unless_they_fit(self._sampled_entries(count, width) / _SAMPLE_MARGIN)
         found = []
         entries = 0
         for pairs in blocks(count, width, _BLOCK_ENTRIES):
             progress.report(f"listing the moves: {pairs.start / count:.0%}")
-            block = self._block(pairs)
+            block = self._block(np.arange(pairs.start, pairs.stop))
             if block:
                 found.append(block)
                 entries += len(block.data) + len(block.owners)
-            if _BYTES_PER_ENTRY * entries > machine.memory():
-                cause = f"its moves must be listed, and there are over {entries:,}, which do not fit in memory"
-                raise InputError(
-                    cause, "give the states or the actions fewer values, or use a discount", "model.states"
-                )
+            _refuse_unless_they_fit(entries)
         return found
 
     def table(self) -> Table:
@@ -178,6 +195,8 @@ class _Tabulation:
         has_no_action = np.diff(first) == 0
         if has_no_action.any():
             raise failures.stuck(self.model, self.states[has_no_action.argmax()])
+        ending = lacking(whole.ending)
+        dropped = np.abs(whole.ending - ending) if self.lost else 0.0
         return Table(
             first,
             whole.choices,
@@ -185,8 +204,8 @@ class _Tabulation:
             np.append(0, np.cumsum(whole.lengths)),
             whole.indices,
             whole.data,
-            PairErrors(whole.reward_errors, whole.probability_errors),
-            ending=lacking(whole.ending) if self.lost else None,
+            PairErrors(whole.reward_errors, whole.probability_errors + dropped, whole.unlisted + dropped),
+            ending=ending if self.lost else None,
             additions=sum(len(part.rule) + 1 for part in self.moves),
         )
 

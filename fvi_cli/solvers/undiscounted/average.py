@@ -32,14 +32,16 @@ _CHECK_EVERY = 2  # sweeps
 _PATIENCE = 0.02  # A policy's residual is reduced to this share of the step's.
 _STEP_GAIN = 0.5  # Sweeps give way to exact solves once steps leave more than this share of the span,
 _SLOW_STEPS = 3  # this many times.
+_CORRECTIONS = 2  # The first mends a bias that does not suit the components, and the second its rounding.
 _FINEST_WIDTH = 8 * EPS  # Relative to the values. A smaller span of a step is only rounding.
 _FINEST_MEAN = 64 * EPS  # Relative to h. Its long-run mean is not sought more closely.
 
 
-def _ceiling(table: Table, gain: Array, bias: Array, left_out: float, settings: Settings, solves: bool) -> Proof:
+def _ceiling(table: Table, gain: Array, bias: Array, left_out: float, settings: Settings) -> Proof:
     """Only `above` and the loops of the proof are set.
 
-    Unless it `solves` the end components, the bias must suit them.
+    Rewards r and r + P h - h have the same average under every policy. So where the bias h leaves the latter too high,
+    the problem with those rewards is solved for a correction to h. Added to h, it would be lost to rounding.
     """
     enough = settings.tolerance_or_default
     rows = gains.gain_ceilings(table, bias, left_out)
@@ -47,11 +49,17 @@ def _ceiling(table: Table, gain: Array, bias: Array, left_out: float, settings: 
     if everywhere <= enough:
         return Proof(everywhere, 0.0)
     components = end_components(table, np.arange(len(rows)))
-    rows = rows[components.rows]
     owners = table.owners[components.rows]
-    if solves and (rows - gain[owners]).max() > enough / 2:
-        inside = gains.solve_components(table, components, None, most_policies(table))
-        rows = gains.gain_ceilings(inside.table, inside.found.bias, left_out)
+    for _ in range(_CORRECTIONS):
+        if (rows[components.rows] - gain[owners]).max() <= enough / 2:
+            break
+        inside = gains.solve_components(
+            replace(table, rewards=rows, errors=_unpaid(table).errors), components, None, most_policies(table)
+        )
+        corrected = gains.gain_ceilings(inside.table, inside.found.bias, left_out)
+        if np.isfinite(corrected).all():
+            rows[components.rows] = corrected
+    rows = rows[components.rows]
     above = float(rows.max() - gain.min())
     if above > enough:
         by_label = np.full(table.states, -np.inf)
@@ -69,7 +77,7 @@ def _unpaid(table: Table) -> Table:
 
 
 def _with_the_policy(best: Proof, table: Table, found: gains.Gains, left_out: float, settings: Settings) -> Proof:
-    own = _ceiling(negated_chain(table, found.policy), -found.gain, -found.bias, left_out, settings, solves=False)
+    own = _ceiling(negated_chain(table, found.policy), -found.gain, -found.bias, left_out, settings)
     noise = EPS * norm(found.gain)
     if len(own.loops) and not len(best.loops):  # Otherwise the policy's closed classes lie within those loops.
         best = Proof(best.above, 0.0, found.policy[own.loops], own.labels)
@@ -79,7 +87,7 @@ def _with_the_policy(best: Proof, table: Table, found: gains.Gains, left_out: fl
 def prove_average(table: Table, found: gains.Gains, left_out: float, settings: Settings) -> Proof:
     if not np.isfinite(found.bias).all():
         return Proof(math.inf, math.inf)
-    best = _ceiling(table, found.gain, found.bias, left_out, settings, solves=True)
+    best = _ceiling(table, found.gain, found.bias, left_out, settings)
     return _with_the_policy(best, table, found, left_out, settings)
 
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fvi_cli.arrays import EPS, Array, norm, span
+from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.model.table import Table
-from fvi_cli.solvers.undiscounted.closed import drift, precision, reward_errors
+from fvi_cli.solvers.undiscounted.closed import drift, misplacement, precision, reward_errors
 from fvi_cli.solvers.undiscounted.graph import Components, end_components, state_graph, strong_components
 from fvi_cli.solvers.undiscounted.merging import STOP, by_group, leaving_chances, merge
 from fvi_cli.solvers.undiscounted.shortest_path import ShortestPath
@@ -40,24 +40,23 @@ class _Attempt:
         moved = drift(table, self.base)
         # What each row's inequality lacks before any lift, with all the rounding that could hide in it.
         self.excess = table.rewards + moved.mean + reward_errors(table) + precision(table) * moved.size
+        self.excess += misplacement(table, self.base, problem.left_out)
         self.excess[problem.resting.rows] = -np.inf
-
-    def _misplaced(self, lift_span: float = 0.0) -> Array | float:
-        """Probability that may belong to any state at all."""
-        table = self.problem.table
-        misplaced = self.problem.left_out + (table.errors.probability if table.errors else 0.0)
-        return misplaced * (span(self.base) + lift_span)
 
     def holds(self, lift: Array) -> bool:
         table = self.problem.table
         moved = drift(table, lift)
-        rows_hold = self.excess + (moved.mean + precision(table) * moved.size + self._misplaced(span(lift))) <= 0
+        rows_hold = (
+            self.excess
+            + (moved.mean + precision(table) * moved.size + misplacement(table, lift, self.problem.left_out))
+            <= 0
+        )
         return bool(rows_hold.all() and (lift >= self.problem.stop_rewards - self.base).all())
 
     def by_scaling(self) -> Array | None:
         """Where every step costs something, or every step earns something, the value itself counts the steps left."""
         size = np.abs(self.base)
-        needs = self.excess + self._misplaced()
+        needs = self.excess
         lacking = needs > 0
         falls = -drift(self.problem.table, size).mean[lacking]
         if not (falls > 0).all():
@@ -69,7 +68,7 @@ class _Attempt:
         problem = self.problem
         table = problem.table
         chances = leaving_chances(table, self.labels)
-        needs = self.excess + 2 * self._misplaced()
+        needs = self.excess + misplacement(table, self.base, problem.left_out)  # The lift adds errors of its own.
         if (needs[chances == 0] > 0).any():
             return None
         residual = np.max(needs[chances > 0] / chances[chances > 0], initial=0.0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fvi_cli.arrays import EPS, Array, blocks
+from fvi_cli.arrays import EPS, Array, blocks, span
 from fvi_cli.model.table import PairErrors, Table
 
 FAINT = 1e-250  # A move that is less likely is left out. Some distributions use such probabilities for 0.
@@ -84,6 +84,23 @@ def drift(table: Table, v: Array, ignoring: float = 0.0) -> Drift:
         found.mean[rows] = np.add.reduceat(terms, edges[:-1] - edges[0])
         found.size[rows] = np.add.reduceat(np.abs(terms), edges[:-1] - edges[0])
     return found
+
+
+def misplacement(table: Table, v: Array, left_out: float) -> Array:
+    """For each row, how far the errors of its probabilities can move the mean of v.
+
+    Mass that moves among the row's own successors counts only by how far their values are from the state's. So a long
+    queue is not charged in every row for the distance between its two ends.
+    """
+    errors = table.errors
+    if errors is None or not errors.probability.any():
+        return np.full(len(table.rewards), left_out * span(v))
+    successors = v.take(table.indices)
+    own = v.take(table.owners)
+    above = np.maximum.reduceat(successors, table.indptr[:-1]) - own
+    below = own - np.minimum.reduceat(successors, table.indptr[:-1])
+    reach = np.maximum(above, 0.0) + np.maximum(below, 0.0)
+    return errors.probability * reach + (errors.unlisted + left_out) * span(v)
 
 
 def negated_chain(table: Table, policy: Array) -> Table:

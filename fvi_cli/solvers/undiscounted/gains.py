@@ -14,7 +14,7 @@ from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.clock import library
 from fvi_cli.model.table import Table
 from fvi_cli.solvers.chain import Rows
-from fvi_cli.solvers.undiscounted.closed import drift, precision, reward_errors
+from fvi_cli.solvers.undiscounted.closed import drift, misplacement, precision, reward_errors
 from fvi_cli.solvers.undiscounted.graph import (
     Components,
     approaching,
@@ -193,6 +193,5 @@ def solve_components(table: Table, components: Components, start: Array | None, 
 def gain_ceilings(table: Table, bias: Array, left_out: float) -> Array:
     """For each row, r + P h - h at most. A policy that keeps to some rows gains no more than the largest of theirs."""
     moved = drift(table, bias)
-    misplaced = left_out + (table.errors.probability if table.errors else 0.0)
-    errors = reward_errors(table) + precision(table) * moved.size + misplaced * np.ptp(bias)
+    errors = reward_errors(table) + precision(table) * moved.size + misplacement(table, bias, left_out)
     return table.rewards + moved.mean + errors

@@ -60,7 +60,7 @@ def merge(table: Table, labels: Array, stop_rewards: Array) -> Merged:
         indptr=indptr,
         indices=indices,
         data=data,
-        errors=PairErrors(errors[order], np.zeros(len(order))),
+        errors=PairErrors.of_rewards(errors[order]),
         additions=2 * (table.additions + table.widest),
     )
     return Merged(merged, labels, origins)

@@ -202,7 +202,7 @@ class Entries:
         rewards = self._sum_by_row(self.rewards * self.data)
         sizes = self._sum_by_row(np.abs(self.rewards) * self.data)
         roundings = np.diff(self.indptr) + 2
-        return rewards, PairErrors(reward=EPS * sizes * roundings, probability=np.zeros(len(sizes)))
+        return rewards, PairErrors.of_rewards(EPS * sizes * roundings)
 
     def _repeated_pairs(self, pair_numbers: Array) -> list[Fault]:
         rows = np.flatnonzero(pair_numbers[1:] == pair_numbers[:-1])

@@ -158,7 +158,7 @@ class _Exits:
         if not isinstance(terminal, Node):
             return errors
         if errors is None:
-            errors = PairErrors(np.zeros(len(self.table.rewards)), np.zeros(len(self.table.rewards)))
+            errors = PairErrors.of_rewards(np.zeros(len(self.table.rewards)))
         reward_errors = errors.reward.copy()
         reward_errors[rows] = self.model.rounding(terminal, self.model.values(self.states[pays]))
         return errors._replace(reward=reward_errors)
