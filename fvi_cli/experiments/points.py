@@ -65,17 +65,16 @@ def _choices(solution: Solution, remaining: int, states: Array, actions: Array) 
     model = solution.model
     mixed = MixedActions.from_rows(model, actions)
     values = operator.choice_values(solution.values_with(remaining - 1), states, actions)
+    rows = mixed.pairs(slice(None)).reshape(len(states), model.choice_count, -1)
     found: list[list[dict[str, Any]]] = [[] for _ in states]
-    for choice in range(model.choice_count):
-        rows = mixed.actions_of(choice)
-        for i in np.flatnonzero(values[:, choice] > -np.inf):
-            found[i].append(
-                {
-                    "action": model.named(model.actions, rows[i]),
-                    "value": model.sign * values[i, choice],
-                    "probability": mixed.probabilities[i, choice],
-                }
-            )
+    for i, choice in zip(*np.nonzero(values > -np.inf)):
+        found[i].append(
+            {
+                "action": model.named(model.actions, rows[i, choice]),
+                "value": model.sign * values[i, choice],
+                "probability": mixed.probabilities[i, choice],
+            }
+        )
     return found
 
 

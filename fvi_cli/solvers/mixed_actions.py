@@ -4,12 +4,15 @@ As a row of numbers, that is the likeliest actions, then the probabilities, then
 whatever reads only the first columns, as it would without taste shocks, sees the likeliest actions.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from fvi_cli.arrays import Array
+from fvi_cli.arrays import Array, blocks
 from fvi_cli.model.model import Model
+
+_BLOCK_PAIRS = 1024  # enough to make the overhead of a call small
 
 
 def row_width(model: Model) -> int:
@@ -42,6 +45,18 @@ class MixedActions(NamedTuple):
         choices = np.broadcast_to(choices, states.shape)
         return np.column_stack((self.model.choice_rows[choices], self.controls[states, choices]))
 
+    def pairs(self, choices: slice) -> Array:
+        """Plain rows of actions for some choices, by state and then by choice."""
+        controls = self.controls[:, choices]
+        finite = np.broadcast_to(self.model.choice_rows[choices], (*controls.shape[:2], len(self.model.choices)))
+        return np.concatenate((finite, controls), axis=-1).reshape(-1, len(self.model.actions))
+
+    def choice_blocks(self, states: Array) -> Iterator[tuple[slice, Array]]:
+        """Blocks of choices, each with the states that go with its `pairs`. Many states get one choice at a time."""
+        for choices in blocks(self.model.choice_count, len(states), _BLOCK_PAIRS):
+            count = choices.stop - choices.start
+            yield choices, states if count == 1 else np.repeat(states, count, axis=0)
+
     def rows(self) -> Array:
         likeliest = self.actions_of(self.probabilities.argmax(axis=1))
         return np.column_stack((likeliest, self.probabilities, self.controls.reshape(len(likeliest), -1)))
@@ -54,8 +69,9 @@ class MixedActions(NamedTuple):
     def confined(self, states: Array) -> "MixedActions":
         """With each choice's continuous actions moved inside their limits."""
         controls = np.empty(self.controls.shape)
-        for choice in range(self.model.choice_count):
-            controls[:, choice] = self.model.confine(states, self.actions_of(choice))[:, len(self.model.choices) :]
+        for choices, repeated in self.choice_blocks(states):
+            confined = self.model.confine(repeated, self.pairs(choices))
+            controls[:, choices] = confined[:, len(self.model.choices) :].reshape(controls[:, choices].shape)
         return self._replace(controls=controls)
 
     def draw(self, rng: np.random.Generator) -> Array:

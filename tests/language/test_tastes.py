@@ -142,3 +142,9 @@ def test_the_stationary_distribution_mixes_the_choices():
 )
 def test_bad_input_is_explained(changes, says):
     assert says in refusal(simple(**changes))
+
+
+def test_very_many_choices():
+    model = {"taste_shocks": 1, "discount": 0.9, "states": {"x": {"values": [0, 1]}}, "transition": {"x": "x"}}
+    model |= {"actions": {"a": {"min": 1, "max": 20_000, "step": 1}}, "reward": "log(a)"}
+    assert fvi_cli.solve(model).value(x=0) == pytest.approx(10 * np.log(20_000 * 20_001 / 2))

@@ -108,6 +108,10 @@ class Operator:
     def chain(self, policy: Array) -> Chain:
         raise NotImplementedError
 
+    def chain_of_pairs(self, owners: Array, actions: Array) -> Chain:
+        """The same with a row for each of these nodes' indices and rows of actions. A node may have several."""
+        raise NotImplementedError
+
     def temporary_chain(self, policy: Array) -> Chain:
         """A `chain` that holds only until the next call of this method or of `improve`, and so may be cheaper."""
         return self.chain(policy)
@@ -140,6 +144,10 @@ class Operator:
         size_before = norm(v[np.isfinite(v)])
         size_after = norm(step.values[np.isfinite(step.values)])
         return EPS * ((self.terms + 3) * self.recursion.modulus * size_before + 2 * size_after)
+
+    def shortfall(self, v: Array, values: Array, actions: Array) -> float:
+        """About how much a step from v lost at its nodes, beyond its slack, through a shortcut of this operator's."""
+        return 0.0
 
     # At any states
 

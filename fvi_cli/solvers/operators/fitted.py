@@ -138,7 +138,7 @@ class FittedOperator(Operator):
     def _dead_by_rounding(self) -> Array:
         return dead_by_rounding(self.model, self.approximator.poles, self.states)
 
-    def _with_ruin(self, v: Array, prepared: Prepared, actions: Array, values: Array) -> Array:
+    def _with_ruin(self, v: Array, states: Array, prepared: Prepared, actions: Array, values: Array) -> Array:
         """The values of these actions, with minus infinity for those that can lead exactly onto a pole.
 
         The engines see a finite value there. It is so low that the search avoids it wherever it can.
@@ -148,6 +148,8 @@ class FittedOperator(Operator):
             return values
         if prepared is vars(self).get("prepared"):
             values[self._dead_by_rounding] = -np.inf
+        else:
+            values[dead_by_rounding(self.model, approximator.poles, states)] = -np.inf
         is_ruin = mix(self.model.chain_matrix, approximator.rising_from_poles(v) * 1.0)
         near = np.flatnonzero(self.kernels.mean(is_ruin, prepared, np.ascontiguousarray(actions)) > 0)
         if len(near):
@@ -177,7 +179,7 @@ class FittedOperator(Operator):
             row = int(failed.argmax())
             raise failures.undefined(self.model, self.rule, states[row], self.actions(step.policy)[row])
         with np.errstate(all="ignore"):
-            return step._replace(values=self._with_ruin(v, prepared, self.actions(step.policy), step.values))
+            return step._replace(values=self._with_ruin(v, states, prepared, self.actions(step.policy), step.values))
 
     def _search(
         self, mixed: Array, states: Array, prepared: Prepared, policy: Array | None, effort: Effort, globally: bool
@@ -292,36 +294,42 @@ class FittedOperator(Operator):
             strides = strides + np.abs(np.gradient(controls, axis=0))
         return np.column_stack((actions, strides))
 
-    def _rows(self, actions: Array) -> Rows:
-        index, weight = self.array.stencils(self.prepared, actions)
+    def _rows(self, prepared: Prepared, actions: Array) -> Rows:
+        index, weight = self.array.stencils(prepared, actions)
         width = index.shape[1]
         if math.isnan(weight.sum()):  # Only a dead node's action can fail here, and its row does not matter.
             weight[np.isnan(weight).any(axis=1)] = 0.0
-        return Rows(np.arange(self.size + 1, dtype=np.int32) * width, index.ravel(), weight.ravel())
+        return Rows(np.arange(len(actions) + 1, dtype=np.int32) * width, index.ravel(), weight.ravel())
 
-    def _fresh_mean(self, actions: Array, mixed: Array) -> Array:
+    def _fresh_mean(self, prepared: Prepared, actions: Array, mixed: Array) -> Array:
         """The mean at each node, straight from the formulas."""
         choice_count = self.model.choice_count
         if self.staged.shares_means and 4 * choice_count * self.model.exogenous_count <= self.size:
-            pairs = self.prepared.exogenous * choice_count + self._choice_index(actions)
+            pairs = prepared.exogenous * choice_count + self._choice_index(actions)
             means = self.kernels.mean(mixed, *self._distinct_pairs)[pairs]
         else:
-            means = self.kernels.mean(mixed, self.prepared, actions)
+            means = self.kernels.mean(mixed, prepared, actions)
         if math.isnan(means.sum()):
             np.nan_to_num(means, copy=False)
         return means
 
     def chain(self, policy: Array) -> Chain:
-        actions = np.ascontiguousarray(self.actions(policy))
-        entries = self.size * self.staged.successors * self.approximator.width
-        rows = cache(partial(self._rows, actions)) if entries <= _LARGEST_MATRIX else None
-        mean: Callable[[Array], Array] = partial(self._fresh_mean, actions)
+        chain = self._chain(self.prepared, np.ascontiguousarray(self.actions(policy)))
+        chain.rewards[self._dead_by_rounding] = -np.inf
+        return chain
+
+    def chain_of_pairs(self, owners: Array, actions: Array) -> Chain:
+        return self._chain(self.prepared.take(owners), actions)
+
+    def _chain(self, prepared: Prepared, actions: Array) -> Chain:
+        entries = len(actions) * self.staged.successors * self.approximator.width
+        rows = cache(partial(self._rows, prepared, actions)) if entries <= _LARGEST_MATRIX else None
+        mean: Callable[[Array], Array] = partial(self._fresh_mean, prepared, actions)
         seconds = costs.fresh_mean(self.engine, entries)
         if rows and not costs.fresh_beats_stored(self.engine, self.staged, self.approximator):
             mean = rows().multiplier(self.size, long_job=self.engine == "compiled")
             seconds = costs.stored_mean(entries)
-        rewards = self.kernels.reward(self.prepared, actions)
-        rewards[self._dead_by_rounding] = -np.inf
+        rewards = self.kernels.reward(prepared, actions)
         return Chain(
             rewards=rewards,
             discount=self.recursion.discount,
@@ -349,7 +357,12 @@ class FittedOperator(Operator):
         with np.errstate(all="ignore"):
             means = self.kernels.mean(self._mixed(v), prepared, actions)
             values = self.model.recursion.pair_values(self.kernels.reward(prepared, actions), means)
-            return self._with_ruin(v, prepared, actions, values)
+            return self._with_ruin(v, states, prepared, actions, values)
+
+    @cached_property
+    def _moves_are_defined(self) -> bool:
+        model = self.model
+        return all(map(model.region.is_defined, (model.varying_discount, model.weight, *model.transition.values())))
 
     def _is_feasible(self, states: Array, actions: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -357,6 +370,8 @@ class FittedOperator(Operator):
                 rewards = self.array.reward(self.staged.prepare(states), actions)
             else:
                 rewards = self.model.at(self.model.payoff, states, actions)
+            if not self._moves_are_defined:
+                rewards = rewards + self.array.mean(np.zeros(self.size), self.staged.prepare(states), actions)
             return (rewards > -np.inf) & self.model.has_room(states, actions)
 
     def act(self, table: PolicyTable, later: Array | None, states: Array) -> Array:

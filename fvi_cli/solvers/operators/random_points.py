@@ -136,13 +136,19 @@ class RandomOperator(Operator):
         if self._last_policy:
             weights.inherit(self._last_policy)
         self._last_policy = weights
+        return self._chain(weights)
+
+    def chain_of_pairs(self, owners: Array, actions: Array) -> Chain:
+        return self._chain(Weights(self.sample, self.states[owners], actions, _storable_bytes() * 3 // 4))
+
+    def _chain(self, weights: Weights) -> Chain:
         is_small = self.size <= _LARGEST_MATRIX and self.model.finite_state_count == 1
         return Chain(
             rewards=weights.rewards,
             discount=self.recursion.discount,
             mean=weights.mean,
             exogenous=self.model.chain_matrix,
-            seconds=costs.dense_mean(self.size * len(self.points)),
+            seconds=costs.dense_mean(len(weights.rewards) * len(self.points)),
             rows=weights.rows if is_small else None,
             averages=self.averages,
             sums_to_one=not self.model.varying_discount.names,

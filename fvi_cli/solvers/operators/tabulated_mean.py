@@ -2,7 +2,8 @@
 
 In each step the mean next value is tabulated over those, and the search at the nodes reads the table in place of a sum
 over draws. The actions that it finds are then valued by the true sum, so the table's error costs only a little of the
-maximum. That still makes it another operator than the papers' L T.
+maximum, and `shortfall` measures how much. Where all actions are finite, true steps follow until nothing is lost.
+That still makes it another operator than the papers' L T.
 """
 
 import math
@@ -14,7 +15,7 @@ import numpy as np
 
 from fvi_cli.approximation import Approximator, Linear, Nodes
 from fvi_cli.approximation.poles import BesidePoles
-from fvi_cli.arrays import Array, respaced
+from fvi_cli.arrays import Array, respaced, spread
 from fvi_cli.formulas.tree import ONE, ZERO, Node, constant, variable
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
@@ -36,6 +37,7 @@ _FINER = 3  # times the nodes of its state, along the only quantity
 _ACTION_POINTS = 21  # along a quantity that no state enters, such as a portfolio's share
 # Where a true search follows, the table must save so many times its size. It is filled by NumPy under either engine.
 _WORTH_TABULATING = {"array": 4, "compiled": 40}
+_CHECKED_NODES = 200
 _NEARLY = 0.05  # of a range
 _SAMPLE = 4096  # pairs, to find where the quantities lie
 
@@ -205,6 +207,9 @@ class TabulatedMeanOperator(FittedOperator):
     def _search(
         self, mixed: Array, states: Array, prepared: Prepared, policy: Array | None, effort: Effort, globally: bool
     ) -> Step:
+        if not self.model.controls and (policy is not None or self.model.horizon) and globally:
+            # The table may rank two finite actions wrongly, so a step that can end the iteration does not read it.
+            return super()._search(mixed, states, prepared, policy, effort, globally)
         is_concave = self._local_is_global(mixed, effort.slack)
         globally = globally or policy is None
         scans = globally and not is_concave
@@ -228,7 +233,17 @@ class TabulatedMeanOperator(FittedOperator):
             keeps = before >= values
             values = np.where(keeps, before, values)
             found[keeps] = policy[keeps]
-        return Step(values, found, globally or is_concave)
+        return Step(values, found, bool(self.model.controls) and (globally or is_concave))
+
+    def shortfall(self, v: Array, values: Array, actions: Array) -> float:
+        if not self.model.controls:
+            return 0.0
+        rows = spread(self.size, _CHECKED_NODES)
+        rows = rows[np.isfinite(values[rows])]
+        states = self.states[rows]
+        effort = Effort(0.0, self.scan, rounds=0, other_choices=not self.model.taste_scale)
+        best, _ = self.kernels.best(self._mixed(v), self.staged.prepare(states), self.encode(actions[rows]), effort)
+        return float(np.nanmax(best - self.follow(v, states, actions[rows]), initial=0.0))
 
 
 class TabulatedScanOperator(TabulatedMeanOperator):

@@ -5,8 +5,8 @@ a distribution p over the choices, whose reward includes -s sum p log p. Policy 
 """
 
 import math
-from collections.abc import Sequence
-from functools import cache, cached_property, partial
+from dataclasses import replace
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import Recursion
+from fvi_cli.model.table import starts
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.chain import Chain, Rows
 from fvi_cli.solvers.mixed_actions import MixedActions
@@ -22,7 +23,6 @@ from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.policy_table import PolicyTable
 
 _NEGLIGIBLE_SCALES = 40  # A choice that is this many scales below the best has a probability below one rounding.
-_LARGEST_MATRIX = 25_000_000  # entries of a policy's matrix that may be stored
 
 
 class Softened(NamedTuple):
@@ -38,29 +38,6 @@ def soft_maximum(q: Array, scale: float) -> Softened:
         odds = np.exp((q - np.where(has_choice, top, 0.0)) / scale)
         total = odds.sum(axis=1, keepdims=True)
         return Softened((top + scale * np.log(total))[:, 0], np.where(has_choice, odds / total, 0.0))
-
-
-def _mixture(chains: Sequence[Chain], probabilities: Array) -> Rows:
-    """The matrix whose rows join those of the chains, each weighted by its probability."""
-    parts = [chain.rows() for chain in chains if chain.rows]
-    lengths = np.array([np.diff(part.indptr) for part in parts])
-    indptr = np.append(0, np.cumsum(lengths.sum(axis=0)))
-    indices = np.empty(indptr[-1], np.int32)
-    data = np.empty(indptr[-1])
-    starts = indptr[:-1].copy()
-    for part, length, probability in zip(parts, lengths, probabilities.T):
-        places = np.arange(len(part.data)) + np.repeat(starts - part.indptr[:-1], length)
-        indices[places] = part.indices
-        data[places] = part.data * np.repeat(probability, length)
-        starts += length
-    return Rows(indptr, indices, data)
-
-
-def _mixed_mean(chains: Sequence[Chain], probabilities: Array, v: Array) -> Array:
-    mean = np.zeros(len(probabilities))
-    for chain, probability in zip(chains, probabilities.T):
-        mean += probability * chain.mean(v)
-    return mean
 
 
 class TasteOperator(Operator):
@@ -116,16 +93,16 @@ class TasteOperator(Operator):
 
     def _step(self, v: Array, states: Array, near: Array | None, slack: float, globally: bool) -> Step:
         model = self.model
-        starts = MixedActions.unknown(model, len(states))
+        start = MixedActions.unknown(model, len(states))
         if near is not None:
-            starts = MixedActions.from_rows(model, near)
+            start = MixedActions.from_rows(model, near)
         q = np.empty((len(states), model.choice_count))
-        controls = np.empty(starts.controls.shape)
+        controls = np.empty(start.controls.shape)
         is_global = True
-        for choice in range(model.choice_count):
-            step = self.plain.within_choices(v, states, starts.actions_of(choice), slack, globally)
-            q[:, choice] = step.values
-            controls[:, choice] = step.policy[:, len(model.choices) :]
+        for choices, repeated in start.choice_blocks(states):
+            step = self.plain.within_choices(v, repeated, start.pairs(choices), slack, globally)
+            q[:, choices] = step.values.reshape(len(states), -1)
+            controls[:, choices] = step.policy[:, len(model.choices) :].reshape(controls[:, choices].shape)
             is_global = is_global and step.globally
         values, probabilities = soft_maximum(q, self.scale)
         return Step(values, MixedActions(model, probabilities, controls).rows(), is_global)
@@ -155,9 +132,10 @@ class TasteOperator(Operator):
         """The value of each choice, before its taste shock, with its own continuous actions: [state, choice]."""
         mixed = MixedActions.from_rows(self.model, actions)
         q = np.empty(mixed.probabilities.shape)
-        for choice in range(self.model.choice_count):
-            own = mixed.actions_of(choice)
-            q[:, choice] = np.where(np.isnan(own).any(axis=1), -np.inf, self.plain.follow(v, states, own))
+        for choices, repeated in mixed.choice_blocks(states):
+            own = mixed.pairs(choices)
+            values = np.where(np.isnan(own).any(axis=1), -np.inf, self.plain.follow(v, repeated, own))
+            q[:, choices] = values.reshape(len(states), -1)
         return q
 
     def follow(self, v: Array, states: Array, actions: Array) -> Array:
@@ -169,28 +147,29 @@ class TasteOperator(Operator):
 
     def chain(self, policy: Array) -> Chain:
         mixed = MixedActions.from_rows(self.model, policy)
-        likeliest = policy[:, : len(self.model.actions)]
-        used = np.flatnonzero(mixed.probabilities.any(axis=0))
-        probabilities = mixed.probabilities[:, used]
-        rewards = np.where(probabilities.any(axis=1), mixed.mean_tastes(), -np.inf)
-        chains = []
-        for choice, probability in zip(used, probabilities.T):
-            # A choice that is never made may be infeasible. Any other can stand in for it.
-            actions = np.where(probability[:, None] > 0, mixed.actions_of(int(choice)), likeliest)
-            chain = self.plain.chain(self.plain.encode(actions))
-            rewards += probability * np.where(probability > 0, chain.rewards, 0.0)
-            chains.append(chain)
-        has_rows = all(chain.rows for chain in chains) and len(chains) * self.size * self.terms <= _LARGEST_MATRIX
-        first = chains[0]
-        return Chain(
-            rewards=rewards,
-            discount=first.discount,
-            mean=partial(_mixed_mean, chains, probabilities),
-            exogenous=first.exogenous,
-            seconds=sum(chain.seconds for chain in chains),
-            rows=cache(partial(_mixture, chains, probabilities)) if has_rows else None,
-            averages=first.averages,
-            sums_to_one=first.sums_to_one,
+        is_made = mixed.probabilities > 0
+        is_dead = ~is_made.any(axis=1)
+        is_made[is_dead, 0] = True  # No row may be empty.
+        owners, choices = np.nonzero(is_made)
+        probabilities = mixed.probabilities[owners, choices]
+        actions = np.column_stack((self.model.choice_rows[choices], mixed.controls[owners, choices]))
+        pairs = self.plain.chain_of_pairs(owners, actions)
+        firsts = starts(owners, self.size)
+
+        def averaged(x: Array) -> Array:
+            return np.add.reduceat(probabilities * x, firsts[:-1])
+
+        def rows() -> Rows:
+            assert pairs.rows is not None
+            each = pairs.rows()
+            return Rows(each.indptr[firsts], each.indices, each.data * np.repeat(probabilities, np.diff(each.indptr)))
+
+        rewards = averaged(np.where(probabilities > 0, pairs.rewards, 0.0)) + mixed.mean_tastes()
+        return replace(
+            pairs,
+            rewards=np.where(is_dead, -np.inf, rewards),
+            mean=lambda mixed_values: averaged(pairs.mean(mixed_values)),
+            rows=cache(rows) if pairs.rows else None,
         )
 
     def restore(self) -> None:
@@ -223,6 +202,9 @@ class TasteOperator(Operator):
         in_choices = self.plain.rounding(v, Step(step.values - reach, likeliest))
         sizes = norm(step.values[np.isfinite(step.values)]) + norm(v[np.isfinite(v)])
         return in_choices + EPS * (4 * sizes + 4 * reach + 2 * count * self.scale)
+
+    def shortfall(self, v: Array, values: Array, actions: Array) -> float:
+        return self.plain.shortfall(v, values, actions[:, : len(self.model.actions)])
 
     def seconds_per_state(self, scanning: float = 0.3, v: Array | None = None) -> float:
         return self.plain.seconds_per_state(scanning, v)
