@@ -86,6 +86,9 @@ def _paper_rows(paper: Paper, evidence: Evidence) -> list[Bound]:
 
 _SOURCE = "MacQueen 1966"
 _SOURCES = {DISCOUNTED: _SOURCE, TOTAL: "Bertsekas and Tsitsiklis 1991", AVERAGE: "Odoni 1969"}
+UNSEEN_RUIN = (
+    "the policy may risk an outcome with no finite reward that the rule's draws miss; rule it out under 'feasible'"
+)
 _FAR_LOOSER = 10
 _MORE_EFFORT = 20
 
@@ -94,6 +97,14 @@ class Assessment(NamedTuple):
     bounds: list[Bound]
     actual: Actual | None
     sharper: Certificate | None  # behind the rows named "finer"
+
+
+def _lost_to_the_table(solution: Solution) -> float:
+    shortfalls = []
+    for remaining in {1, (solution.first + 1) // 2, solution.first}:
+        own = (solution.values_with(remaining), solution.actions_with(remaining))
+        shortfalls.append(solution.operator_with(remaining).shortfall(solution.values_with(remaining - 1), *own))
+    return max(shortfalls) * solution.operator.recursion.effective_periods(solution.plan.horizon)
 
 
 def _gap_row(certified: Certified) -> Bound:
@@ -120,6 +131,8 @@ def _gap_row(certified: Certified) -> Bound:
         step = Step(solution.values, operator.encode(solution.actions))
         rounding = operator.rounding(solution.values, step) * operator.recursion.effective_periods()
         terms += (Term("rounding", rounding, kind),)
+    if operator.tabulates_means and solution.model.controls:
+        terms += (Term("tabulated mean", _lost_to_the_table(solution), kind),)
     source = "Hinderer 1976, Lemma 4.4" if solution.stages else "Porteus 1971"
     return Bound("fixed_point", source, "fixed_point_gap", total(terms), terms, note=note)
 
@@ -159,6 +172,8 @@ def _certificate_rows(certified: Certified) -> list[Bound]:
         replace(error, value=certificate.value_error, terms=certificate.terms, note=note),
         replace(loss, value=certificate.loss, terms=certificate.terms),
     ]
+    if certificate.loss == math.inf:
+        rows[1] = replace(loss, reason=UNSEEN_RUIN)
     if certificate.greedy_loss is not None and not certified.solution.model.is_finite:
         rows.append(replace(loss, value=certificate.greedy_loss, terms=certificate.terms, policy="greedy"))
     return rows + _estimate_rows(certified)

@@ -11,12 +11,13 @@ import numpy as np
 from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.config.load import Problem
 from fvi_cli.config.model.checks import rescaled_probabilities
-from fvi_cli.error_bounds.assess import assess
+from fvi_cli.error_bounds.assess import UNSEEN_RUIN, assess
 from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.error_bounds.measures.actual import Actual
 from fvi_cli.error_bounds.measures.outside import outside
 from fvi_cli.error_bounds.records import Bound, best
-from fvi_cli.experiments.advice import edge_warnings, least_error, roughness
+from fvi_cli.experiments.advice import least_error, roughness
+from fvi_cli.experiments.clipping import clipping
 from fvi_cli.experiments.points import report_points
 from fvi_cli.model.shape import leaves_the_doubles
 from fvi_cli.solvers.solution import Solution
@@ -108,10 +109,10 @@ def _best_rows(bounds: list[Bound]) -> dict[str, dict[str, Any]]:
     return {quantity: _row(bound) for quantity, bound in found.items() if bound}
 
 
-def _warnings(problem: Problem, solution: Solution, chance_of_leaving: float, error: float) -> list[str]:
+def _warnings(problem: Problem, solution: Solution, about_edges: list[str]) -> list[str]:
     model = solution.model
     operator = solution.operator
-    found = [*problem.warnings, *solution.warnings, *edge_warnings(problem, solution, chance_of_leaving, error)]
+    found = [*problem.warnings, *solution.warnings, *about_edges]
     dead = np.isneginf(solution.values)
     if isinstance(operator.approximator, BesidePoles):  # There it is the right value, and does not spread.
         dead &= ~operator.approximator.is_on_pole(model.coordinates(operator.states))
@@ -177,7 +178,8 @@ def summarise(
             for_points = replace(certified, certificate=sharper)
         points = report_points(for_points, problem.states, problem.periods, error, actual)
     smallest_error = least_error(bounds)
-    summary = {
+    edge = clipping(problem, solution, chance_of_leaving)
+    summary: dict[str, Any] = {
         "format": FORMAT,
         "status": solution.status,
         "message": solution.message if solution.status == "not_converged" else None,
@@ -194,6 +196,10 @@ def summarise(
         "bounds": [_row(bound) for bound in bounds],
         "best": _best_rows(bounds),
         "all_bounds": every_bound,
-        "warnings": _warnings(problem, solution, chance_of_leaving, smallest_error),
+        "warnings": _warnings(problem, solution, edge.warnings(smallest_error)),
     }
+    if certified.certificate and certified.certificate.loss == math.inf:
+        summary["warnings"].append(UNSEEN_RUIN)
+    if edge.worth is not None and edge.worth > smallest_error:
+        summary["edge"] = {"states": edge.states, "worth": edge.worth, "fix": edge.fix}
     return plain(summary | roughness(solution, smallest_error) | _optional_keys(certified, actual, rounds))

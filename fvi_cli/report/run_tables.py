@@ -80,12 +80,21 @@ def _solver_note(run: Record) -> str:
     return note
 
 
+def _edge_note(edge: Record) -> str:
+    moved = f"{' or '.join(edge['states'])} leaves its range and is put back on the edge"
+    return (
+        f"CAUTION: {moved}. That is worth about {edge['worth']:.3g}, and no bound below covers it. Fix: {edge['fix']}"
+    )
+
+
 def heading(run: Record) -> Table:
     """What was solved, by which methods, and how it ended."""
     method = run["method"]
     notes = [_problem_note(run), _states_note(method)]
     if "rough" in run:
         notes.insert(0, run["rough"])
+    if "edge" in run:
+        notes.insert(0, _edge_note(run["edge"]))
     if method.get("integration"):
         notes.append(_integration_note(method))
     notes.append(_solver_note(run))

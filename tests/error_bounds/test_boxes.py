@@ -255,3 +255,30 @@ def test_check_says_what_to_expect_and_the_report_fits():
     shown = command("bounds", "growth", "--set", "approximator.nodes=20", "--no-save").stdout
     assert "finer" in shown
     assert max(map(len, shown.splitlines())) <= 80
+
+
+def test_the_mean_discount_is_proved_and_not_sampled():
+    """No sample meets the sliver in which the mean discount is 0.99, and not 0.5."""
+    model = simple(discount="2 * e * where(abs(x - 0.3) < 1e-7, 0.99, 0.5)", transition={"x": "x"})
+    model |= {"shocks": {"e": UNIT | {"distribution": "uniform"}}, "actions": {"a": {"values": [0]}}}
+    proved(model, np.where(np.isclose(X, 0.3), 100, 2), bounds={"effort": 1})
+
+
+def test_a_table_that_is_infeasible_between_nodes_is_not_accepted():
+    """Every node takes the action 1, which is ruled out around 0.3. There the value is -20."""
+    model = simple(reward="11 * a - 10", feasible="a == 0 or abs(x - 0.3) > 0.01", transition={"x": "x"})
+    model["actions"] = {"a": {"values": [0, 1]}}
+    config = {"model": model, "approximator": {"nodes": 9}, "report": {"at": {"x": 0.3}}}
+    (point,) = fvi_cli.solve(config).summary["points"]
+    assert point["kind"] != "proved" or point["lower"] <= -20 <= point["upper"]
+
+
+def test_no_loss_is_proved_for_a_table_that_risks_ruin_which_its_rule_misses():
+    """Five draws miss the ruin, so the policy that runs takes the risk at x = 1. Its loss is infinite."""
+    model = simple(reward="where(a == 1, where(e > 0.99, -inf, x - 0.99), 0)", transition={"x": "x"})
+    model |= {"shocks": {"e": UNIT | {"distribution": "uniform"}}, "actions": {"a": {"values": [0, 1]}}}
+    run = fvi_cli.solve({"model": model, "approximator": {"nodes": 11}, "integration": {"nodes": 5}})
+    assert run.policy(x=1) == {"a": 1}
+    assert row(run, "residual", "value_loss", "table")["kind"] != "proved"
+    assert all(point["kind"] == "proved" and point["lower"] <= 0 <= point["upper"] for point in run.summary["points"])
+    assert "may risk an outcome" in run.summary["warnings"][0]

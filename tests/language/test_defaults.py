@@ -1,5 +1,8 @@
 """Textbook models, written plainly and with no method named, against closed forms or solvers of their own."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -141,3 +144,57 @@ def test_the_stationary_distribution_has_no_sampling_noise():
     record = as_json("simulate", fvi_cli.solve(model).save("runs"), "--paths", 1)
     assert record["distribution_method"] == "policy matrix"
     assert (record["distribution"]["x"]["mean"], record["distribution"]["x"]["sd"]) == pytest.approx((0.5, 1 / 6), 1e-4)
+
+
+def test_clipping_that_matters_is_in_the_first_lines_and_the_json():
+    Path("free.yaml").write_text(json.dumps(simple(reward="a", discount=0.9, transition={"x": "x - a"})))
+    edge = as_json("solve", "free.yaml")["edge"]
+    assert (edge["states"], edge["worth"]) == (["x"], pytest.approx(10, rel=0.1))
+    assert "CAUTION" in command("solve", "free.yaml").stdout.splitlines()[1]
+    assert "a can push x out" in command("check", "free.yaml").stderr
+
+    _, *typed = edge["fix"].split()
+    assert "edge" not in as_json("solve", "free.yaml", *typed)
+    assert not command("check", "free.yaml", *typed).stderr
+
+
+def test_an_action_that_lives_off_the_edge_is_seen_through_a_shock():
+    shocks = {"e": {"distribution": "normal", "sd": 0.001}}
+    model = simple(reward="a", discount=0.9, transition={"x": "x - a + e"}, shocks=shocks)
+    edge = fvi_cli.solve({"model": model, "report": {"at": {"x": 0.5}}}).summary["edge"]
+    assert edge["worth"] == pytest.approx(9.5, rel=0.01)
+
+
+@pytest.mark.parametrize("horizon", [None, 3])
+@pytest.mark.parametrize("scale", [1e-24, 1e12])
+def test_the_default_tolerance_follows_the_scale(scale, horizon):
+    def solved(factor):
+        model = simple(reward=f"{factor} * (sqrt(a) + sqrt(1.1 + x - a))", discount=0.9, horizon=horizon)
+        return fvi_cli.solve(model, {"approximator": {"method": "linear", "nodes": 30}})
+
+    scaled = solved(scale)
+    assert scaled.value(x=0.1) == pytest.approx(scale * solved(1).value(x=0.1), rel=1e-8, abs=0)
+    assert scaled.summary["warnings"] == []
+
+
+def test_finite_actions_are_not_left_to_a_tabulated_mean():
+    """The table blurs the step in the reward. The answer must be the fixed point of the true sum all the same."""
+    model = {
+        "discount": 0.95,
+        "states": {"x": {"min": 0, "max": 10}},
+        "actions": {"q": {"min": 0, "max": 5, "step": 0.1}},
+        "shocks": {"d": {"distribution": "discrete", "min": 0.7, "step": 0.7, "count": 10}},
+        "feasible": "x + q <= 10",
+        "reward": "-q - 0.5 * max(x + q - d, 0) - 20 * (d > x + q)",
+        "transition": {"x": "max(x + q - d, 0)"},
+    }
+    run = fvi_cli.solve(model)
+    assert run.summary["method"]["solver"]["tabulated_mean"]
+    (x,) = run.solution.operator.nodes.axes
+    v = run.value(x=x)
+    orders = np.arange(51) / 10
+    stock = (x[:, None] + orders)[..., None]
+    left = stock - 0.7 * np.arange(1, 11)
+    worth = -0.5 * np.maximum(left, 0) - 20 * (left < -1e-12) + 0.95 * np.interp(left, x, v)
+    stepped = np.where(stock[..., 0] <= 10 + 1e-12, worth.mean(axis=-1) - orders, -np.inf).max(axis=1)
+    assert np.abs(stepped - v).max() / 0.05 < 1e-7

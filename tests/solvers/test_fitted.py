@@ -125,8 +125,7 @@ def test_a_node_with_no_finite_value_spoils_no_other():
     run = fvi_cli.solve(model, {"approximator.nodes": 400})
     assert run.value(x=0.5) == pytest.approx(growth_value(0.5, beta=0.9, spread=0), abs=1e-3)
     assert run.value(x=0) == -np.inf
-    assert "no policy has a finite value" in run.summary["warnings"][0]
-    assert run.summary["points"][0]["kind"] is None
+    assert (run.summary["warnings"], run.summary["points"][0]["kind"]) == ([], "estimated")
 
 
 def test_rounding_at_a_limit_cannot_make_consumption_negative():

@@ -15,23 +15,29 @@ from fvi_cli.arrays import Array, blocks, respaced
 from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.integration.successors import draw_chances
 from fvi_cli.model.shape import leaving_states
+from fvi_cli.model.variables import Continuous
 from fvi_cli.solvers.drivers.evaluation import Evaluator
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.solution import Solution
 
-_LONGEST_HORIZON = 300
+_LONGEST_HORIZON = 20_000
 _MUCH_WORK = 1e6  # nodes times draws times periods
 _FEW_NODES = 250
 _PRECISION = 1e-12  # relative to the largest single move's
 _SLOPE_SHARE = 0.02  # of the range, over which the slope at an edge is taken
 
 
+class End(NamedTuple):
+    state: Continuous
+    side: int  # its index in the range: 0 for the lower, and -1 for the upper
+
+
 class EdgeEffect(NamedTuple):
-    """The largest over the report's states: the discounted number of moves, and their worth."""
+    """The largest over the report's states: the discounted number of moves, and the worth of those to each end."""
 
     moves: float
-    worth: float
+    worths: dict[End, float]
 
 
 def _edge_slopes(operator: Operator, later: Array, axis: int, end: int) -> Array:
@@ -48,23 +54,24 @@ def _edge_slopes(operator: Operator, later: Array, axis: int, end: int) -> Array
     )
 
 
-def _one_step(operator: Operator, later: Array, actions: Array) -> list[Array]:
-    """At each node: the discounted chance of a move in this step, and its worth."""
+def _one_step(operator: Operator, later: Array, actions: Array, ends: list[End]) -> Array:
+    """A column for each node, and rows for the discounted chance of a move in this step and its worth at each end."""
     model = operator.model
     rule = operator.rule
-    moves = np.zeros(operator.size)
-    worth = np.zeros(operator.size)
-    for state in leaving_states(operator.stated or model):
-        slopes = [_edge_slopes(operator, later, model.continuous.index(state), end) for end in (0, -1)]
-        for rows in blocks(operator.size, len(rule)):
-            values = model.values(operator.states[rows, None], actions[rows, None]) | dict(rule.points)
-            weights = draw_chances(model, rule, values) * evaluate(model.varying_discount, values)
-            target = evaluate(model.transition[state.name], values)
-            for distance, slope in zip((state.low - target, target - state.high), slopes):
-                distance = np.where(np.atleast_2d(distance) > state.rounding, distance, 0.0)
-                moves[rows] += np.nansum(weights * (distance > 0), axis=-1)
-                worth[rows] += slope[rows] * np.nansum(weights * distance, axis=-1)
-    return [model.recursion.discount * np.nan_to_num(each, posinf=0.0) for each in (moves, worth)]
+    found = np.zeros((1 + len(ends), operator.size))
+    for rows in blocks(operator.size, len(rule)):
+        values = model.values(operator.states[rows, None], actions[rows, None]) | dict(rule.points)
+        weights = draw_chances(model, rule, values) * evaluate(model.varying_discount, values)
+        for number, (state, side) in enumerate(ends, 1):
+            beyond = evaluate(model.transition[state.name], values) - state.range[side]
+            distance = np.atleast_2d(-beyond if side == 0 else beyond)
+            distance = np.where(distance > state.rounding, distance, 0.0)
+            found[0, rows] += np.nansum(weights * (distance > 0), axis=-1)
+            found[number, rows] = np.nansum(weights * distance, axis=-1)
+    for distances, (state, side) in zip(found[1:], ends):
+        if distances.any():
+            distances *= _edge_slopes(operator, later, model.continuous.index(state), side)
+    return model.recursion.discount * np.nan_to_num(found, posinf=0.0)
 
 
 def _thinned(solution: Solution) -> Operator | None:
@@ -87,8 +94,9 @@ def edge_effect(solution: Solution, states: Array, periods: Sequence[int | None]
     if solution.first > _LONGEST_HORIZON:
         return None
     thinned = _thinned(solution)
-    totals = [np.zeros((thinned or solution.operator).size)] * 2
-    found = np.zeros(2)
+    ends = [End(state, side) for state in leaving_states(solution.model) for side in (0, -1)]
+    totals = np.zeros((1 + len(ends), (thinned or solution.operator).size))
+    found = np.zeros(len(totals))
     for remaining in range(1, solution.first + 1):
         operator = solution.operator_with(remaining)
         actions = solution.actions_with(remaining)
@@ -98,9 +106,9 @@ def edge_effect(solution: Solution, states: Array, periods: Sequence[int | None]
             actions = solution.table_with(remaining)(operator.states)
             later = solution.value_at(operator.states, remaining - 1)
         chain = operator.chain(operator.encode(actions))
-        for j, each_step in enumerate(_one_step(operator, later, actions)):
+        for j, each_step in enumerate(_one_step(operator, later, actions, ends)):
             own = replace(chain, rewards=each_step)
-            if solution.plan.horizon:
+            if solution.plan.horizon and (each_step.any() or totals[j].any()):
                 totals[j] = own.step(totals[j])
             elif each_step.any():
                 target = _PRECISION * float(each_step.max())
@@ -108,4 +116,4 @@ def edge_effect(solution: Solution, states: Array, periods: Sequence[int | None]
         here = states[[(period or 0) == solution.period_with(remaining) for period in periods]]
         if len(here):
             found = np.maximum(found, [operator.value_at(total, here).max() for total in totals])
-    return EdgeEffect(*found.tolist())
+    return EdgeEffect(float(found[0]), dict(zip(ends, found[1:].tolist())))

@@ -15,7 +15,7 @@ from fvi_cli.arrays import EPS, Array, norm, spread
 from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified
 from fvi_cli.error_bounds.certificates.boxes import budget, objectives
 from fvi_cli.error_bounds.certificates.boxes.interpolants import Interpolant, interpolant_of, offset, proof_grid
-from fvi_cli.error_bounds.certificates.boxes.residuals import Functions, Residuals, reward_in_tails
+from fvi_cli.error_bounds.certificates.boxes.residuals import Functions, Residuals, reward_in_tails, shocks_can_ruin
 from fvi_cli.error_bounds.certificates.boxes.search import WORK_OF_A_ROUND, Found, Seen
 from fvi_cli.error_bounds.certificates.boxes.tails import kept_range, mean_in_tails
 from fvi_cli.error_bounds.certificates.residual import Residual
@@ -97,6 +97,8 @@ class Boxes(Certifier):
         self._refuse_if_far_over_budget()
         self._proved_recursions: dict[int, Recursion] = {}
         self._periods: list[_Period] = []
+        self._may_miss_ruin = not solution.plan.integration.is_exact(self.model) and shocks_can_ruin(self.model)
+        self._bounds_the_loss = True
         self._at_nodes = 0.0
         self._last_functions: Functions | None = None  # of the period that was proved last
 
@@ -139,8 +141,12 @@ class Boxes(Certifier):
         return budget.precision(self.solution, f.scale, min(periods, self.solution.plan.horizon or periods))
 
     def _least(self, f: Functions, table: PolicyTable, work: float) -> Found:
-        precision = self._precision(f)
-        return self._residuals.least(f, table, precision.tolerance, work)
+        """Under the policy that runs. That goes on to the table's next attempt where the solver's rule rules one out.
+
+        The proof does so where the true law does. If the two may differ, only the first attempt is sure to be made.
+        """
+        attempts = 1 if self._may_miss_ruin else table.attempts
+        return self._residuals.least(f, table, attempts, self._precision(f).tolerance, work)
 
     def _pilot(self, remaining: int) -> Seen:
         """The solver's own residual at a sample of states."""
@@ -173,6 +179,9 @@ class Boxes(Certifier):
             self._left -= f.means.work
             work = max(work - f.means.work, (1 - _FOR_MEANS) * work)
         least = self._least(f, table, _FOR_POLICY * work)
+        if not math.isfinite(least.bound) and self._may_miss_ruin:  # Any policy will do for the value's interval.
+            self._bounds_the_loss = False
+            least = self._residuals.least(f, table, table.attempts, precision.tolerance, _FOR_POLICY * work)
         if not math.isfinite(least.bound):
             raise NotCertified("could not show that the policy table is feasible, with a finite reward, at every state")
         lowest_seen = -least.seen.greatest
@@ -251,7 +260,7 @@ class Boxes(Certifier):
             centre,
             low,
             high,
-            loss=high - low,
+            loss=high - low if self._bounds_the_loss else math.inf,
             table=solution.table_with,
             terms=attribute(solution, summed.sizes, Kind.PROVED, distance.size),
             offset=distance,

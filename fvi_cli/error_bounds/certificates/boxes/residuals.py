@@ -26,10 +26,11 @@ from fvi_cli.error_bounds.certificates.boxes.objectives import Objective
 from fvi_cli.error_bounds.certificates.boxes.policies import PolicyPieces, at_points
 from fvi_cli.error_bounds.certificates.boxes.post_decision import Means, enclose_means
 from fvi_cli.error_bounds.certificates.boxes.search import Found, Results, Seen, results_of, search
-from fvi_cli.error_bounds.certificates.boxes.tails import mean_in_tails
-from fvi_cli.formulas.ranges import Interval
+from fvi_cli.error_bounds.certificates.boxes.tails import kept_range, mean_in_tails
+from fvi_cli.formulas.ranges import Interval, Region
 from fvi_cli.formulas.tree import ZERO
 from fvi_cli.integration.rules import continuous_shocks, tail_allowance
+from fvi_cli.model.laws import Law
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.chain import mix
 from fvi_cli.solvers.mixed_actions import MixedActions
@@ -52,6 +53,18 @@ def reward_in_tails(model: Model) -> float:
     if random_reward is ZERO:
         return allowance
     return allowance + mean_in_tails(random_reward, model, "the reward")
+
+
+def shocks_can_ruin(model: Model) -> bool:
+    """Whether some outcomes of the shocks may make an action's reward minus infinity, or leave the model undefined."""
+    kept = {name: kept_range(law) for name, law in model.shocks.items() if isinstance(law, Law)}
+    region = Region(model.region.box | kept, model.region.facts)
+    random_reward = objectives.split_by_shocks(model.reward, model).random
+    formulas = [random_reward, model.varying_discount, *model.transition.values()]
+    if any(formula.uses(model.shocks) and not region.is_defined(formula) for formula in formulas):
+        return True
+    is_required = any(requirement.condition.uses(model.shocks) for requirement in model.requirements)
+    return is_required or region.range(random_reward).low == -math.inf
 
 
 class Functions(NamedTuple):
@@ -220,8 +233,8 @@ class Residuals:
         bounds[pending] = np.inf
         return replace(results_of(raw, -1, work), bounds=bounds)
 
-    def least(self, f: Functions, table: PolicyTable, tolerance: Tolerance, budget: float) -> Found:
-        """Minus m, less `f.allowance`. It is infinite if the table was not shown to be feasible everywhere."""
+    def least(self, f: Functions, table: PolicyTable, attempts: int, tolerance: Tolerance, budget: float) -> Found:
+        """Minus m, less `f.allowance`. It is infinite unless one of so many `attempts` is feasible at every state."""
         policy = PolicyPieces(table)
         evaluator = self._evaluator(objectives.under_a_policy, f.means is not None)
 
@@ -231,7 +244,7 @@ class Residuals:
                 f.period, f.grid, policy.pieces(attempt), -1, f.means.lower if f.means else NO_GRID
             )
 
-        enclose = partial(self._under_policy, attempt_at, table.attempts)
+        enclose = partial(self._under_policy, attempt_at, attempts)
         return search(enclose, policy.boxes, f.grid.axes, tolerance, budget)
 
     def at(self, f: Functions, states: Array, actions: Array, tolerance: float, budget: float) -> tuple[Array, Array]:
