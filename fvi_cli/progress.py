@@ -8,6 +8,10 @@ _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", def
 _warnings: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
+class Slow(str):
+    """A report of work that is known to be slow, and that says nothing more until it ends."""
+
+
 def report(text: str) -> None:
     """Say what is being done now. The next report replaces it."""
     listen = _listener.get()
@@ -31,7 +35,7 @@ def within(heading: Callable[[], str]) -> Iterator[None]:
     if outer is None:
         yield
         return
-    with listening(lambda text: outer(f"{heading()}  {text}")):
+    with listening(lambda text: outer(type(text)(f"{heading()}  {text}"))):
         yield
 
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fvi_cli.approximation.axis import Axis
-from fvi_cli.arrays import Array, blocks, product, subdivide
+from fvi_cli.arrays import Array, blocks, product, respaced, subdivide
 from fvi_cli.clock import library
 from fvi_cli.model.poles import Pole
 
@@ -19,6 +19,9 @@ _DEFAULT_NODES = {1: 500, 2: 3600}  # in all, by the dimension
 _DEFAULT_NODES_IN_MANY_DIMENSIONS = 10_000
 _ECONOMY = 4  # the factor by which each reason to economise cuts those numbers
 _FEWEST_DEFAULT_NODES = 3  # along an axis: with two, nothing could bend
+
+_FEWEST_COARSE_NODES = 12  # along an axis
+_LEAST_STRIDE = 4  # An axis with fewer than so many times those is left as it is.
 
 _BLOCK_WEIGHTS = 1 << 17  # stencil entries held at once, which bounds the memory of a call
 
@@ -71,6 +74,35 @@ class Nodes:
         if self.scattered is not None:
             return self.scattered.max(axis=0) - self.low
         return np.array([axis[-1] for axis in self.axes]) - self.low
+
+    @property
+    def is_grid(self) -> bool:
+        return bool(self.axes)
+
+    def lines(self, values: Array, axis: int) -> Array:
+        """On a grid: the values along one axis, with a row for each combination of the other states."""
+        return np.moveaxis(values.reshape(-1, *self.shape), axis + 1, -1).reshape(-1, self.shape[axis])
+
+    def respaced(self, counts: Sequence[int]) -> "Nodes":
+        """A grid with so many nodes along each axis, spaced like this one."""
+        return Nodes(
+            tuple(axis if count == len(axis) else respaced(axis, count) for axis, count in zip(self.axes, counts))
+        )
+
+    def subdivided(self, parts: int) -> "Nodes":
+        """A grid with each cell's sides cut into equal parts."""
+        return Nodes(tuple(subdivide(axis, parts) for axis in self.axes))
+
+    def near(self, points: Array, cells: Array) -> Array:
+        """The points, each moved by so many cells along each axis, and kept in range."""
+        if not self.is_grid:
+            width = self.extent * self.count ** (-1 / self.dimension)
+            return np.clip(points + cells * width, self.low, self.low + self.extent)
+        moved = np.empty(points.shape)
+        for j, axis in enumerate(self.axes):
+            indices = np.arange(len(axis))
+            moved[:, j] = np.interp(np.interp(points[:, j], axis, indices) + cells[:, j], indices, axis)
+        return moved
 
 
 def combined_indices(index: Array, axis_index: Array, axis_size: int) -> Array:
@@ -140,6 +172,25 @@ class Approximator:
     def rescaled_options(cls, options: Mapping[str, Any], old: Nodes, new: Nodes) -> dict[str, Any]:
         """The options for other nodes, as multigrid and `accuracy` need them."""
         return dict(options)
+
+    @classmethod
+    def coarser(cls, nodes: Nodes, stride: int) -> Nodes | None:
+        """About one in `stride` of the nodes along a single long axis, for a first solve; None if there are too few."""
+        is_long = [count >= _LEAST_STRIDE * _FEWEST_COARSE_NODES for count in nodes.shape]
+        if not nodes.is_grid or not any(is_long):
+            return None
+        if sum(is_long) > 1:
+            stride //= 2
+        counts = [
+            max(_FEWEST_COARSE_NODES, count // stride) if long else count for count, long in zip(nodes.shape, is_long)
+        ]
+        return nodes.respaced(counts)
+
+    @classmethod
+    def finer(cls, nodes: Nodes, count: float) -> Nodes:
+        """About so many in all, spread as these are."""
+        along_each_axis = (count / nodes.count) ** (1 / nodes.dimension)
+        return nodes.respaced([int(old * along_each_axis) for old in nodes.shape])
 
     @classmethod
     def growth(cls, reduction: float, dimension: int) -> float:

@@ -18,8 +18,8 @@ import numpy as np
 from fvi_cli.approximation.base import Nodes
 from fvi_cli.approximation.linear import Crossing, Linear
 from fvi_cli.arrays import Array
+from fvi_cli.model.continuation import DEAD_MEAN
 from fvi_cli.model.poles import Pole
-from fvi_cli.model.recursion import DEAD_MEAN
 
 # The tiny distance is that at which d^p is e^69 = 1e30 times as large as at the first node, which leaves the values
 # room before they overflow. For a logarithm it is e^-600 times the first node's, near the least double.

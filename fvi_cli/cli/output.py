@@ -58,8 +58,7 @@ def working(quiet: bool) -> Iterator[None]:
 
     def listen(message: str) -> None:
         nonlocal spinner
-        # Compiling is known to be slow, and reports nothing more until it ends.
-        is_long = time.monotonic() - started > _LONG_RUN_SECONDS or "compiling" in message
+        is_long = time.monotonic() - started > _LONG_RUN_SECONDS or isinstance(message, progress.Slow)
         if spinner is None and is_long:
             spinner = _start_spinner(message, stack)
         if spinner is not None:

@@ -16,7 +16,7 @@ from fvi_cli.error_bounds.measures.actual import Actual, measure
 from fvi_cli.error_bounds.measures.reference import reference_solution
 from fvi_cli.error_bounds.papers import maldonado, pal_stachurski, replications, rust, stachurski
 from fvi_cli.error_bounds.papers.hinderer import rows as hinderer
-from fvi_cli.error_bounds.records import Bound, Certificate, Kind, Options, Term, Terms, total, weakest
+from fvi_cli.error_bounds.records import Bound, Kind, Options, Term, Terms, total, weakest
 from fvi_cli.error_bounds.sharper import sharper
 from fvi_cli.integration.rules import SAMPLED, continuous_shocks
 from fvi_cli.solvers.operators.base import Step
@@ -96,7 +96,6 @@ _MORE_EFFORT = 20
 class Assessment(NamedTuple):
     bounds: list[Bound]
     actual: Actual | None
-    sharper: Certificate | None  # behind the rows named "finer"
 
 
 def _lost_to_the_table(solution: Solution) -> float:
@@ -169,7 +168,7 @@ def _certificate_rows(certified: Certified) -> list[Bound]:
         ]
     note = f"not proved: {certificate.why_weaker}" if certificate.why_weaker else None
     rows = [
-        replace(error, value=certificate.value_error, terms=certificate.terms, note=note),
+        replace(error, value=certificate.value_error, terms=certificate.terms, note=note, certificate=certificate),
         replace(loss, value=certificate.loss, terms=certificate.terms),
     ]
     if certificate.loss == math.inf:
@@ -220,7 +219,7 @@ def _finished(row: Bound, solution: Solution, actual: Actual | None) -> Bound:
         return replace(row, value=None, terms=(), reason="one of its terms is not finite")
     if solution.model.misjudged_tie and row.terms and MISJUDGED_TIE not in row.terms:
         row = replace(row, terms=(*row.terms, MISJUDGED_TIE))
-    if actual and row.actual is None and row.subject in (None, "an exact maximiser"):
+    if actual and row.actual is None and (row.subject is None or row.has_the_runs_error):
         row = replace(row, actual=actual.errors.get((row.quantity, row.policy)))
     return row
 
@@ -261,4 +260,4 @@ def assess(certified: Certified, states: Array, options: Options, every_bound: b
                 rows += _paper_rows(paper, evidence)
         elif options.constants:  # Whoever gives Rust's constants wants his bounds, and they cost little.
             rows += _paper_rows(_RUST, evidence)
-    return Assessment([_finished(row, solution, actual) for row in rows], actual, evidence.sharper)
+    return Assessment([_finished(row, solution, actual) for row in rows], actual)

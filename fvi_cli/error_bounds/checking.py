@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from fvi_cli.approximation import Nodes
-from fvi_cli.arrays import Array, spread, subdivide
+from fvi_cli.arrays import Array, spread
 from fvi_cli.integration.checking_rules import finer
 from fvi_cli.integration.rules import Integration
 from fvi_cli.solvers.engines.choice import for_checking
@@ -46,7 +45,7 @@ def finer_operator(solution: Solution, work: float) -> Operator:
     rule = finer(model, used, rough=not approximator.continuous)
     engine = for_checking(solution.plan.settings.engine, operator.engine, same_kernel=model is operator.model)
     settings = solution.plan.settings
-    may_tabulate = (settings.post_decision or solution.has_smooth_policy) and bool(approximator.nodes.axes)
+    may_tabulate = (settings.post_decision or solution.has_smooth_policy) and approximator.nodes.is_grid
     kind = TabulatedScanOperator if may_tabulate and pays(model, rule) else FittedOperator
     return with_tastes(kind(model, approximator, rule, engine, work, operator.scan))
 
@@ -66,9 +65,9 @@ def sample_states(solution: Solution, most: int, seed: int = 0) -> Array:
     if not model.continuous:
         return operator.states[spread(operator.size, most)]
     parts = int((most / operator.size) ** (1 / nodes.dimension))
-    if nodes.axes and parts >= 2:
+    if nodes.is_grid and parts >= 2:
         parts = min(parts // 2 * 2, _MOST_PARTS)  # an even number, to include each cell's centre
-        return model.grid(Nodes(tuple(subdivide(axis, parts) for axis in nodes.axes)).points)
+        return model.grid(nodes.subdivided(parts).points)
     rng = np.random.default_rng((seed, 3))
     states = model.sample_states(most, rng)
     # The first quarter are on the boundary. The rest take turns: a cell's centre, a node, anywhere in a cell.

@@ -82,6 +82,8 @@ class Bound:
     note: str | None = None
     subject: str | None = None
     minor: bool = False
+    has_the_runs_error: bool = False  # It has a subject, yet the run's own actual error is the one to compare it with.
+    certificate: "Certificate | None" = None  # whose interval it sums up
     details: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

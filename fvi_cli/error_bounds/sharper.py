@@ -54,7 +54,7 @@ def sharper(certified: Certified, reference: Solution | None) -> Sharper | None:
     restated = replace(fine, offset=distance, loss=coarse.loss if loss is None else loss, table=coarse.table)
     terms = (Term("distance to the finer solution", distance.size, kind), Term("its own error", fine.width, kind))
     note = f"the finer solution has {reference.operator.size:,} nodes"
-    rows = [Bound("finer", _SOURCE, "value_error", restated.value_error, terms, note=note)]
+    rows = [Bound("finer", _SOURCE, "value_error", restated.value_error, terms, note=note, certificate=restated)]
     if loss is not None:
         term = Term("loss against the finer solution", loss, kind)
         rows.append(Bound("finer", _SOURCE, "value_loss", loss, (term,), policy="table"))

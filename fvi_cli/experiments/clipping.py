@@ -144,11 +144,11 @@ def _widening(end: End) -> str:
 
 def clipping(problem: Problem, solution: Solution, chance: float) -> Clipping:
     if chance <= _NEGLIGIBLE_CHANCE:
-        return Clipping()
+        return Clipping(chance)
     with np.errstate(all="ignore"):
         effect = edge_effect(solution, problem.states, problem.periods)
         if effect is not None and effect.moves < _NEGLIGIBLE_MOVES:
-            return Clipping()
+            return Clipping(chance)
         pushed = []
         if effect is None or effect.moves > _DELIBERATE_MOVES:
             pushed = [push.state for push in pushes(solution.model)]

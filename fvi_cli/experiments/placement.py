@@ -41,9 +41,8 @@ _MORE_NODES_BESIDE_POLE = 3
 
 def _lines(solution: Solution, axis: int, remaining: int) -> Array:
     """The values along one axis, a line for each of the other states; NaN at a dead node."""
-    shape = solution.operator.nodes.shape
-    values = solution.values_with(remaining).reshape(-1, *shape)
-    return np.moveaxis(np.where(np.isfinite(values), values, np.nan), axis + 1, -1).reshape(-1, shape[axis])
+    values = solution.values_with(remaining)
+    return solution.operator.nodes.lines(np.where(np.isfinite(values), values, np.nan), axis)
 
 
 def _typical(lines: Array, points: Array) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ def _enclosure(certified: Certified, remaining: int, error: Bound | None) -> Enc
         return None
     if remaining != solution.first:
         return certificate.later(remaining) if certificate.later else None
-    if error.name in ("residual", "finer"):  # The certificate's own interval is lopsided, and so narrower.
+    if error.certificate:  # The certificate's own interval is lopsided, and so narrower.
         return Enclosure(certificate.centre, certificate.low, certificate.high)
     return Enclosure(solution.value_at, -error.value, error.value)
 

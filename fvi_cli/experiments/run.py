@@ -15,9 +15,9 @@ from fvi_cli.config.plan.report_states import checked_period, state_rows
 from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.experiments.accuracy.rounds import solve_to_accuracy
-from fvi_cli.experiments.certified_solve import certify_at_report, solve_and_certify
 from fvi_cli.experiments.run_format import from_files, read_run, to_files
 from fvi_cli.experiments.solved import Solved
+from fvi_cli.experiments.steps import assess_certified, certify_as_it_is, certify_solution, solve_problem
 from fvi_cli.experiments.store import save_run
 from fvi_cli.experiments.summary import summarise
 from fvi_cli.model.variables import Finite, base_name
@@ -105,7 +105,7 @@ def _certified(problem: Problem, plan: Plan) -> tuple[Certified, list[dict[str, 
     """The certified solution, and the rounds of `accuracy` if there were any."""
     if plan.accuracy:
         return solve_to_accuracy(problem, plan, plan.accuracy)
-    return solve_and_certify(problem, plan), []
+    return certify_solution(problem, solve_problem(problem, plan)), []
 
 
 def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -> Run:
@@ -117,7 +117,7 @@ def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -
         plan = replace(plan, effort=GREAT_EFFORT * plan.effort)
     with problem.located(), progress.collecting_warnings() as warnings:
         certified, rounds = _certified(problem, plan)
-        summary = summarise(problem, certified, rounds, every_bound)
+        summary = summarise(problem, assess_certified(problem, certified, every_bound), rounds)
     summary["warnings"] += warnings
     return Run(summary, problem, certified.solution, certified.table)
 
@@ -126,8 +126,9 @@ def reassessed(done: Run, every_bound: bool = True) -> Run:
     """The same solution with its summary made anew."""
     with done.problem.located(), progress.collecting_warnings() as warnings:
         plan = replace(done.solution.plan, effort=GREAT_EFFORT * done.problem.plan.effort)
-        certified = certify_at_report(done.problem, replace(done.solution, plan=plan))
-        summary = summarise(done.problem, certified, done.summary.get("rounds", []), every_bound)
+        certified = certify_as_it_is(done.problem, replace(done.solution, plan=plan))
+        assessed = assess_certified(done.problem, certified, every_bound)
+        summary = summarise(done.problem, assessed, done.summary.get("rounds", []))
     summary["warnings"] += warnings
     return Run(summary, done.problem, done.solution, certified.table)
 

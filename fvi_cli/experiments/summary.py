@@ -11,14 +11,13 @@ import numpy as np
 from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.config.load import Problem
 from fvi_cli.config.model.checks import rescaled_probabilities
-from fvi_cli.error_bounds.assess import UNSEEN_RUIN, assess
+from fvi_cli.error_bounds.assess import UNSEEN_RUIN
 from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.error_bounds.measures.actual import Actual
-from fvi_cli.error_bounds.measures.outside import outside
 from fvi_cli.error_bounds.records import Bound, best
 from fvi_cli.experiments.advice import least_error, roughness
-from fvi_cli.experiments.clipping import clipping
 from fvi_cli.experiments.points import report_points
+from fvi_cli.experiments.steps import Assessed
 from fvi_cli.model.shape import leaves_the_doubles
 from fvi_cli.solvers.solution import Solution
 
@@ -163,22 +162,19 @@ def _optional_keys(certified: Certified, actual: Actual | None, rounds: list[dic
     return keys
 
 
-def summarise(
-    problem: Problem, certified: Certified, rounds: list[dict[str, Any]], every_bound: bool
-) -> dict[str, Any]:
+def summarise(problem: Problem, assessed: Assessed, rounds: list[dict[str, Any]]) -> dict[str, Any]:
+    certified, bounds, actual, edge, every_bound = assessed
     solution = certified.solution
     model = solution.model
-    bounds, actual, sharper = assess(certified, problem.states, problem.options, every_bound)
     bounds = [_for_first_period_only(bound, problem.periods) for bound in bounds]
+    error = best(bounds, "value_error")
+    for_points = certified
+    if error and error.certificate:
+        for_points = replace(certified, certificate=error.certificate)
     with np.errstate(all="ignore"):
-        chance_of_leaving = outside(solution)
-        error = best(bounds, "value_error")
-        for_points = certified
-        if sharper and error and error.name == "finer":
-            for_points = replace(certified, certificate=sharper)
         points = report_points(for_points, problem.states, problem.periods, error, actual)
+
     smallest_error = least_error(bounds)
-    edge = clipping(problem, solution, chance_of_leaving)
     summary: dict[str, Any] = {
         "format": FORMAT,
         "status": solution.status,
@@ -191,7 +187,7 @@ def summarise(
         "method": _method(solution),
         "iterations": solution.iterations,
         "solve_seconds": solution.seconds,
-        "outside": chance_of_leaving,
+        "outside": edge.chance,
         "points": points,
         "bounds": [_row(bound) for bound in bounds],
         "best": _best_rows(bounds),

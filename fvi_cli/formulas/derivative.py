@@ -1,6 +1,7 @@
 """Symbolic derivatives of smooth trees."""
 
 from collections.abc import Container, Iterable, Mapping
+from functools import lru_cache
 
 from fvi_cli.formulas.operations import KINKED, SPECIAL, STEPPED
 from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, constant, fold, walk
@@ -96,6 +97,7 @@ def partial(node: Node, i: int) -> Node:
     raise ValueError(f"{node.op} is not smooth")
 
 
+@lru_cache(maxsize=512)  # A formula that no parameter has changed is the same object, and keeps its derivatives.
 def derivative(root: Node, name: str) -> Node:
     """The derivative of a tree for which `is_smooth` holds, or which has only kinks. Raises `ValueError` otherwise."""
     slopes: dict[Node, Node] = {}

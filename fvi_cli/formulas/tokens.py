@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
 from fvi_cli import limits
@@ -59,6 +60,7 @@ def _printable(character: str) -> str:
     return " "
 
 
+@lru_cache(maxsize=1024)  # A model is read again whenever its parameters change.
 def tokens(text: str) -> list[Token]:
     """The tokens of a text that `tidy` has passed. The last is always of the kind `end`."""
     if len(text) > limits.FORMULA_LENGTH:

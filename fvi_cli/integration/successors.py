@@ -26,8 +26,7 @@ class Successors(NamedTuple):
 
 def draw_chances(model: Model, rule: Rule, values: Mapping[str, Any]) -> Array:
     """The probability of each draw, along the last axis: the rule's weights, reweighted by the model's."""
-    chances = evaluate(model.weight, values) * rule.weights
-    return chances / chances.sum(axis=-1, keepdims=True)
+    return model.continuation.chances(evaluate(model.weight, values), rule.weights)
 
 
 def moved(model: Model, values: Mapping[str, Any]) -> list[Array]:

@@ -5,9 +5,9 @@ turns results back. States travel as rows of a matrix with the columns `states`;
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from fvi_cli.formulas.evaluate import Values, column
 from fvi_cli.formulas.ranges import Interval, Region, inequalities
 from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, fold, variable
+from fvi_cli.model.continuation import Continuation
 from fvi_cli.model.laws import Law, Outcomes
 from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.requirements import ProbabilitySum, Requirement
@@ -57,7 +58,7 @@ class Model:
     feasible: Node = ONE
     allowed: Node = ONE  # `feasible` as it is evaluated, with ties decided as exact arithmetic would
     reward: Node = ZERO
-    varying_discount: Node = ONE  # a discount that is no constant: see recursion.py
+    varying_discount: Node = ONE  # a discount that is no constant: see continuation.py
     taste_scale: float = 0.0  # of the Gumbel shock to each combination of finite actions
     transition: Mapping[str, Node] = field(default_factory=dict)
     densities: Mapping[str, Law] = field(default_factory=dict)  # the next states given as continuous distributions
@@ -165,6 +166,10 @@ class Model:
         return matrix
 
     @cached_property
+    def continuation(self) -> Continuation:
+        return Continuation(self.recursion.discount, self.varying_discount, self.weight, self.chain_matrix)
+
+    @cached_property
     def payoff(self) -> Node:
         """The reward; minus infinity where the action is not feasible; NaN where it is, but a requirement fails.
 
@@ -219,11 +224,32 @@ class Model:
         """The model as it is in one period of a horizon, counted from 0. Only its `values` differ."""
         if period == self.period or not (self.uses_period or self._reports_use_period):
             return self
-        for shared in ("region", "grids", "choice_rows", "chain_matrix"):  # A copy keeps what is cached by now.
+        for shared in (
+            "region",
+            "grids",
+            "choice_rows",
+            "chain_matrix",
+            "continuation",
+            "payoff",
+        ):  # A copy keeps what is cached by now.
             getattr(self, shared)
         later = copy(self)
         object.__setattr__(later, "period", period)
         return later
+
+    def rewritten(self, rewrite: Callable[[Node], Node]) -> "Model":
+        """The model with each formula that a Bellman step evaluates passed through `rewrite`."""
+        return replace(
+            self,
+            controls=tuple(replace(each, low=rewrite(each.low), high=rewrite(each.high)) for each in self.controls),
+            weight=rewrite(self.weight),
+            feasible=rewrite(self.feasible),
+            allowed=rewrite(self.allowed),
+            reward=rewrite(self.reward),
+            varying_discount=rewrite(self.varying_discount),
+            transition={name: rewrite(move) for name, move in self.transition.items()},
+            requirements=tuple(each._replace(condition=rewrite(each.condition)) for each in self.requirements),
+        )
 
     def in_periods(self, periods: Array) -> "Model":
         """The same with a period for each row of the states at which its formulas are then evaluated."""

@@ -1,30 +1,12 @@
-"""How reward, discount and next value combine. Shortcuts and bounds ask this object what they may rely on.
+"""How an error in next period's value carries into this period's. Shortcuts and bounds ask what they may rely on.
 
-T v(x) = max over a of  E[ reward + discount * v(x') ]
-
-A constant discount multiplies the mean. One that varies is the model's `varying_discount`, which the engines put inside
-the mean, and the factor outside is then 1.
+A constant discount multiplies the mean. One that varies is inside the mean, and the factor outside is then 1.
 """
 
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from fvi_cli.arrays import Array
 from fvi_cli.formulas.ranges import Interval
-
-# Engines see a value of minus infinity as DEAD, so that a weight of 0 times it is 0. A mean below DEAD_MEAN has some
-# weight on it, and is minus infinity.
-DEAD = -1e300
-DEAD_MEAN = -1e250
-
-
-def pair_value(reward: float, discounted_mean: float) -> float:
-    """`Recursion.pair_values` for one state and action. The compiled engine copies this function."""
-    if discounted_mean < DEAD_MEAN:
-        return -math.inf
-    return reward + discounted_mean
 
 
 @dataclass(frozen=True)
@@ -36,17 +18,6 @@ class Recursion:
     @property
     def mean_discount(self) -> Interval:
         return self.varying or Interval(self.discount, self.discount)
-
-    def discounted(self, means: Array) -> Array:
-        """What the means of next period's value are worth today."""
-        worth = self.discount * means
-        worth[worth < DEAD_MEAN] = -np.inf
-        return worth
-
-    def pair_values(self, rewards: Array, means: Array) -> Array:
-        """The value of pairs of state and action. One that is ruled out stays so, even if its mean is undefined."""
-        later = self.discounted(means)
-        return np.where((rewards == -np.inf) | (later == -np.inf), -np.inf, rewards + later)
 
     @property
     def modulus(self) -> float:

@@ -17,7 +17,7 @@ def _is_estimate(row: Record) -> bool:
 
 
 def _is_about_infinite_horizon(row: Record) -> bool:
-    return row.get("subject") == "the infinite horizon"
+    return row.get("encloses") == "infinite_horizon_value"
 
 
 def _estimate_name(row: Record) -> str:
@@ -61,7 +61,7 @@ def _intervals_table(run: Record, estimates: Sequence[Record]) -> Table:
 
 
 def _policy_cells(row: Record) -> list[Any]:
-    policy = row["subject"].split()[1]  # The subject reads "the NAME policy".
+    policy = row.get("policy_name", row["subject"])  # A run that an earlier version saved has only the subject.
     return [
         _estimate_name(row),
         policy,
@@ -97,9 +97,10 @@ def _term_lines(rows: Sequence[Record], everything: bool) -> list[str]:
             # Of rows that share a label, the first speaks for all, in the place of the last.
             name = label(row)
             terms_by_label[name] = terms_by_label.pop(name, row["terms"])
+    of_the_policy = {label(row) for row in rows if row["quantity"] == "policy_error"}
     lines = []
     for name, terms in terms_by_label.items():
-        if everything or not name.startswith("Maldonado"):
+        if everything or name not in of_the_policy:
             sizes = ", ".join(f"{term} {text(bound(size))}" for term, size in terms.items())
             lines.append(f"{name}: {sizes}")
     return lines

@@ -8,6 +8,7 @@ import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.clock import library
+from fvi_cli.model.continuation import mix
 
 # Entries above which scipy's product is used. For a small job, importing scipy costs more than it saves.
 _WORTH_IMPORTING_SCIPY = 60_000
@@ -49,13 +50,6 @@ class Rows(NamedTuple):
         return lambda v: np.add.reduceat(self.data * v.take(self.indices), self.indptr[:-1])
 
 
-def mix(exogenous: Array, v: Array) -> Array:
-    """For each exogenous state today, the mean of v over tomorrow's. `exogenous` is their transition matrix."""
-    if len(exogenous) == 1:
-        return v
-    return (exogenous @ v.reshape(len(exogenous), -1)).ravel()
-
-
 @dataclass(frozen=True, eq=False)
 class Chain:
     """T_pi v = rewards + discount * P v, where P v = mean(mix(exogenous, v)).
@@ -71,7 +65,6 @@ class Chain:
     seconds: float  # about how long `mean` takes
     rows: Callable[[], Rows] | None = None
     averages: bool = True
-    solve_banded: Callable[[Rows, int, int, Array], Array] | None = None  # an engine's own, for LAPACK's
     sums_to_one: bool = True
     may_be_singular: bool = False  # I - discount * P, though the weights are nonnegative
 

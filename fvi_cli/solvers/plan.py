@@ -77,6 +77,10 @@ class Settings:
         return self.tolerance is not None and not self.lenient
 
     @property
+    def is_value_iteration(self) -> bool:
+        return self.method == "value_iteration" or (self.method == "auto" and self.wants_plain_iterate)
+
+    @property
     def wants_plain_iterate(self) -> bool:
         """Whether the answer is to be the last iterate itself, as in the papers, with no shift and no shortcut."""
         return self.iterations is not None or self.stop == "change"

@@ -7,8 +7,8 @@ import pytest
 from helpers import process
 
 import fvi_cli
+from fvi_cli.solvers import linear_systems
 from fvi_cli.solvers.chain import Chain, Rows
-from fvi_cli.solvers.drivers import linear_systems
 
 GAMBLER = {
     "discount": 1,

@@ -1,13 +1,13 @@
 """The interface of a certificate: a way to enclose the true value, given a solution."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from fvi_cli.arrays import Array
 from fvi_cli.error_bounds.records import Certificate, Kind, Residuals, Term
 from fvi_cli.integration.discounts import true_recursion
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import Recursion
-from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.plan import DISCOUNTED, Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
@@ -25,6 +25,13 @@ class Expectation(NamedTuple):
 
 class Certifier:
     """A subclass gives `is_for`, `expect` and `certificate`. `fvi solve` and `fvi check` ask the list in choice.py."""
+
+    criteria: ClassVar[tuple[str, ...]] = (DISCOUNTED,)  # the only one for a method that divides by 1 - beta
+
+    @classmethod
+    def roughly(cls) -> type["Certifier"]:
+        """The same with less work, if it is an estimate that can do with less."""
+        return cls
 
     @classmethod
     def is_for(cls, model: Model, plan: Plan) -> bool:

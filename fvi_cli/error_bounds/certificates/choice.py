@@ -11,7 +11,7 @@ from fvi_cli.error_bounds.certificates.boxes.certifier import Boxes
 from fvi_cli.error_bounds.certificates.concave.certifier import Concave
 from fvi_cli.error_bounds.certificates.finite import Finite, FiniteByRule
 from fvi_cli.error_bounds.certificates.resampled import Resampled
-from fvi_cli.error_bounds.certificates.sampled import RoughlySampled, Sampled
+from fvi_cli.error_bounds.certificates.sampled import Sampled
 from fvi_cli.error_bounds.certificates.undiscounted import Undiscounted
 from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.records import Certificate, Kind, Term
@@ -21,7 +21,7 @@ from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
-CERTIFIERS: tuple[type[Certifier], ...] = (Finite, Resampled, Concave, Boxes, FiniteByRule, Sampled)
+CERTIFIERS: tuple[type[Certifier], ...] = (Undiscounted, Finite, Resampled, Concave, Boxes, FiniteByRule, Sampled)
 
 _LOOSE = 0.85  # A proof whose own slack is above this share of its bound gets an estimate beside it.
 
@@ -47,9 +47,7 @@ class Certified:
 
 
 def _candidates(model: Model, plan: Plan) -> list[type[Certifier]]:
-    if plan.is_undiscounted:  # All the others divide by 1 - beta.
-        return [Undiscounted]
-    return [way for way in CERTIFIERS if way.is_for(model, plan)]
+    return [way for way in CERTIFIERS if plan.criterion in way.criteria and way.is_for(model, plan)]
 
 
 def _misjudged(model: Model) -> str:
@@ -83,8 +81,8 @@ def _by_way(way: type[Certifier], solution: Solution, report_states: Array) -> t
 def estimator(solution: Solution, report_states: Array, roughly: bool = False) -> Certified:
     """By the last way, which needs no hypothesis."""
     way = _candidates(solution.model, solution.plan)[-1]
-    if roughly and way is Sampled:
-        way = RoughlySampled
+    if roughly:
+        way = way.roughly()
     try:
         certifier, certificate = _by_way(way, solution, report_states)
     except NotCertified as error:

@@ -19,8 +19,8 @@ from fvi_cli.error_bounds.rule_error import disagreement
 from fvi_cli.integration.checking_rules import finer, rivals
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.rules import Integration
+from fvi_cli.model.continuation import mix
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.chain import mix
 from fvi_cli.solvers.engines.choice import like
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.build import random_operator
@@ -44,7 +44,7 @@ def _error_of_the_rule(operator: Operator, later: Array, states: Array, actions:
         engine = finite_part(model, rule)
         prepared = engine.staged.prepare(states)
         means = engine.mean(by_finite_state, prepared, actions)
-        return model.recursion.pair_values(engine.reward(prepared, actions), means)
+        return model.continuation.pair_values(engine.reward(prepared, actions), means)
 
     checked = values(finer(model, Integration()))
     own_error = disagreement(checked, [values(rule) for rule in rivals(model, Integration())])

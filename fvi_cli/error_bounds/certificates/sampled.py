@@ -55,6 +55,10 @@ class Sampled(Certifier):
     work_share = 1.0  # of the usual sample
 
     @classmethod
+    def roughly(cls) -> type[Certifier]:
+        return RoughlySampled
+
+    @classmethod
     def is_for(cls, model: Model, plan: Plan) -> bool:
         return not model.is_finite and not plan.approximation.self_approximating
 
@@ -105,13 +109,7 @@ class Sampled(Certifier):
         worst = np.concatenate((np.argsort(sample.table)[:_WORST], np.argsort(-sample.best)[:_WORST]))
         states = np.repeat(sample.states[worst], _DRAWN_AROUND_EACH, axis=0)
         x = self.model.coordinates(states)  # a view, so changing it changes the states
-        for j, axis in enumerate(nodes.axes):
-            indices = np.arange(len(axis))
-            position = np.interp(x[:, j], axis, indices) + radius * rng.uniform(-1, 1, len(x))
-            x[:, j] = np.interp(position, indices, axis)
-        if not nodes.axes:
-            cell = nodes.extent * nodes.count ** (-1 / nodes.dimension)
-            x[:] = np.clip(x + radius * cell * rng.uniform(-1, 1, x.shape), nodes.low, nodes.low + nodes.extent)
+        x[:] = nodes.near(x, radius * rng.uniform(-1, 1, x.T.shape).T)
         return states
 
     def _residual(self, remaining: int) -> Residual:

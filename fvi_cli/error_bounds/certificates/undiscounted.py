@@ -13,16 +13,18 @@ from fvi_cli.error_bounds.records import Certificate, Kind, Terms
 from fvi_cli.model.model import Model
 from fvi_cli.model.shape import leaves_the_doubles
 from fvi_cli.solvers.drivers.undiscounted import proof_of, solve_on
-from fvi_cli.solvers.plan import TOTAL, Plan
+from fvi_cli.solvers.plan import AVERAGE, TOTAL, Plan
 
 _SAFETY = 2  # times the difference that a finer rule makes
 _BY_RULE = "the shocks were not summed exactly, so the answer was compared with one under a finer rule"
 
 
 class Undiscounted(Certifier):
+    criteria = (TOTAL, AVERAGE)
+
     @classmethod
     def is_for(cls, model: Model, plan: Plan) -> bool:
-        return plan.is_undiscounted
+        return model.is_finite
 
     @classmethod
     def expect(cls, model: Model, plan: Plan) -> Expectation:

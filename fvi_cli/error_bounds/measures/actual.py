@@ -53,7 +53,7 @@ def _closed_form_shortfall(value: Node, operator: Operator, actions: Array) -> A
         rewards = after.mean(evaluate(model.payoff, after.values))
         discounts = evaluate(model.varying_discount, after.values)
         means = after.mean(np.where(discounts == 0, 0.0, discounts * evaluate(value, model.values(after.states))))
-        shortfall[rows] -= model.recursion.pair_values(rewards, means)
+        shortfall[rows] -= model.continuation.pair_values(rewards, means)
     return shortfall
 
 

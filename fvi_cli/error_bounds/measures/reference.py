@@ -3,7 +3,6 @@
 import numpy as np
 
 from fvi_cli.approximation import Linear, Nodes
-from fvi_cli.arrays import Array, subdivide
 from fvi_cli.error_bounds.checking import finer_operator, linear_engine
 from fvi_cli.errors import SolveError
 from fvi_cli.integration.checking_rules import finer
@@ -33,12 +32,12 @@ _MOST_SCATTERED_NODES = 250
 _SCATTERED_REFINEMENT = 4
 
 
-def _base_axes(solution: Solution) -> tuple[Array, ...]:
+def _base_grid(solution: Solution) -> Nodes:
     nodes = solution.operator.nodes
-    if nodes.axes:
-        return nodes.axes
+    if nodes.is_grid:
+        return nodes
     count = round(min(nodes.count, _MOST_SCATTERED_NODES) ** (1 / nodes.dimension)) + 1
-    return tuple(np.linspace(state.low, state.high, count) for state in solution.model.continuous)
+    return Nodes(tuple(np.linspace(state.low, state.high, count) for state in solution.model.continuous))
 
 
 def fine_operator(solution: Solution, refinement: int, fewest: int, steps: float, seconds: float) -> Operator | None:
@@ -48,7 +47,7 @@ def fine_operator(solution: Solution, refinement: int, fewest: int, steps: float
     """
     model = solution.model
     operator = solution.operator
-    is_grid = bool(operator.nodes.axes)
+    is_grid = operator.nodes.is_grid
     if operator.exact:
         return operator
     if model.is_finite:
@@ -60,14 +59,14 @@ def fine_operator(solution: Solution, refinement: int, fewest: int, steps: float
     rule = finer(model, used)
     nodes = Nodes()
     if model.continuous:
-        base = Nodes(_base_axes(solution))
+        base = _base_grid(solution)
         seconds_each = steps * FittedOperator(model, Linear(base), rule, scan=operator.scan).seconds_per_state()
         affordable = min(seconds / seconds_each, _MOST_NODES) / model.finite_state_count / base.count
         wanted = max(refinement, fewest / base.count) if is_grid else _SCATTERED_REFINEMENT
         parts = int(min(wanted, affordable) ** (1 / base.dimension) + 1e-9)
         if parts < 2:
             return None
-        nodes = Nodes(tuple(subdivide(axis, parts) for axis in base.axes))
+        nodes = base.subdivided(parts)
     work = steps * model.finite_state_count * nodes.count
     return with_tastes(FittedOperator(model, Linear(nodes), rule, linear_engine(solution), work, operator.scan))
 

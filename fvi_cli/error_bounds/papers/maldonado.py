@@ -148,7 +148,7 @@ def _a_priori(solution: Solution, eta_1: float) -> Bound:
     model = solution.model
     beta = model.recursion.modulus
     largest_reward = model.region.range(model.reward).size
-    from_zero = solution.method.startswith("value_iteration") and solution.plan.settings.initial is None
+    from_zero = solution.plan.settings.is_value_iteration and solution.plan.settings.initial is None
     if not from_zero or not math.isfinite(largest_reward):
         return _row("policy_a_priori", reason="it needs value iteration from 0, and a bounded reward")
     figure = math.sqrt(2 * largest_reward / eta_1) / (1 - beta) * beta ** (solution.iterations / 2)
@@ -215,7 +215,7 @@ class _Theorems:
     def for_an_exact_maximiser(self) -> Bound:
         """Theorem 4.2, for which v need not be concave."""
         of_value = 4 * self.beta * self.certificate.value_error / self._eta
-        return self._bound("policy_4.2", of_value, 0.0, subject="an exact maximiser")
+        return self._bound("policy_4.2", of_value, 0.0, subject="an exact maximiser", has_the_runs_error=True)
 
     def for_the_solver(self) -> Bound:
         """(5), for the solver's own greedy actions."""

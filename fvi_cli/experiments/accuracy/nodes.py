@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli.approximation import Nodes
-from fvi_cli.arrays import Array, respaced, spread
+from fvi_cli.arrays import Array, spread
 from fvi_cli.config.plan.approximation import scatter
 from fvi_cli.error_bounds.records import Certificate
 from fvi_cli.solvers.solution import Solution
@@ -29,7 +29,7 @@ def _cell_errors(solution: Solution, axis: int, order: int) -> Array:
     nodes = solution.operator.nodes
     widths = np.diff(nodes.axes[axis])
     v = np.where(np.isfinite(solution.values), solution.values, np.nan)
-    lines = np.moveaxis(v.reshape(-1, *nodes.shape), axis + 1, -1).reshape(-1, len(widths) + 1)
+    lines = nodes.lines(v, axis)
     rises = np.diff(lines)
     if order == 1 or len(widths) < 2:
         return np.nan_to_num(np.abs(rises)).max(axis=0) / 2
@@ -126,14 +126,13 @@ def _evenly_finer(solution: Solution, reduction: float, room: float) -> Nodes:
     if nodes.scattered is not None:
         corners = 2**nodes.dimension
         return scatter(solution.model, int(count) - corners, plan.integration.seed)
-    along_each_axis = (count / nodes.count) ** (1 / nodes.dimension)
-    return Nodes(tuple(respaced(axis, int(len(axis) * along_each_axis)) for axis in nodes.axes))
+    return scheme.finer(nodes, count)
 
 
 def finer_nodes(solution: Solution, certificate: Certificate, target: float, room: float) -> Nodes:
     """At most about `room` nodes, on which the certificate's term "nodes" should fall to `target`."""
     approximation = solution.plan.approximation
     reduction = certificate.size_of("nodes") / target
-    if approximation.nodes.scattered is None and approximation.scheme.refines_locally:
+    if approximation.nodes.is_grid and approximation.scheme.refines_locally:
         return _locally_finer(solution, certificate, reduction, room)
     return _evenly_finer(solution, reduction, room)

@@ -11,7 +11,7 @@ from fvi_cli.config.load import Problem
 from fvi_cli.error_bounds.certificates.choice import Certified, certify
 from fvi_cli.error_bounds.papers import rust
 from fvi_cli.experiments.accuracy.refine import refined, refined_everywhere
-from fvi_cli.experiments.certified_solve import solve_and_certify
+from fvi_cli.experiments.steps import certify_solution, solve_problem
 from fvi_cli.integration.rules import SAMPLED
 from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.solution import Solution
@@ -66,7 +66,7 @@ class Round(NamedTuple):
 
 
 def _play(problem: Problem, plan: Plan, previous: Solution | None) -> Round:
-    certified = solve_and_certify(problem, plan, previous)
+    certified = certify_solution(problem, solve_problem(problem, plan, previous), previous)
     solution = certified.solution
     certificate = certified.certificate
     if certified.local:  # No loss is known, so the error at the report states stands for both.

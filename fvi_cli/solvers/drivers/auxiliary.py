@@ -8,6 +8,7 @@ import numpy as np
 from fvi_cli.arrays import EPS, Array, norm, span
 from fvi_cli.clock import library
 from fvi_cli.solvers.chain import Chain
+from fvi_cli.solvers.linear_systems import SparseSolver, with_gains
 from fvi_cli.solvers.operators.base import Operator
 
 _LARGEST_DENSE = 3000  # states
@@ -18,7 +19,7 @@ _MOST_WORK = 30_000_000  # steps times states
 _FEWEST_STEPS = 100
 _MOST_STEPS = 5000
 _MOST_POLICIES = 60
-_PATIENCE = 100  # steps without progress
+_MOST_STEPS_WITHOUT_PROGRESS = 100
 _PROGRESS = 0.999
 _DIVERGED = 1e200
 _ILL_CONDITIONED = 1e12  # how much larger than the step's values a solution may be
@@ -51,17 +52,15 @@ def _relative_value(chain: Chain) -> Array | None:
         return None
     sparse = library("scipy.sparse")
     moves = chain.matrix(rows)
-    # The unknown w[0] is 0, so its column is free to stand for g.
-    system = sparse.csc_matrix(sparse.identity(count) - beta * moves)
-    system = sparse.hstack((np.ones((count, 1)), system[:, 1:]), format="csc")
-    try:
-        if _is_regular(moves, beta):  # SuperLU can crash on a singular matrix.
-            solved = library("scipy.sparse.linalg").splu(system).solve(chain.rewards)
-        elif beta > 1 and count <= _LARGEST_DENSE:  # LAPACK reports one.
+    system = with_gains(sparse.identity(count) - beta * moves, anchors=np.zeros(count, np.intp))
+    if _is_regular(moves, beta):  # SuperLU can crash on a singular matrix.
+        solved = SparseSolver(tries_krylov=False).solve(system, chain.rewards)
+    elif beta > 1 and count <= _LARGEST_DENSE:
+        try:
             solved = np.linalg.solve(system.toarray(), chain.rewards)
-        else:
+        except np.linalg.LinAlgError:
             return None
-    except (np.linalg.LinAlgError, RuntimeError):
+    else:
         return None
     solved[0] = 0.0
     return solved if np.isfinite(solved).all() else None
@@ -91,7 +90,7 @@ def auxiliary(operator: Operator, start: Array) -> Array:
             best = w
             least_residual = residual
         at_rounding = least_residual <= 8 * EPS * norm(step.values)
-        if at_rounding or steps_without_progress > _PATIENCE or not residual < _DIVERGED:
+        if at_rounding or steps_without_progress > _MOST_STEPS_WITHOUT_PROGRESS or not residual < _DIVERGED:
             break
         solved = None
         key = hash(policy.tobytes())

@@ -58,10 +58,7 @@ class _Iteration:
         settings = plan.settings
         self.operator = operator
         self.plan = plan
-        self.method = settings.method
-        if self.method == "auto" and settings.wants_plain_iterate:
-            self.method = "value_iteration"
-        self.evaluator = None if self.method == "value_iteration" else Evaluator(self.method)
+        self.evaluator = None if settings.is_value_iteration else Evaluator(settings.method)
         self.beside_poles = None
         if self.evaluator and isinstance(operator.approximator, BesidePoles):
             self.beside_poles = PoleEvaluator(operator, operator.approximator, self.evaluator)
@@ -141,7 +138,7 @@ class _Iteration:
         if self.evaluator is None or not last.change.same_live_nodes:
             return v
         chain = self.operator.temporary_chain(last.step.policy)
-        enough = max(self.final_slack, self.operator.patience * last.residual)
+        enough = max(self.final_slack, self.operator.evaluation_share * last.residual)
         if self.beside_poles:
             return self.beside_poles.evaluate(chain, v, enough, self.final_slack)
         dead = v == -np.inf
@@ -169,7 +166,7 @@ class _Iteration:
             status="converged",
             iterations=count,
             gap=last.gap,
-            method=self.evaluator.description if self.evaluator else self.method,
+            method=self.evaluator.description if self.evaluator else "value_iteration",
             steps=tuple(self.step_sizes),
             tolerance=self.rule.tolerance,
         )

@@ -12,8 +12,8 @@ import numpy as np
 
 from fvi_cli import timings
 from fvi_cli.arrays import EPS, Array, norm
+from fvi_cli.solvers import linear_systems
 from fvi_cli.solvers.chain import Chain
-from fvi_cli.solvers.drivers import linear_systems
 
 MODIFIED_SWEEPS = 48  # for each policy, under modified policy iteration
 _PROBE_SWEEPS = 8  # enough to see how fast they converge
@@ -131,7 +131,7 @@ class Evaluator:
         if not self._krylov_fails and before > target:
             self._used.append("BiCGSTAB")
             with np.errstate(all="ignore"):
-                better = v + linear_systems.bicgstab(chain, residual, target)
+                better = v + linear_systems.krylov_correction(chain, residual, target)
                 after = norm(chain.step(better) - better)
             if after < before:
                 v = better

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli.approximation import Linear, Nodes
-from fvi_cli.arrays import Array, respaced, span
+from fvi_cli.arrays import Array, span
 from fvi_cli.formulas.tree import variable
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.drivers.evaluation import MODIFIED_SWEEPS, sweep
@@ -25,7 +25,6 @@ _AUTO_STRIDE_ONE_AXIS = 8
 _AUTO_STRIDE = 16
 
 _FEWEST_POINTS = 32  # of Rust's operator
-_FEWEST_NODES = 12  # along an axis
 _LEAST_WORK = 800  # nodes times draws, below which a coarser level costs more than it saves
 _LONG_FINITE_STATE = 400  # values
 
@@ -71,16 +70,11 @@ def _with_fewer_points(model: Model, plan: Plan, forced: bool) -> GridLevel | No
 
 
 def _with_fewer_nodes(operator: Operator, plan: Plan, forced: bool) -> GridLevel | None:
-    axes = list(plan.approximation.nodes.axes)
-    long_axes = [j for j, axis in enumerate(axes) if len(axis) >= _MULTIGRID_STRIDE * _FEWEST_NODES]
-    if not long_axes:
+    approximation = plan.approximation
+    nodes = approximation.scheme.coarser(approximation.nodes, _MULTIGRID_STRIDE if forced else _AUTO_STRIDE_ONE_AXIS)
+    if nodes is None:
         return None
-    stride = _MULTIGRID_STRIDE if forced else _AUTO_STRIDE_ONE_AXIS
-    if len(long_axes) > 1:
-        stride //= 2
-    for j in long_axes:
-        axes[j] = respaced(axes[j], max(_FEWEST_NODES, len(axes[j]) // stride))
-    plan = replace(plan, approximation=plan.approximation.on(Nodes(tuple(axes))))
+    plan = replace(plan, approximation=approximation.on(nodes))
     rule = None if plan.integration.method == "cells" else operator.rule  # The cells follow the nodes.
     return GridLevel(build_operator(operator.stated or operator.model, plan, rule), plan)
 

@@ -15,7 +15,7 @@ _LONGEST_CYCLE = 64
 _MOST_KEPT_VALUES = 20_000_000
 _AUXILIARY_FROM = 50  # The auxiliary function is worth its cost from this stage,
 _AUXILIARY_SAVING = 20  # if the horizon is this many times as long.
-_PATIENCE = 4096  # stages before a width that does not fall is given up
+_STAGES_BEFORE_GIVING_UP = 4096  # on a width that does not fall
 
 
 class Estimate(NamedTuple):
@@ -87,7 +87,7 @@ class Shortcut:
         return Estimate(enclosure, actions=operator.actions(step.policy))
 
     def _has_levelled_off(self, width: float, done: int) -> bool:
-        if done <= max(_PATIENCE, 2 * self.operator.size):
+        if done <= max(_STAGES_BEFORE_GIVING_UP, 2 * self.operator.size):
             return False
         halfway = max(stage for stage in self._widths if stage <= done // 2)
         return not width < 0.99 * self._widths[halfway]

@@ -107,7 +107,7 @@ def find_policy(
 class FixedPolicy(Operator):
     """The operator of one policy, whose fixed point is that policy's value."""
 
-    patience = 0.0
+    evaluation_share = 0.0
 
     def __init__(self, operator: Operator, actions: Array) -> None:
         self.model = operator.model

@@ -62,10 +62,6 @@ class TableEngine(Protocol):
 
     name: str
 
-    @property
-    def solve_banded(self) -> Callable[[Rows, int, int, Array], Array] | None:
-        """Its own solver for a banded policy, if it has one."""
-
     def improve(self, v: Array, policy: Array | None) -> tuple[Array, Array]:
         """T v and its policy. A tie keeps the row of `policy`."""
 

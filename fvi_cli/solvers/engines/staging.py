@@ -66,7 +66,9 @@ class Staged:
         moving = model.finite if finite_only else (*model.finite, *model.continuous)
         moves = [model.transition[state.name] for state in moving]
         limits = [limit for control in model.controls for limit in (control.low, control.high)]
-        formulas = [model.payoff, model.weight, model.varying_discount, *moves, *limits]
+        self.continuation = continuation = model.continuation
+        future = [model.weight, model.varying_discount, continuation.outcome, continuation.worth, *moves]
+        formulas = [model.payoff, *future, *limits]
 
         self._points = rule.points
         state_names = tuple(state.name for state in self._source.states)
@@ -75,16 +77,14 @@ class Staged:
         self.state_terms = _names("state", self._by_state)
         self.draws = self._draws_in(model)
 
-        self.payoff, self.weight, self.discount, *others = staged
+        self.payoff, self.weight, self.discount, self.outcome, self.worth, *others = staged
         self.moves = others[: len(moves)]
         staged_limits = others[len(moves) :]
         self.limits = list(map(Limits, staged_limits[::2], staged_limits[1::2]))
 
         # If the next state follows from the finite actions and the exogenous state, one mean serves many states.
         endogenous = [state.name for state in (*self._source.finite, *self._source.continuous)]
-        self.shares_means = not model.controls and not any(
-            formula.uses(endogenous) for formula in (model.weight, model.varying_discount, *moves)
-        )
+        self.shares_means = not model.controls and not any(formula.uses(endogenous) for formula in future)
 
     def _draws_in(self, model: Model) -> Array:
         terms = program(*self._by_draw)({**self._points, PERIOD: np.float64(model.period)})
@@ -101,11 +101,6 @@ class Staged:
         return any(formula.uses(self.draw_terms) for formula in formulas)
 
     @property
-    def reweights(self) -> bool:
-        """Whether the draws' probabilities are the rule's weights times the formula `weight`, rescaled to sum to 1."""
-        return bool(self.weight.names)
-
-    @property
     def discounts(self) -> bool:
         """Whether each draw's next value is multiplied by the formula `discount`."""
         return bool(self.discount.names)
@@ -113,7 +108,7 @@ class Staged:
     @property
     def successors(self) -> int:
         """How many draws the mean of the next value needs."""
-        return len(self.weights) if self.is_random(self.discount, *self.moves) else 1
+        return len(self.weights) if self.is_random(self.outcome, *self.moves) else 1
 
     def prepare(self, states: Array) -> Prepared:
         terms = np.empty((len(states), len(self._by_state)))

@@ -7,8 +7,9 @@ pi. A node from which no policy earns a finite value holds minus infinity, and i
 its nodes. Under taste shocks the rows are longer: see ../mixed_actions.py.
 """
 
+from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,12 @@ from fvi_cli.model.table import Table
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.chain import Chain
 from fvi_cli.solvers.policy_table import PolicyTable
+
+_Value = TypeVar("_Value")
+
+
+class in_all_periods(cached_property[_Value]):
+    """A cached property of an operator that its copies for other periods share."""
 
 
 class Step(NamedTuple):
@@ -48,7 +55,7 @@ class Operator:
     averages = True  # Next-period weights are nonnegative and sum to 1.
     exact = False  # Nothing is approximated: the states and actions are finite and the shocks are summed.
     tabulates_means = False  # Its search at the nodes reads a table of the mean next value.
-    patience = 1e-4  # how far to reduce a policy's residual before the next maximisation is worth its cost
+    evaluation_share = 1e-4  # how far to reduce a policy's residual before the next maximisation is worth its cost
     _last_period: "Operator | None" = None  # kept, since one period is asked for many times in a row
 
     @property
@@ -63,7 +70,7 @@ class Operator:
             return Nodes()
         return self.approximator.nodes
 
-    @cached_property
+    @in_all_periods
     def states(self) -> Array:
         """All nodes, one a row."""
         return self.model.grid(self.nodes.points)
@@ -98,6 +105,16 @@ class Operator:
 
     def _moved_to(self, period: int) -> "Operator":
         raise NotImplementedError
+
+    def _copy_for_another_period(self) -> Self:
+        """A copy that has forgotten each cached property but those that hold `in_all_periods`."""
+        later = copy(self)
+        later._last_period = None
+        for name in vars(self):
+            declared = getattr(type(self), name, None)
+            if isinstance(declared, cached_property) and not isinstance(declared, in_all_periods):
+                delattr(later, name)
+        return later
 
     # At the nodes
 

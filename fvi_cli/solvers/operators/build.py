@@ -12,6 +12,7 @@ from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.densities import edge_shares, place_points
 from fvi_cli.solvers.operators.fitted import FittedOperator
+from fvi_cli.solvers.operators.period_tables import MOST_ENTRIES_IN_A_PERIOD, PeriodTables
 from fvi_cli.solvers.operators.random_points import RandomOperator
 from fvi_cli.solvers.operators.tabular import TableOperator
 from fvi_cli.solvers.operators.tabulate import tabulate, tabulate_by_parts
@@ -58,19 +59,25 @@ def finite_operator(
 def _plain_finite_operator(
     model: Model, rule: Rule, engine: str, steps: float, exact: bool, must_list: bool
 ) -> Operator:
-    if model.table is not None:
-        return TableOperator(model, model.table, engine, steps, rule, exact=True)
+    given = model.table
+    if given is not None:
+        return TableOperator(model, lambda period: given, engine, steps, rule, exact=True)
     parts = independent_parts(model) if exact else None
     if parts:
-        return TableOperator(model, tabulate_by_parts(model, parts), engine, steps, Rule(), exact)
+        return TableOperator(
+            model, lambda period: tabulate_by_parts(model.in_period(period), parts), engine, steps, Rule(), exact
+        )
     if must_list:
-        return TableOperator(model, tabulate(model, rule), engine, steps, rule, exact)
+        return TableOperator(model, lambda period: tabulate(model, rule), engine, steps, rule, exact)
     formulas = FittedOperator(model, Linear(Nodes()), rule)
     pairs = formulas.size * model.choice_count
     entries = pairs * formulas.staged.successors * model.exogenous_count
-    has_one_table = not model.uses_period and not model.varying_discount.names
-    if has_one_table and entries <= _LARGEST_TABULATION and (pairs <= _FEW_PAIRS or not formulas.staged.shares_means):
-        return TableOperator(model, tabulate(model, rule), engine, steps, rule, exact)
+    if model.continuation.weights_sum_to_one:
+        if model.uses_period and entries <= MOST_ENTRIES_IN_A_PERIOD and engine != "compiled":
+            return TableOperator(model, PeriodTables(model, rule, entries), "array", steps, rule, exact)
+        is_faster = pairs <= _FEW_PAIRS or not formulas.staged.shares_means
+        if not model.uses_period and entries <= _LARGEST_TABULATION and is_faster:
+            return TableOperator(model, lambda period: tabulate(model, rule), engine, steps, rule, exact)
     return FittedOperator(model, formulas.approximator, rule, engine, work=steps * formulas.size, exact=exact)
 
 
@@ -107,7 +114,7 @@ def build_operator(
     work = steps * model.finite_state_count * approximator.nodes.count
     engine = settings.engine if searches or settings.engine == "compiled" else "array"
     # A search from further starts is to confirm what a proof has found, which a table may be too coarse for.
-    may_tabulate = searches and settings.post_decision and not settings.starts and bool(approximator.nodes.axes)
+    may_tabulate = searches and settings.post_decision and not settings.starts and approximator.nodes.is_grid
     kind = TabulatedMeanOperator if may_tabulate and pays(model, rule) else FittedOperator
     operator = kind(model, approximator, rule, engine, work, settings.scan)
     operator.stated = stated

@@ -10,9 +10,9 @@ from fvi_cli.approximation import Approximator
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.formulas.curvature import UNKNOWN, curvature
 from fvi_cli.integration.rule import Rule
+from fvi_cli.model.continuation import DEAD_MEAN
 from fvi_cli.model.laws import Outcomes
 from fvi_cli.model.model import Model
-from fvi_cli.model.recursion import DEAD_MEAN
 from fvi_cli.model.shape import required_slopes, reward_is_concave
 
 _FEW_CHOICES = 16  # Trying so few is as quick as searching among them.
@@ -86,11 +86,7 @@ class Concavity:
     def _is_met(self, need: _Need, mixed: Array, slack: float) -> bool:
         nodes = self.approximator.nodes
         sizes = self.approximator.sizes(mixed)
-
-        def lines(x: Array) -> Array:
-            return np.moveaxis(x.reshape(-1, *nodes.shape), need.axis + 1, -1)
-
-        along = lines(mixed)
+        along = nodes.lines(mixed, need.axis)
         points = nodes.axes[need.axis]
         rises = np.diff(along)
         widths = np.diff(points)
@@ -98,8 +94,8 @@ class Concavity:
         dents = (rises[..., 1:] * widths[:-1] - rises[..., :-1] * widths[1:]) / (widths[1:] + widths[:-1])
         noise = slack + 256 * EPS * norm((mixed / sizes)[mixed > DEAD_MEAN])
         if isinstance(sizes, np.ndarray):
-            dents = dents / lines(sizes)[..., 1:-1]
-            rises = rises / lines(sizes)[..., 1:]
+            dents = dents / nodes.lines(sizes, need.axis)[:, 1:-1]
+            rises = rises / nodes.lines(sizes, need.axis)[:, 1:]
         if dents.size and dents.max() > noise:
             return False
         return not any((slope * rises).min() < -noise for slope in need.slopes)

@@ -5,7 +5,6 @@ The arithmetic is an engine's. This module says what to ask of it, and turns wha
 
 import math
 from collections.abc import Callable, Iterator
-from copy import copy
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -15,19 +14,19 @@ from fvi_cli.approximation.poles import BesidePoles, OnPoles
 from fvi_cli.arrays import Array
 from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.integration.rule import Rule
+from fvi_cli.model.continuation import DEAD, DEAD_MEAN
 from fvi_cli.model.model import Model
 from fvi_cli.model.poles import dead_by_rounding
-from fvi_cli.model.recursion import DEAD, DEAD_MEAN
 from fvi_cli.model.special_actions import special_actions
 from fvi_cli.solvers import failures
-from fvi_cli.solvers.chain import Chain, Rows, mix
+from fvi_cli.solvers.chain import Chain, Rows
 from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.engine import ArrayEngine
 from fvi_cli.solvers.engines.array.means import Means
 from fvi_cli.solvers.engines.base import Effort, FormulaEngine
 from fvi_cli.solvers.engines.choice import formula_engine
 from fvi_cli.solvers.engines.staging import Prepared, Staged
-from fvi_cli.solvers.operators.base import Operator, Step
+from fvi_cli.solvers.operators.base import Operator, Step, in_all_periods
 from fvi_cli.solvers.operators.concavity import Concavity
 from fvi_cli.solvers.operators.rounding import ListedPairs, exposure, pair_errors
 from fvi_cli.solvers.policy_table import PolicyTable
@@ -36,7 +35,7 @@ _DEFAULT_SCANS = {0: 257, 1: 257, 2: 25, 3: 9}  # points for each continuous act
 _DEFAULT_SCAN_OF_MANY = 5
 _LARGEST_MATRIX = 25_000_000  # entries of a policy's matrix that may be stored
 _MOST_CHOICES_WITH_STARTS = 8  # With more, only the best choice gets further starts.
-_PATIENCE_IF_CHEAP = 0.01
+_EVALUATION_SHARE_IF_CHEAP = 0.01
 _ROUGH_SLACK = 1e-9  # for judging concavity where only a cost depends on it
 _FIRST_STRIDE = 1e-3  # of a search that starts from a given action, as a share of that action
 
@@ -74,23 +73,13 @@ class FittedOperator(Operator):
         self._special_actions = special_actions(model)
         self.staged = Staged(model, rule)
         if self.staged.shares_means:
-            self.patience = _PATIENCE_IF_CHEAP
+            self.evaluation_share = _EVALUATION_SHARE_IF_CHEAP
         self.array = ArrayEngine(self.staged, approximator)
         self.kernels = formula_engine(self.array, engine, work, self.size, self.seconds_per_state)
         self.engine = self.kernels.name
 
     def _moved_to(self, period: int) -> "FittedOperator":
-        later = copy(self)
-        later.states = self.states
-        for cached in (
-            "prepared",
-            "_distinct_pairs",
-            "_listed_pairs",
-            "_dead_by_rounding",
-            "_own_recursion",
-            "_last_period",
-        ):
-            vars(later).pop(cached, None)
+        later = self._copy_for_another_period()
         later.staged = self.staged.in_period(period)
         later.model = later.staged.model
         later.stated = self.stated and self.stated.in_period(period)
@@ -119,7 +108,7 @@ class FittedOperator(Operator):
     def needs_scans(self, v: Array) -> bool:
         return bool(self.model.controls) and not self.concavity.holds(self._mixed(v), _ROUGH_SLACK)
 
-    @cached_property
+    @in_all_periods
     def _scan_rounds(self) -> int:
         """An objective with steps gets a second scan, around the first one's best point."""
         names = [control.name for control in self.model.controls]
@@ -132,7 +121,7 @@ class FittedOperator(Operator):
 
     def _mixed(self, v: Array) -> Array:
         """The values as the engines take them."""
-        return mix(self.model.chain_matrix, np.maximum(self.approximator.continued(v), DEAD))
+        return self.model.continuation.mixed(self.approximator.continued(v))
 
     @cached_property
     def _dead_by_rounding(self) -> Array:
@@ -150,7 +139,7 @@ class FittedOperator(Operator):
             values[self._dead_by_rounding] = -np.inf
         else:
             values[dead_by_rounding(self.model, approximator.poles, states)] = -np.inf
-        is_ruin = mix(self.model.chain_matrix, approximator.rising_from_poles(v) * 1.0)
+        is_ruin = self.model.continuation.mixed(approximator.rising_from_poles(v) * 1.0)
         near = np.flatnonzero(self.kernels.mean(is_ruin, prepared, np.ascontiguousarray(actions)) > 0)
         if len(near):
             exactly = Means(self.staged, OnPoles(self.nodes, approximator.poles))
@@ -249,7 +238,7 @@ class FittedOperator(Operator):
 
     def _choose(self, mixed: Array, prepared: Prepared, policy: Array | None) -> Step:
         means = self.kernels.mean(mixed, *self._distinct_pairs)
-        later = self.recursion.discounted(means).reshape(self.model.exogenous_count, -1)
+        later = self.model.continuation.discounted(means).reshape(self.model.exogenous_count, -1)
         start = np.full(len(prepared.terms), -1) if policy is None else self._choice_index(policy)
         concave = self.concavity.in_choice and bool(np.isfinite(later).all())
         values, choices = self.kernels.choose(later, prepared, start, concave)
@@ -332,13 +321,13 @@ class FittedOperator(Operator):
         rewards = self.kernels.reward(prepared, actions)
         return Chain(
             rewards=rewards,
-            discount=self.recursion.discount,
+            discount=self.model.continuation.factor,
             mean=mean,
             exogenous=self.model.chain_matrix,
             seconds=seconds,
             rows=rows,
             averages=self.averages,
-            sums_to_one=not self.staged.discounts,
+            sums_to_one=self.model.continuation.weights_sum_to_one,
         )
 
     def value_at(self, v: Array, states: Array) -> Array:
@@ -356,10 +345,10 @@ class FittedOperator(Operator):
         actions = np.ascontiguousarray(actions)
         with np.errstate(all="ignore"):
             means = self.kernels.mean(self._mixed(v), prepared, actions)
-            values = self.model.recursion.pair_values(self.kernels.reward(prepared, actions), means)
+            values = self.model.continuation.pair_values(self.kernels.reward(prepared, actions), means)
             return self._with_ruin(v, states, prepared, actions, values)
 
-    @cached_property
+    @in_all_periods
     def _moves_are_defined(self) -> bool:
         model = self.model
         return all(map(model.region.is_defined, (model.varying_discount, model.weight, *model.transition.values())))

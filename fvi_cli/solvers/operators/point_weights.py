@@ -15,7 +15,7 @@ from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule, tensor
 from fvi_cli.model.model import Model
 from fvi_cli.solvers import failures
-from fvi_cli.solvers.chain import Rows, mix
+from fvi_cli.solvers.chain import Rows
 from fvi_cli.solvers.engines.array.engine import ArrayEngine
 from fvi_cli.solvers.engines.base import WeightEngine
 from fvi_cli.solvers.operators.densities import IMPOSSIBLE, LogDensities
@@ -148,7 +148,7 @@ class Weights:
 
     def pair_values(self, v: Array) -> Array:
         model = self.sample.model
-        return model.recursion.pair_values(self.rewards, self.mean(mix(model.chain_matrix, v)))
+        return model.continuation.pair_values(self.rewards, self.mean(model.continuation.mixed(v)))
 
     def rows(self) -> Rows:
         """All the weights as a matrix, for a model with no finite state."""

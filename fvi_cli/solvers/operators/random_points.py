@@ -55,7 +55,7 @@ class RandomOperator(Operator):
     """A policy is each node's row of actions. `engine` is a request, and `steps` is about how many lie ahead."""
 
     self_approximating = True
-    patience = 0.01
+    evaluation_share = 0.01
 
     def __init__(
         self, model: Model, points: Array, shares: EdgeShares, normalize: bool, engine: str, steps: float
@@ -151,7 +151,7 @@ class RandomOperator(Operator):
             seconds=costs.dense_mean(len(weights.rewards) * len(self.points)),
             rows=weights.rows if is_small else None,
             averages=self.averages,
-            sums_to_one=not self.model.varying_discount.names,
+            sums_to_one=self.model.continuation.weights_sum_to_one,
         )
 
     def restore(self) -> None:

@@ -97,9 +97,9 @@ def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> Pair
                 errors.unlisted[rows] = _unlisted(model, values, chances, 0.0)
             continue
         with np.errstate(all="ignore"):
-            weights = np.broadcast_to(evaluate(model.weight, values) * draws.weights, shape)
-            mass = weights.sum(axis=1, keepdims=True)
-            chances = np.nan_to_num(weights / mass)
+            weights = np.broadcast_to(evaluate(model.weight, values), shape)
+            mass = (weights @ draws.weights)[:, None]
+            chances = np.nan_to_num(model.continuation.chances(weights, draws.weights))
             misplaced = np.nan_to_num(model.rounding(model.weight, values) * draws.weights / mass)
         # Weights that are off by e, once rescaled, move a mean by sum e |g - mean of g| / (1 - sum e).
         misplaced = misplaced / np.maximum(1 - misplaced.sum(axis=1, keepdims=True), EPS)

@@ -1,5 +1,6 @@
 """The Bellman operator of a sparse table."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from fvi_cli.arrays import EPS, Array
 from fvi_cli.formulas.ranges import Interval
-from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import Recursion
@@ -19,18 +19,24 @@ from fvi_cli.solvers.engines.array.tables import ArrayTables
 from fvi_cli.solvers.engines.choice import like, table_engine
 from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.operators.rounding import exposure
-from fvi_cli.solvers.operators.tabulate import tabulate_by_parts
 
 _NEGLIGIBLE_EXCESS = 2  # Errors up to this multiple of the arithmetic's own are not worth a pass over all pairs.
 
 
 class TableOperator(Operator):
-    """A policy is each state's row in the table. `engine` is a request, and `steps` is about how many lie ahead."""
+    """A policy is each state's row in the table. `tables` gives the table of a period.
+
+    `engine` is a request, and `steps` is about how many lie ahead.
+    """
 
     table: Table
-    patience = 0.02
+    evaluation_share = 0.02
 
-    def __init__(self, model: Model, table: Table, engine: str, steps: float, rule: Rule, exact: bool) -> None:
+    def __init__(
+        self, model: Model, tables: Callable[[int], Table], engine: str, steps: float, rule: Rule, exact: bool
+    ) -> None:
+        table = tables(model.period)
+        self._tables = tables
         self.model = model
         self.size = table.states
         self.rule = rule
@@ -86,13 +92,9 @@ class TableOperator(Operator):
         return Recursion(outside, Interval(outside * least, outside * float((sums + errors).max())))
 
     def _moved_to(self, period: int) -> "TableOperator":
-        model = self.model.in_period(period)
-        table = model.table
-        if table is None:  # Only a model that is summed by parts is tabulated though it changes with the period.
-            parts = independent_parts(model)
-            assert parts is not None
-            table = tabulate_by_parts(model, parts)
-        return TableOperator(model, table, like(self.engine), self._steps, self.rule, self.exact)
+        return TableOperator(
+            self.model.in_period(period), self._tables, like(self.engine), self._steps, self.rule, self.exact
+        )
 
     @property
     def terms(self) -> int:
@@ -117,7 +119,7 @@ class TableOperator(Operator):
         pairs = table_rows(self.model, self.table, owners, actions)
         indptr, entries = take_rows(self.table.indptr, pairs)
         rows = Rows(indptr, self.table.indices[entries], self.table.data[entries])
-        return replace(self._chain(pairs, rows), mean=rows.multiplier(self.size), solve_banded=None)
+        return replace(self._chain(pairs, rows), mean=rows.multiplier(self.size))
 
     def _chain(self, policy: Array, rows: Rows) -> Chain:
         return Chain(
@@ -128,7 +130,6 @@ class TableOperator(Operator):
             seconds=costs.stored_mean(len(rows.data)),
             rows=lambda: rows,
             sums_to_one=self.table.ending is None,
-            solve_banded=self._kernels.solve_banded,
         )
 
     def actions(self, policy: Array) -> Array:

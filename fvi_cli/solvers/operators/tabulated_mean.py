@@ -18,9 +18,10 @@ from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import Array, respaced, spread
 from fvi_cli.formulas.tree import ONE, ZERO, Node, constant, variable
 from fvi_cli.integration.rule import Rule
+from fvi_cli.model.continuation import DEAD
 from fvi_cli.model.model import Model
 from fvi_cli.model.post_decision import PostDecision, post_decision
-from fvi_cli.model.recursion import DEAD, Recursion
+from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.variables import Continuous, Control, Finite
 from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.engine import ArrayEngine
@@ -162,8 +163,6 @@ class TabulatedMeanOperator(FittedOperator):
         assert isinstance(later, TabulatedMeanOperator)
         later._table = self._table.in_period(period)
         later._last = None
-        for cached in ("_searched_nodes", "_pairs"):
-            vars(later).pop(cached, None)
         return later
 
     @cached_property
@@ -185,7 +184,7 @@ class TabulatedMeanOperator(FittedOperator):
         if self._last is None or not np.array_equal(mixed, self._last[0]):  # Taste shocks ask once for each choice.
             means = self._table.means
             rewards = means.reward(*self._pairs) if self._layout.averaged.reward is not ZERO else np.zeros(1)
-            table = self.model.recursion.pair_values(rewards, means.mean(mixed, *self._pairs))
+            table = self.model.continuation.pair_values(rewards, means.mean(mixed, *self._pairs))
             # No feasible action need lead to an entry that is undefined. If one does, its true value will say so.
             self._last = (mixed, np.fmax(table, DEAD))
         return self._last[1]
@@ -198,7 +197,7 @@ class TabulatedMeanOperator(FittedOperator):
     def _true_values(self, mixed: Array, prepared: Prepared, policy: Array) -> Array:
         actions = np.ascontiguousarray(self.actions(policy))
         means = self.kernels.mean(mixed, prepared, actions)
-        values = self.model.recursion.pair_values(self.kernels.reward(prepared, actions), means)
+        values = self.model.continuation.pair_values(self.kernels.reward(prepared, actions), means)
         return np.where(np.isnan(actions).any(axis=1), -np.inf, values)
 
     def greedy(self, v: Array, states: Array, near: Array | None = None) -> tuple[Array, Array]:

@@ -56,7 +56,7 @@ class TasteOperator(Operator):
         self.averages = plain.averages
         self.exact = plain.exact
         self.tabulates_means = plain.tabulates_means
-        self.patience = plain.patience
+        self.evaluation_share = plain.evaluation_share
         self.scale = plain.model.taste_scale
 
     @property

@@ -11,9 +11,9 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.arrays import EPS, Array, norm
-from fvi_cli.clock import library
 from fvi_cli.model.table import Table
 from fvi_cli.solvers.chain import Rows
+from fvi_cli.solvers.linear_systems import SparseSolver, with_gains
 from fvi_cli.solvers.undiscounted.closed import drift, misplacement, precision, reward_errors
 from fvi_cli.solvers.undiscounted.graph import (
     Components,
@@ -23,7 +23,7 @@ from fvi_cli.solvers.undiscounted.graph import (
     strong_components,
     transient_states,
 )
-from fvi_cli.solvers.undiscounted.linear import LinearSolver, generator
+from fvi_cli.solvers.undiscounted.linear import generator
 from fvi_cli.solvers.undiscounted.merging import by_group
 
 _EQUAL_GAINS = 1e-13  # of the rewards
@@ -46,7 +46,7 @@ class Gains(NamedTuple):
     converged: bool = True
 
 
-def _refined(solver: LinearSolver, matrix: Any, right: Array) -> Array:
+def _refined(solver: SparseSolver, matrix: Any, right: Array) -> Array:
     found = np.zeros(len(right))
     for _ in range(_SOLVES):
         found += solver.solve(matrix, right - matrix @ found)
@@ -55,21 +55,17 @@ def _refined(solver: LinearSolver, matrix: Any, right: Array) -> Array:
 
 class _Evaluator:
     def __init__(self) -> None:
-        self.in_classes = LinearSolver()
-        self.outside = LinearSolver()
+        self.in_classes = SparseSolver()
+        self.outside = SparseSolver()
 
     def _recurrent(self, system: Any, classes: Array, rewards: Array) -> tuple[Array, Array]:
-        """In each class one state's bias is fixed at 0 for now, and its column stands for the class's gain."""
-        sparse = library("scipy.sparse")
-        count = len(classes)
+        """The gain and the bias of the recurrent states."""
         _, firsts, which = np.unique(classes, return_index=True, return_inverse=True)
-        is_free = np.ones(count)
-        is_free[firsts] = 0.0
         own_first = firsts[which]
-        of_gains = sparse.csr_array((np.ones(count), (np.arange(count), own_first)), shape=(count, count))
-        matrix = sparse.csr_array(system @ sparse.diags(is_free) + of_gains)
+        matrix = with_gains(system, own_first)
         solved = _refined(self.in_classes, matrix, rewards)
-        relative = solved * is_free
+        relative = solved.copy()
+        relative[firsts] = 0.0
         # The gain of a chain that pays the relative values is their long-run mean.
         return solved[own_first], relative - _refined(self.in_classes, matrix, relative)[own_first]
 

@@ -14,9 +14,10 @@ from fvi_cli.model.table import Table
 from fvi_cli.solvers.chain import Rows
 from fvi_cli.solvers.engines.choice import sweep_engine
 from fvi_cli.solvers.engines.compiled.sweeps import Sweep
+from fvi_cli.solvers.linear_systems import SparseSolver
 from fvi_cli.solvers.undiscounted.closed import drift
 from fvi_cli.solvers.undiscounted.graph import approaching, distances, reaches
-from fvi_cli.solvers.undiscounted.linear import LinearSolver, generator
+from fvi_cli.solvers.undiscounted.linear import generator
 
 _NOISE = 4 * EPS  # of the values: a smaller gain is no reason to change an action
 _REFINEMENT_GAIN = 0.7  # A policy's value is refined while each correction is below this share of the last.
@@ -47,7 +48,7 @@ class ShortestPath:
         self.ways: list[str] = []
         self.has_compiled = False
         self._engine = engine
-        self._linear = LinearSolver()
+        self._linear = SparseSolver()
 
     @cached_property
     def policy(self) -> Array:

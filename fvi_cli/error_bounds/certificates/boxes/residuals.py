@@ -30,9 +30,9 @@ from fvi_cli.error_bounds.certificates.boxes.tails import kept_range, mean_in_ta
 from fvi_cli.formulas.ranges import Interval, Region
 from fvi_cli.formulas.tree import ZERO
 from fvi_cli.integration.rules import continuous_shocks, tail_allowance
+from fvi_cli.model.continuation import mix
 from fvi_cli.model.laws import Law
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.chain import mix
 from fvi_cli.solvers.mixed_actions import MixedActions
 from fvi_cli.solvers.operators.tastes import soft_maximum
 from fvi_cli.solvers.policy_table import PolicyTable

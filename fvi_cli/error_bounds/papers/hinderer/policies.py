@@ -136,7 +136,7 @@ def _row(staging: Staging, estimate: _LossEstimate, reported: Array, losses: dic
         policy="table",
         actual=losses[estimate.policy],
         subject=f"the {estimate.policy.name} policy",
-        details=_details(staging, estimate, reported),
+        details=_details(staging, estimate, reported) | {"policy_name": estimate.policy.name},
     )
 
 

@@ -107,7 +107,7 @@ class _NestedSearch:
         """The trials' values, with minus infinity for an undefined one."""
         prepared = self.prepared.take(rows)
         rewards = self.means.reward(prepared, trials)
-        totals = self.model.recursion.pair_values(rewards, self.means.mean(self.v, prepared, trials))
+        totals = self.model.continuation.pair_values(rewards, self.means.mean(self.v, prepared, trials))
         undefined = np.flatnonzero(~(totals < np.inf))
         self.fail(rows[undefined], trials[undefined], len(self.model.controls))
         totals[undefined] = -np.inf

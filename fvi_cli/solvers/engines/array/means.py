@@ -11,7 +11,9 @@ import numpy as np
 
 from fvi_cli.approximation import Approximator
 from fvi_cli.arrays import CACHED, Array, blocks
-from fvi_cli.formulas.evaluate import program
+from fvi_cli.formulas.evaluate import evaluate, program
+from fvi_cli.formulas.tree import Node
+from fvi_cli.model.continuation import MEAN, NEXT_VALUE
 from fvi_cli.model.variables import is_empty
 from fvi_cli.solvers.engines.staging import Prepared, Staged
 
@@ -20,6 +22,7 @@ class _Landings(NamedTuple):
     """Where the draws lead from a block of pairs."""
 
     rows: slice
+    values: dict[str, Any]  # of the staged formulas' variables
     weight: Any  # the value of the model's formula for it
     discount: Any  # likewise
     offset: Any  # where the nodes of the next finite state start in v
@@ -35,6 +38,7 @@ class Means:
     def __init__(self, staged: Staged, approximator: Approximator) -> None:
         self.staged = staged
         self.model = staged.model
+        self.continuation = staged.continuation
         self.approximator = approximator
         self._draws = dict(zip(staged.draw_terms, staged.draws))
         self._moves = program(staged.weight, staged.discount, *staged.moves)
@@ -46,18 +50,7 @@ class Means:
         return values | self._draws
 
     def _chances(self, weight: Any) -> Array:
-        if not self.staged.reweights:
-            return self.staged.weights
-        chances = weight * self.staged.weights
-        return chances / chances.sum(axis=-1, keepdims=True)
-
-    def _average(self, x: Any, weight: Any) -> Any:
-        if np.ndim(x) == 0 or np.shape(x)[-1] == 1:
-            return np.ravel(x)
-        if not self.staged.reweights:
-            return x @ self.staged.weights
-        chances = self._chances(weight)
-        return np.where(chances == 0, 0.0, x * chances).sum(axis=-1)  # What cannot happen may be undefined.
+        return self.continuation.chances(weight, self.staged.weights)
 
     def limits(self, level: int, terms: Array, actions: Array) -> tuple[Array, Array]:
         """The limits of one continuous action. Where they leave no room, the lower is above the upper."""
@@ -67,7 +60,7 @@ class Means:
 
     def reward(self, prepared: Prepared, actions: Array) -> Array:
         draws = len(self.staged.weights) if self.staged.is_random(self.staged.payoff) else 1
-        needs_weight = self.staged.reweights and draws > 1
+        needs_weight = self.continuation.reweights and draws > 1
         means = np.empty(len(actions))
         for rows in blocks(len(actions), draws):
             values = self._values(prepared.terms[rows], actions[rows])
@@ -76,14 +69,15 @@ class Means:
             else:
                 weight = 1.0
                 (payoff,) = program(self.staged.payoff)(values)
-            means[rows] = self._average(payoff, weight)
+            means[rows] = self.continuation.expectation(payoff, self._chances(weight))
         return means
 
     def _landings(self, prepared: Prepared, actions: Array, width: int) -> Iterator[_Landings]:
         """In blocks that stay in the cache, if each draw needs about `width` temporaries."""
         model = self.model
         for rows in blocks(len(actions), self.staged.successors * width, CACHED // 2):
-            weight, discount, *moves = self._moves(self._values(prepared.terms[rows], actions[rows]))
+            values = self._values(prepared.terms[rows], actions[rows])
+            weight, discount, *moves = self._moves(values)
             failed = None
             # v is mixed over tomorrow's exogenous state already, so it is today's that indexes it.
             finite_index = prepared.exogenous[rows, None] if model.chains else 0
@@ -103,18 +97,28 @@ class Means:
                 coordinates.append(x)
             if failed is not None and self.staged.discounts:
                 failed = failed & (discount != 0)
-            yield _Landings(rows, weight, discount, finite_index * self.approximator.nodes.count, coordinates, failed)
+            offset = finite_index * self.approximator.nodes.count
+            yield _Landings(rows, values, weight, discount, offset, coordinates, failed)
+
+    def _next_values(self, v: Array, landings: _Landings) -> dict[str, Any]:
+        """The landings' variables, with v at each draw's next state among them."""
+        later = self.approximator.interpolate(v, landings.coordinates, landings.offset)
+        if landings.failed is not None:
+            later = np.where(landings.failed, np.nan, later)
+        return landings.values | {NEXT_VALUE.name: later}
+
+    def _worth(self, formula: Node, values: dict[str, Any], means: Any) -> Array:
+        if formula is MEAN:
+            return means
+        return np.ravel(evaluate(formula, values | {MEAN.name: np.reshape(means, (-1, 1))}))
 
     def mean(self, v: Array, prepared: Prepared, actions: Array) -> Array:
         width = 1 if self.approximator.multilinear else max(1, self.approximator.width // 4)
         means = np.empty(len(actions))
         for landings in self._landings(prepared, actions, width):
-            later = self.approximator.interpolate(v, landings.coordinates, landings.offset)
-            if landings.failed is not None:
-                later = np.where(landings.failed, np.nan, later)
-            if self.staged.discounts:
-                later = later * landings.discount
-            means[landings.rows] = self._average(later, landings.weight)
+            values = self._next_values(v, landings)
+            mean = self.continuation.mean(evaluate(self.staged.outcome, values), self._chances(landings.weight))
+            means[landings.rows] = self._worth(self.staged.worth, values, mean)
         return means
 
     def stencils(self, prepared: Prepared, actions: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from fvi_cli.arrays import Array
 from fvi_cli.formulas.lists import Listing, listing_of
 from fvi_cli.formulas.operations import SPECIAL
 from fvi_cli.formulas.tree import Node, largest_within, replace, variable, walk
+from fvi_cli.model.continuation import NEXT_VALUE
 from fvi_cli.model.variables import Continuous, Finite
 from fvi_cli.solvers.engines.compiled.body import Body, Local
 from fvi_cli.solvers.engines.compiled.expressions import EXPRESSIONS, HELPERS
@@ -43,6 +44,7 @@ class Writer:
         self.held = self._held_terms()
         self._special: set[str] = set()
         self._body = Body()
+        self._computed: dict[Node, Local] = {}  # in the present body
 
         in_action = [action.name for action in self.model.actions] + [slot.name for slot in self.held.values()]
         self._reads = {name: f"c.action[{j}]" for j, name in enumerate(in_action)}
@@ -81,13 +83,21 @@ class Writer:
 
     def _start_function(self, formulas: Sequence[Node]) -> list[Local]:
         """Begin a new body with these formulas, and return their variables."""
-        body = self._body = Body()
-        computed: dict[Node, Local] = {}
+        self._body = Body()
+        self._computed = {}
+        return self._write(formulas)
+
+    def _write(self, formulas: Sequence[Node]) -> list[Local]:
+        """Add these formulas to the present body, and return their variables."""
+        body = self._body
+        computed = self._computed
 
         def local(node: Node) -> Local:
             return self._constant(node.value) if node.op == "const" else computed[node]
 
-        for node in walk(formulas):
+        for node in walk(formulas, stop=computed.__contains__):
+            if node in computed:
+                continue
             if node.op == "var":
                 computed[node] = body.let(self._reads[node.name], varies=self.staged.is_random(node))
             elif node.op in ("index", "lookup"):
@@ -105,9 +115,9 @@ class Writer:
         start = self._stored(self.tables, listing.entries)
         return self._body.let("c.table[{0} + int({1})] if {1} >= 0 else math.nan", start, x)
 
-    def _start_mean(self, formulas: Sequence[Node]) -> tuple[list[Local], Local | None]:
+    def _start_mean(self, formulas: Sequence[Node], is_random: bool) -> tuple[list[Local], Local | None]:
         """The same for formulas that are to be averaged. Also returns the draws' weight, if it is needed."""
-        if self.staged.reweights and self.staged.is_random(*formulas):
+        if self.staged.continuation.reweights and is_random:
             *results, weight = self._start_function([*formulas, self.staged.weight])
             return results, weight
         return self._start_function(formulas), None
@@ -124,13 +134,17 @@ class Writer:
         return self._body.function("hold", *stores, "return None")
 
     def _payoff(self) -> str:
-        (payoff,), weight = self._start_mean([replace(self.staged.payoff, self.held)])
+        (payoff,), weight = self._start_mean(
+            [replace(self.staged.payoff, self.held)], self.staged.is_random(self.staged.payoff)
+        )
         return self._body.mean_function("payoff", payoff, weight)
 
     def _mean(self) -> str:
         model = self.model
         discounts = [self.staged.discount] if self.staged.discounts else []
-        moves, weight = self._start_mean([*self.staged.moves, *discounts])
+        moves, weight = self._start_mean(
+            [*self.staged.moves, *discounts], self.staged.is_random(self.staged.outcome, *self.staged.moves)
+        )
         let = self._body.let
         failures = []
         finite_index = Local("c.exogenous")
@@ -146,10 +160,10 @@ class Writer:
         value = self._multilinear(offset, point) if self.approximator.multilinear else self._by_stencil(offset, point)
         failed = let(" | ".join(["{}"] * len(failures)), *failures) if failures else None
         if discounts:
-            discount = moves[-1]
-            value = let("{} * {}", discount, value)
-            failed = failed and let("{} & ({} != 0)", failed, discount)
-        return self._body.mean_function("mean", value, weight, failed)
+            failed = failed and let("{} & ({} != 0)", failed, moves[-1])
+        self._computed[NEXT_VALUE] = value
+        (outcome,) = self._write([self.staged.outcome])
+        return self._body.mean_function("mean", outcome, weight, failed)
 
     # The value at a next state
 

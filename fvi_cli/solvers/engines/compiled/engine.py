@@ -8,7 +8,7 @@ import numpy as np
 from fvi_cli import hull
 from fvi_cli.approximation import Approximator
 from fvi_cli.arrays import EPS, Array, norm
-from fvi_cli.model import recursion, variables
+from fvi_cli.model import continuation, variables
 from fvi_cli.solvers.engines import climb, costs
 from fvi_cli.solvers.engines.array.choice_search import FEASIBILITY_PROBES
 from fvi_cli.solvers.engines.base import TIE_MARGIN, Effort, warn_of_unfinished_searches
@@ -38,9 +38,9 @@ def _choice_source() -> str:
 def _search_source(controls: int) -> str:
     tuning = {name: value for name, value in vars(climb).items() if name.isupper() and isinstance(value, int | float)}
     parts = [
-        constants(DEAD_MEAN=recursion.DEAD_MEAN, CROSSING_SHARE=variables.CROSSING_SHARE, **tuning),
+        constants(DEAD_MEAN=continuation.DEAD_MEAN, CROSSING_SHARE=variables.CROSSING_SHARE, **tuning),
         f"Bracket = namedtuple('Bracket', {climb.Bracket._fields})\n",
-        copied(*climb.STEPS, recursion.pair_value, variables.is_empty, search.keep, search.fail, search.score),
+        copied(*climb.STEPS, continuation.pair_value, variables.is_empty, search.keep, search.fail, search.score),
         f"\nsearch_{controls} = score\n",
     ]
     one_level = copied(search.trial_LEVEL, search.climb_LEVEL, search.scan_LEVEL, search.search_LEVEL)
@@ -91,7 +91,7 @@ class CompiledEngine:
             weight=np.ascontiguousarray(staged.weights, float),
             reals=reals,
             ints=ints,
-            discount=float(self.model.recursion.discount),
+            discount=float(self.model.continuation.factor),
         )
         variable_count = len(self.model.states) + len(self.model.actions) + len(writer.held)
         self._scratch_length = approximator.width + variable_count + _SPARE_ROOM

@@ -143,7 +143,7 @@ def _from_cache(source: str) -> ModuleType:
         module = _intact_entry(root / name, source)  # Another process may have built it while this one waited.
         if module:
             return module
-        progress.report("compiling (once for this model)")
+        progress.report(progress.Slow("compiling (once for this model)"))
         with suppress(OSError):
             return _build(source, name, root)
         return _build(source, name, None)

@@ -8,7 +8,7 @@ action, with LEVEL and NEXT replaced by its number and the next.
 import math
 from typing import TYPE_CHECKING, Any
 
-from fvi_cli.model.recursion import pair_value
+from fvi_cli.model.continuation import pair_value
 from fvi_cli.model.variables import is_empty
 from fvi_cli.solvers.engines.climb import (
     INNER_PRECISION,

@@ -34,7 +34,6 @@ def table_source() -> str:
         entry_point(kernels.improve, f"{rows}, {pairs}, f8, i8, f8[::1], f8[::1], f8[::1], i8[::1], i8, i8"),
         entry_point(kernels.reaches, f"{rows}, i8[::1], i8[:, ::1], i8, i8"),
         entry_point(kernels.add_rises, "i8[:, ::1], f8[::1], f8, f8[::1]"),
-        entry_point(kernels.banded, f"{rows}, f8, i8, i8, f8[::1]"),
         entry_point(kernels.richest, f"{pairs}, i8[::1], i8, i8"),
         entry_point(kernels.gather, f"{rows}, i8[::1], {rows}, i8[::1], {rows}, i8, i8"),
     ]
@@ -135,8 +134,3 @@ class CompiledTables:
             return out
 
         return mean
-
-    def solve_banded(self, rows: Rows, below: int, above: int, rewards: Array) -> Array:
-        values = rewards.copy()
-        self.kernel.banded(tuple(rows), self.discount, below, above, values)
-        return values

@@ -1,4 +1,4 @@
-"""Solvers for a policy's value: (I - beta P) v = r.
+"""Solvers for a policy's value: (I - beta P) v = r. Every criterion and driver gets them from here.
 
 With weights that are nonnegative and sum to 1 the matrix is diagonally dominant, and so regular. With other weights it
 may be singular. LAPACK says so, and then the result here is None. SuperLU may crash instead, so it never gets those.
@@ -6,7 +6,7 @@ may be singular. LAPACK says so, and then the result here is None. SuperLU may c
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,9 @@ _LARGEST_BAND = 40_000_000  # entries
 _LARGEST_ANY_SPARSE = 20_000  # states. With more, the factors fill in unless the rows are short:
 _SHORT_ROW = 5
 _KRYLOV_STEPS = 150
+_CHEAP_TO_FACTORISE = 600  # states, whatever the moves are
+_KRYLOV_AIM = 1e-12  # relative residuals
+_KRYLOV_ENOUGH = 1e-5  # Callers solve again for what is left.
 
 
 class Way(NamedTuple):
@@ -76,8 +79,6 @@ def dense(chain: Chain, rows: Rows) -> Array | None:
 
 def banded(chain: Chain, rows: Rows, below: int, above: int) -> Array | None:
     """For a chain with no exogenous part, whose moves reach `below` and `above` states at most."""
-    if chain.solve_banded:
-        return _if_finite(chain.solve_banded(rows, below, above, chain.rewards))
     count = len(chain.rewards)
     # LAPACK keeps entry (i, j) at place below + above + i - j of column j. The first `below` places are for pivoting.
     height = 2 * below + above + 1
@@ -100,14 +101,68 @@ def sparse_lu(chain: Chain) -> Array | None:
         return None
     sparse = library("scipy.sparse")
     system = sparse.csc_matrix(sparse.identity(count) - chain.discount * chain.matrix(rows))
-    return _if_finite(library("scipy.sparse.linalg").spsolve(system, chain.rewards))
+    return _if_finite(SparseSolver(tries_krylov=False).solve(system, chain.rewards))
 
 
-def bicgstab(chain: Chain, residual: Array, target: float) -> Array:
+def _bicgstab(system: Any, right: Array, relative_residual: float, start: Array | None = None) -> Array:
+    scale = norm(right)  # scipy's test for a breakdown is absolute, so it gets a right side of size 1.
+    method = library("scipy.sparse.linalg").bicgstab
+    found, _ = method(system, right / scale, start, rtol=relative_residual, maxiter=_KRYLOV_STEPS)
+    return scale * found
+
+
+def krylov_correction(chain: Chain, residual: Array, target: float) -> Array:
     """The correction that removes this residual down to about `target`, if the method converges. The caller checks."""
-    linalg = library("scipy.sparse.linalg")
     count = len(residual)
-    system = linalg.LinearOperator((count, count), lambda x: x - chain.discount * chain.apply(x), dtype=float)
-    scale = norm(residual)  # scipy's test for a breakdown is absolute, so it gets a right side of size 1.
-    correction, _ = linalg.bicgstab(system, residual / scale, rtol=target / scale / 10, maxiter=_KRYLOV_STEPS)
-    return scale * correction
+    as_operator = library("scipy.sparse.linalg").LinearOperator
+    system = as_operator((count, count), lambda x: x - chain.discount * chain.apply(x), dtype=float)
+    return _bicgstab(system, residual, target / norm(residual) / 10)
+
+
+def with_gains(system: Any, anchors: Array) -> Any:
+    """The matrix of g + (I - beta P) h = r, from that of I - beta P.
+
+    The relative value h is fixed at 0 in one state of each recurrent class, so that state's column is free to stand
+    for the class's gain g. `anchors` has that state for each row.
+    """
+    sparse = library("scipy.sparse")
+    count = len(anchors)
+    is_free = np.ones(count)
+    is_free[anchors] = 0.0
+    of_gains = sparse.csr_array((np.ones(count), (np.arange(count), anchors)), shape=(count, count))
+    return sparse.csr_array(system @ sparse.diags(is_free) + of_gains)
+
+
+class SparseSolver:
+    """For a scipy matrix. A Krylov method suits chains that mix fast, whose factors would fill in.
+
+    The others are factorised. It remembers which kind it has met, and the last factors.
+    """
+
+    def __init__(self, tries_krylov: bool = True) -> None:
+        self._tries_krylov = tries_krylov
+        self._factorised: Any = None
+        self._factors: Any = None
+        self.name = ""
+
+    def solve(self, matrix: Any, right: Array) -> Array:
+        """NaN if the matrix is singular in double precision."""
+        if not right.any():
+            return np.zeros(len(right))
+        if len(right) > _CHEAP_TO_FACTORISE and self._tries_krylov:
+            # A right side with few entries breaks the method down at once, unless it starts from something else.
+            found = _bicgstab(matrix, right, _KRYLOV_AIM, np.random.default_rng(0).random(len(right)))
+            if norm(matrix @ found - right) < _KRYLOV_ENOUGH * norm(right):
+                self.name = "BiCGSTAB"
+                return found
+            self._tries_krylov = False
+        self.name = "sparse LU"
+        if matrix is not self._factorised:
+            self._factors = None  # This frees them before the next are made.
+            self._factorised = None
+            try:
+                self._factors = library("scipy.sparse.linalg").splu(matrix.tocsc())
+            except RuntimeError:
+                return np.full(len(right), np.nan)
+            self._factorised = matrix
+        return self._factors.solve(right)
