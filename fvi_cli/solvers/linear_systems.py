@@ -134,9 +134,10 @@ def with_gains(system: Any, anchors: Array) -> Any:
 
 
 class SparseSolver:
-    """For a scipy matrix. A Krylov method suits chains that mix fast, whose factors would fill in.
+    """For a scipy matrix. Tries a Krylov method first, and falls back on sparse LU.
 
-    The others are factorised. It remembers which kind it has met, and the last factors.
+    The Krylov method converges quickly for a chain that mixes fast, whose LU factors would fill in. Once it has failed,
+    later systems go straight to LU, since the next policy's chain is likely to mix slowly too.
     """
 
     def __init__(self, tries_krylov: bool = True) -> None:

@@ -16,7 +16,7 @@ from fvi_cli.solvers.chain import Chain
 from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.plan import Settings
 from fvi_cli.solvers.undiscounted import gains
-from fvi_cli.solvers.undiscounted.ceilings import Ceilings
+from fvi_cli.solvers.undiscounted.ceilings import Supersolutions
 from fvi_cli.solvers.undiscounted.closed import negated_chain
 from fvi_cli.solvers.undiscounted.graph import Components, end_components
 from fvi_cli.solvers.undiscounted.merging import STOP, merge, unmerged_policy
@@ -29,22 +29,26 @@ _WORTH_SWEEPING = 20_000  # entries. A smaller table is solved exactly at once.
 _SWEEPS = 64  # for each policy
 _MEAN_SWEEPS = 4 * _SWEEPS  # for the long-run mean of the last policy
 _CHECK_EVERY = 2  # sweeps
-_PATIENCE = 0.02  # A policy's residual is reduced to this share of the step's.
-_STEP_GAIN = 0.5  # Sweeps give way to exact solves once steps leave more than this share of the span,
-_SLOW_STEPS = 3  # this many times.
-_CORRECTIONS = 2  # The first mends a bias that does not suit the components, and the second its rounding.
+_EVALUATION_SHARE = 0.02  # A policy is evaluated until its residual is this share of the Bellman residual.
+_SLOW_RATIO = 0.5  # An iteration is slow if it leaves more than this share of the residual's span.
+_SLOW_STEPS = 3  # After this many slow iterations, exact policy iteration takes over.
+_CORRECTIONS = 2  # The first makes the bias optimal within each end component, and the second removes its rounding.
 _FINEST_WIDTH = 8 * EPS  # Relative to the values. A smaller span of a step is only rounding.
 _FINEST_MEAN = 64 * EPS  # Relative to h. Its long-run mean is not sought more closely.
 
 
-def _ceiling(table: Table, gain: Array, bias: Array, left_out: float, settings: Settings) -> Proof:
-    """Only `above` and the loops of the proof are set.
+def _bound_above(table: Table, gain: Array, bias: Array, left_out: float, settings: Settings) -> Proof:
+    """Prove how far the optimal gain can be above `gain`. Only `above` and the loops of the proof are set.
 
-    Rewards r and r + P h - h have the same average under every policy. So where the bias h leaves the latter too high,
-    the problem with those rewards is solved for a correction to h. Added to h, it would be lost to rounding.
+    The first bound is Odoni's, the largest r + P h - h over all rows, with the bias for h. If that is too wide, it is
+    taken within each end component, and a supersolution carries those bounds to the other states.
+
+    The rewards r and r + P h - h have the same average under every policy. So where the latter are still too high, the
+    problem with those rewards is solved, and its bias corrects h. The two are never added, since a small correction
+    would be lost in the rounding of a large h.
     """
     enough = settings.tolerance_or_default
-    rows = gains.gain_ceilings(table, bias, left_out)
+    rows = gains.gain_upper_bounds(table, bias, left_out)
     everywhere = float(rows.max() - gain.min())
     if everywhere <= enough:
         return Proof(everywhere, 0.0)
@@ -54,9 +58,9 @@ def _ceiling(table: Table, gain: Array, bias: Array, left_out: float, settings: 
         if (rows[components.rows] - gain[owners]).max() <= enough / 2:
             break
         inside = gains.solve_components(
-            replace(table, rewards=rows, errors=_unpaid(table).errors), components, None, most_policies(table)
+            replace(table, rewards=rows, errors=_without_rewards(table).errors), components, None, most_policies(table)
         )
-        corrected = gains.gain_ceilings(inside.table, inside.found.bias, left_out)
+        corrected = gains.gain_upper_bounds(inside.table, inside.found.bias, left_out)
         if np.isfinite(corrected).all():
             rows[components.rows] = corrected
     rows = rows[components.rows]
@@ -64,20 +68,23 @@ def _ceiling(table: Table, gain: Array, bias: Array, left_out: float, settings: 
     if above > enough:
         by_label = np.full(table.states, -np.inf)
         np.maximum.at(by_label, components.labels[owners], rows)
-        ceilings = Ceilings(_unpaid(table), gain, components, by_label[components.labels], left_out, settings.engine)
-        above = min(above, float(ceilings.excess(enough).max()))
+        search = Supersolutions(
+            _without_rewards(table), gain, components, by_label[components.labels], left_out, settings.engine
+        )
+        above = min(above, float(search.excess(enough).max()))
     if not above < everywhere:
         return Proof(everywhere, 0.0)
     return Proof(above, 0.0, components.rows, components.labels)
 
 
-def _unpaid(table: Table) -> Table:
+def _without_rewards(table: Table) -> Table:
     nothing = np.zeros(len(table.rewards))
     return replace(table, rewards=nothing, errors=table.errors and table.errors._replace(reward=nothing))
 
 
 def _with_the_policy(best: Proof, table: Table, found: gains.Gains, left_out: float, settings: Settings) -> Proof:
-    own = _ceiling(negated_chain(table, found.policy), -found.gain, -found.bias, left_out, settings)
+    """Complete the upper bound `best` with a lower bound on the gain of the policy that was found."""
+    own = _bound_above(negated_chain(table, found.policy), -found.gain, -found.bias, left_out, settings)
     noise = EPS * norm(found.gain)
     if len(own.loops) and not len(best.loops):  # Otherwise the policy's closed classes lie within those loops.
         best = Proof(best.above, 0.0, found.policy[own.loops], own.labels)
@@ -87,12 +94,12 @@ def _with_the_policy(best: Proof, table: Table, found: gains.Gains, left_out: fl
 def prove_average(table: Table, found: gains.Gains, left_out: float, settings: Settings) -> Proof:
     if not np.isfinite(found.bias).all():
         return Proof(math.inf, math.inf)
-    best = _ceiling(table, found.gain, found.bias, left_out, settings)
+    best = _bound_above(table, found.gain, found.bias, left_out, settings)
     return _with_the_policy(best, table, found, left_out, settings)
 
 
 def _swept(chain: Chain, h: Array, target: float) -> Array:
-    """The relative values after some steps of the policy."""
+    """Apply the policy's operator to h until a step's span is below `target`, and shift the result to start at 0."""
     for count in range(1, _SWEEPS + 1):
         previous = h
         h = chain.step(h)
@@ -102,7 +109,11 @@ def _swept(chain: Chain, h: Array, target: float) -> Array:
 
 
 def _long_run_mean(chain: Chain, h: Array, precision: float, most: int, pauses: bool) -> float | None:
-    """None if it differs between states, or takes too long to settle."""
+    """The mean of h under the chain's stationary distribution, found by applying P repeatedly.
+
+    It is None if the mean depends on the starting state, or takes too long to settle. With `pauses` the chain stays put
+    half the time, which keeps its stationary distribution and makes it aperiodic.
+    """
     for count in range(most):
         if count % _CHECK_EVERY == 0 and span(h) <= precision:
             return float(h.max() + h.min()) / 2
@@ -111,7 +122,10 @@ def _long_run_mean(chain: Chain, h: Array, precision: float, most: int, pauses: 
 
 
 class _RelativeValues:
-    """Iteration on h alone, which needs one gain for all states. The operator's table must lose no probability."""
+    """Relative value iteration, which converges only if the optimal gain is the same from every state.
+
+    The rows of the operator's table must sum to 1.
+    """
 
     def __init__(self, operator: Operator, settings: Settings) -> None:
         self.operator = operator
@@ -135,22 +149,23 @@ class _RelativeValues:
         progress.report(f"{len(h):,} states, iteration {self.iterations}")
 
     def iterate_values(self, most: int) -> None:
-        """Pausing half the time changes no gain, and keeps a periodic chain from oscillating."""
+        """Average h with T h. This aperiodicity transformation keeps a periodic chain from oscillating."""
         while self.iterations < most and not self.is_settled:
             h = (self.h + self.step.values) / 2
             self._go_to(h - h[0])
 
     def iterate_with_sweeps(self, most: int) -> None:
+        """Modified policy iteration, for as long as it shrinks the residual quickly."""
         slow_steps = 0
         while self.iterations < most and not self.is_settled and slow_steps < _SLOW_STEPS:
             width = self.width
-            target = max(_PATIENCE * width, self.tolerance / 4)
+            target = max(_EVALUATION_SHARE * width, self.tolerance / 4)
             h = _swept(self.operator.temporary_chain(self.step.policy), self.step.values, target)
             self._go_to(h)
-            slow_steps += not self.width < _STEP_GAIN * width
+            slow_steps += not self.width < _SLOW_RATIO * width
 
     def answer(self, method: str, most_sweeps: int) -> Answer:
-        """It has no bias if the policy's long run does not settle on one mean."""
+        """The gain with Odoni's bounds. The bias is h less its stationary mean, or None if that mean was not found."""
         change = self.step.values - self.h
         gain = (change.max() + change.min()) / 2
         gap = span(change) / 2 + self.operator.rounding(self.h, self.step) + EPS * norm(self.h)
@@ -186,12 +201,16 @@ def by_relative_values(operator: Operator, settings: Settings) -> tuple[Answer |
 def _heading_for_the_best(
     table: Table, components: Components, inside: gains.Inside, engine: str
 ) -> tuple[Array, Array]:
-    """The best gain from each state and a policy for it. Stopping in a component pays that one's gain."""
+    """The optimal gain from each state, and a policy that attains it.
+
+    A path's gain is that of the end component in which it stays. So this is a shortest path problem with no rewards on
+    the way, in which stopping in a component pays that component's gain.
+    """
     stop_rewards = np.full(table.states, -np.inf)
     stop_rewards[inside.members] = inside.found.gain
     # Measured from the least gain, all values are exactly 0 where there is only one.
     least = inside.found.gain.min()
-    merged = merge(_unpaid(table), components.labels, stop_rewards - least)
+    merged = merge(_without_rewards(table), components.labels, stop_rewards - least)
     path = ShortestPath(merged.table, engine)
     path.iterate_policies(most_policies(merged.table))
     policy = unmerged_policy(table, components, merged, path.policy)
@@ -211,7 +230,9 @@ def by_policy_iteration(table: Table, start: Array | None, left_out: float, sett
         gain, policy = _heading_for_the_best(table, components, inside, settings.engine)
         found = gains.with_the_best_bias(table, gain, policy, min(most, _MOST_POLICIES))
         proof = prove_average(table, found, left_out, settings)
-        if not proof.gap <= settings.tolerance_or_default:  # Rows that all but keep the gain can lose it in the end.
+        # Improving the bias may pick a row that loses a tiny amount of gain at each visit, and much in the long run.
+        # The policy from before that improvement may then have the better proof.
+        if not proof.gap <= settings.tolerance_or_default:
             plain = gains.evaluate(table, policy)._replace(gain=gain)
             plain_proof = prove_average(table, plain, left_out, settings)
             if not proof.gap <= plain_proof.gap:

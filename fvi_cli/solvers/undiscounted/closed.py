@@ -1,4 +1,4 @@
-"""A table in which no probability is lost, and its Bellman residuals."""
+"""Making a table *closed*, so that every row sums to 1, and bounding the rounding in its Bellman residuals."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from fvi_cli.arrays import EPS, Array, blocks, span
 from fvi_cli.model.table import PairErrors, Table
 
-FAINT = 1e-250  # A move that is less likely is left out. Some distributions use such probabilities for 0.
+FAINT = 1e-250  # A move that is no likelier than this is dropped, since some distributions write such numbers for 0.
 _BLOCK_ENTRIES = 1 << 17
 _FURTHER_ROUNDINGS = 8  # beside one for each term: converting, rescaling, subtracting and multiplying
 
@@ -71,7 +71,10 @@ class Drift(NamedTuple):
 
 
 def drift(table: Table, v: Array, ignoring: float = 0.0) -> Drift:
-    """Taking differences first makes the error relative to them, and not to v. Those up to `ignoring` count as 0."""
+    """P v - v for each row, summed from the differences v(next state) - v(state).
+
+    The rounding error is then relative to those differences, and not to v. Differences up to `ignoring` count as 0.
+    """
     count = len(table.rewards)
     found = Drift(np.empty(count), np.empty(count))
     for rows in blocks(count, len(table.data) // count, _BLOCK_ENTRIES):
@@ -87,10 +90,11 @@ def drift(table: Table, v: Array, ignoring: float = 0.0) -> Drift:
 
 
 def misplacement(table: Table, v: Array, left_out: float) -> Array:
-    """For each row, how far the errors of its probabilities can move the mean of v.
+    """For each row, a bound on how far the errors in its probabilities can move the mean of v.
 
-    Mass that moves among the row's own successors counts only by how far their values are from the state's. So a long
-    queue is not charged in every row for the distance between its two ends.
+    Probability that is misplaced among the row's listed successors is multiplied by the range of v over those and the
+    state itself. Only what may belong to a state that is not listed is multiplied by the span of all of v. Otherwise
+    every row of a long queue would be charged for the difference in value between the queue's two ends.
     """
     errors = table.errors
     if errors is None or not errors.probability.any():

@@ -26,17 +26,17 @@ from fvi_cli.solvers.undiscounted.graph import (
 from fvi_cli.solvers.undiscounted.linear import generator
 from fvi_cli.solvers.undiscounted.merging import by_group
 
-_EQUAL_GAINS = 1e-13  # of the rewards
+_EQUAL_GAINS = 1e-13  # Gains that differ by less than this share of the largest reward count as equal.
 _PLAIN_POLICIES = 8  # After so many, each step looks ahead,
 _MOST_LOOKAHEAD = 512  # by twice as many periods as the last, up to this.
-_NOISE = 16 * EPS  # of the bias
-_SOLVES = 3  # of each system: the later ones are for what the earlier ones left
+_NOISE = 16 * EPS  # An action is changed only if that gains more than this share of the bias, or rounding could cycle.
+_SOLVES = 3  # Each linear system is solved once, and then improved twice by iterative refinement.
 
 
 class Gains(NamedTuple):
-    """At each state.
+    """A policy with its gain g and its bias h at each state.
 
-    The bias is what a policy earns in all beyond its gain: g + h = r + P h, with a long-run mean of 0.
+    The bias is what the policy earns in all beyond its gain: g + h = r + P h, and h has a stationary mean of 0.
     """
 
     gain: Array
@@ -59,7 +59,11 @@ class _Evaluator:
         self.outside = SparseSolver()
 
     def _recurrent(self, system: Any, classes: Array, rewards: Array) -> tuple[Array, Array]:
-        """The gain and the bias of the recurrent states."""
+        """The gain and the bias on the recurrent classes, from (I - P) h + g = r.
+
+        That fixes h only up to a constant in each class. So h is set to 0 at the class's first state, and afterwards
+        shifted to a stationary mean of 0.
+        """
         _, firsts, which = np.unique(classes, return_index=True, return_inverse=True)
         own_first = firsts[which]
         matrix = with_gains(system, own_first)
@@ -97,12 +101,15 @@ def evaluate(table: Table, policy: Array) -> Gains:
 def _greedy(table: Table, bias: Array, policy: Array, allowed: Array | bool = True) -> Array:
     scores = np.where(allowed, table.rewards + drift(table, bias).mean, -np.inf)
     best = table.best_rows(scores)
-    gains = scores[best] > scores[policy] + _NOISE * (norm(bias) + norm(table.rewards[policy]))
-    return np.where(gains, best, policy)
+    improves = scores[best] > scores[policy] + _NOISE * (norm(bias) + norm(table.rewards[policy]))
+    return np.where(improves, best, policy)
 
 
 def _looking_ahead(table: Table, bias: Array, periods: int) -> Array:
-    """A gain that lies many steps away would otherwise reach one more state with each policy."""
+    """Apply some steps of value iteration to the bias, before a policy is chosen from it.
+
+    Otherwise news of a distant reward would travel only one state further with each policy.
+    """
     mean = Rows(table.indptr, table.indices, table.data).multiplier(table.states, long_job=True)
     for _ in range(periods):
         bias = np.maximum.reduceat(table.rewards + mean(bias), table.first[:-1])
@@ -110,7 +117,10 @@ def _looking_ahead(table: Table, bias: Array, periods: int) -> Array:
 
 
 def _towards_the_best_classes(table: Table, labels: Array, present: Gains) -> Array | None:
-    """In each component where the policy has a worse closed class too, the other states head for the best ones."""
+    """Where a component has recurrent classes of unequal gain, a policy that leads all its states to the best.
+
+    The result is None if there is no such component.
+    """
     chain = table.only(present.policy)
     classes = strong_components(state_graph(chain))
     is_recurrent = ~transient_states(chain, classes)
@@ -138,7 +148,7 @@ def _iterate(table: Table, policy: Array, most: int, improved: Callable[[Gains, 
 
 
 def within_components(table: Table, labels: Array, policy: Array, most: int) -> Gains:
-    """For a table that consists of end components, each of which has one best gain."""
+    """Policy iteration on a table that consists of end components. Within each, the optimal gain is constant."""
 
     def improved(present: Gains, seen: set[int]) -> Array:
         redirected = _towards_the_best_classes(table, labels, present)
@@ -155,7 +165,7 @@ def within_components(table: Table, labels: Array, policy: Array, most: int) -> 
 
 
 def with_the_best_bias(table: Table, gain: Array, policy: Array, most: int) -> Gains:
-    """From a policy with the best `gain`, one that also does well on the way, among the rows that keep that gain."""
+    """Improve the bias of a policy that has the optimal `gain`, using only rows with P g = g, which keep that gain."""
     rises = drift(table, gain, ignoring=_EQUAL_GAINS * norm(table.rewards[policy]))
     allowed = rises.mean >= -_EQUAL_GAINS * rises.size
     allowed[policy] = True
@@ -186,8 +196,11 @@ def solve_components(table: Table, components: Components, start: Array | None, 
     return Inside(members, inside, labels, within_components(inside, labels, inside.best_rows(scores), most))
 
 
-def gain_ceilings(table: Table, bias: Array, left_out: float) -> Array:
-    """For each row, r + P h - h at most. A policy that keeps to some rows gains no more than the largest of theirs."""
+def gain_upper_bounds(table: Table, bias: Array, left_out: float) -> Array:
+    """For each row, an upper bound on r + P h - h that allows for rounding.
+
+    The h terms cancel along a path, so a policy's gain is at most the largest bound among the rows that it repeats.
+    """
     moved = drift(table, bias)
     errors = reward_errors(table) + precision(table) * moved.size + misplacement(table, bias, left_out)
     return table.rewards + moved.mean + errors

@@ -52,9 +52,10 @@ class Components(NamedTuple):
 
 
 def _without_dead_ends(table: Table, kept: Array) -> Array:
-    """Of the `kept` rows, those are dropped that lead to another state which cannot move on, again and again.
+    """Drop each kept row that can lead to another state from which no kept row moves on, until none is left.
 
-    Finding the components anew would drop them too, but only one layer at a time.
+    A path could never return from there, so the row is in no end component. Computing the strong components again would
+    find that too, but would need one pass for each state of a long line.
     """
     moves_on = kept & leaves(table, np.arange(table.states, dtype=np.int32))
     ways_on = np.bincount(table.owners[moves_on], minlength=table.states)
@@ -74,7 +75,7 @@ def _without_dead_ends(table: Table, kept: Array) -> Array:
 
 
 def end_components(table: Table, rows: Array) -> Components:
-    """Those that use these rows only."""
+    """The maximal end components that use only these rows."""
     labels = np.arange(table.states)
     while len(rows):
         part = table if len(rows) == len(table.rewards) else table.only(rows)
@@ -90,16 +91,20 @@ def end_components(table: Table, rows: Array) -> Components:
 
 
 def distances(table: Table, targets: Array) -> Array:
-    """From each state to the nearest of the targets, or infinity. A move is as long as it takes tries to make it."""
+    """The length of the shortest path from each state to a target, or infinity.
+
+    A move of probability p has length 1/p.
+    """
     backward = state_graph(table).T.tocsr()
     backward.data = 1 / np.clip(backward.data, 1 / _LONGEST_MOVE, 1.0)
     return library("scipy.sparse.csgraph").dijkstra(backward, indices=targets, min_only=True)
 
 
 def approaching(table: Table, distance: Array) -> Array:
-    """For each state a row that can bring it nearer, if it has one. Such a policy surely arrives.
+    """For each state, a row that can bring it nearer to the targets, if it has one.
 
-    Of those it takes the one that does best on average. Every state must have a row and a finite distance.
+    Such a policy arrives with probability 1. Among those rows it takes the one with the least mean next distance. Every
+    state must have a row and a finite distance.
     """
     nearest = np.minimum.reduceat(distance.take(table.indices), table.indptr[:-1])
     can_approach = nearest < distance.take(table.owners)

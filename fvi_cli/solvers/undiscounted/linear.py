@@ -1,4 +1,4 @@
-"""The matrix of a policy's linear system, which no discount keeps well conditioned."""
+"""The matrix of a policy's linear system (I - P) v = r, which may be very ill conditioned with no discount."""
 
 from typing import Any
 

@@ -20,7 +20,7 @@ _BLOCK_ENTRIES = 1 << 19
 class Merged(NamedTuple):
     table: Table
     labels: Array  # each state's merged state
-    origins: Array  # each row's own in the first table
+    origins: Array  # for each row, the row of the original table that it came from, or STOP
 
 
 def leaving_chances(table: Table, labels: Array) -> Array:

@@ -8,10 +8,11 @@ from fvi_cli.arrays import Array
 
 
 class Proof(NamedTuple):
-    """At every state the best value is at most `above` over the computed one, and the policy's at most `below` under.
+    """At every state, computed - below <= the policy's value <= the optimal value <= computed + above.
 
-    That takes the `loops`, rows of the table, to lead nowhere but where the table says, and for a total to earn
-    exactly nothing. `labels` has each state's loop.
+    `loops` are the rows that a path may repeat for ever, and `labels` has each state's end component. The bounds assume
+    that those rows never leave their component, and for a total that they earn exactly 0.
+    error_bounds/certificates/loops.py checks this against the model's formulas.
     """
 
     above: float
@@ -25,7 +26,7 @@ class Proof(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """At each state of a closed table. It is `finished` unless the iterations ran out."""
+    """A solution, with arrays over the states of a closed table. It is `finished` unless the iterations ran out."""
 
     values: Array
     policy: Array

@@ -20,15 +20,19 @@ from fvi_cli.solvers.undiscounted.graph import approaching, distances, reaches
 from fvi_cli.solvers.undiscounted.linear import generator
 
 _NOISE = 4 * EPS  # of the values: a smaller gain is no reason to change an action
-_REFINEMENT_GAIN = 0.7  # A policy's value is refined while each correction is below this share of the last.
-_PESSIMISM = 10  # Sweeps spread good news fast and bad news slowly, so they start from far below.
+_REFINEMENT_RATIO = 0.7  # A policy's value is refined while each correction is below this share of the last.
+# A maximum passes on a rise in value at once and a fall only slowly, so sweeps start from a guess this many times too
+# low.
+_PESSIMISM = 10
 
-# Sweeps settle a window of states before they move on by half of it. It is this many times as wide as a move reaches.
+# Sweeps converge on one window of consecutive states, and then move on by half a window. A window is this many times as
+# wide as the longest move.
 _WINDOW_REACHES = 32
 _LEAST_WINDOW = 4096
 _WINDOW_SWEEPS = 200
-_WINDOW_GAIN = 1e-5  # The states beyond it are still wrong, so it is not worth settling further.
-_PASS_GAIN = 0.3  # Sweeps give way to policy iteration once a pass leaves more than this share of the change.
+# A window is left once its change has shrunk by this factor, since the values beyond it are still wrong.
+_WINDOW_RATIO = 1e-5
+_PASS_RATIO = 0.3  # Sweeps give way to policy iteration once a pass leaves more than this share of the change.
 
 
 def most_policies(table: Table) -> int:
@@ -37,7 +41,7 @@ def most_policies(table: Table) -> int:
 
 
 class ShortestPath:
-    """`values` and `policy` are improved in place. `engine` is a request."""
+    """One problem, with `values` and a `policy` that the methods improve in place."""
 
     def __init__(self, table: Table, engine: str) -> None:
         self.table = table
@@ -55,7 +59,7 @@ class ShortestPath:
         return approaching(self.table, self.distance)
 
     def _made_proper(self, policy: Array) -> Array:
-        """Where it cannot reach the sink, it gets the present policy's rows."""
+        """The policy, but with the present policy's rows at the states from which it cannot reach the sink."""
         return np.where(reaches(self.table.only(policy), self.sink), policy, self.policy)
 
     def _advantages(self) -> Array:
@@ -63,19 +67,19 @@ class ShortestPath:
 
     def _improved(self, advantages: Array, slack: float) -> Array:
         best = self.table.best_rows(advantages)
-        gains = advantages[best] > advantages[self.policy] + slack + _NOISE * norm(self.values)
-        if not gains.any():
+        improves = advantages[best] > advantages[self.policy] + slack + _NOISE * norm(self.values)
+        if not improves.any():
             return self.policy
-        return self._made_proper(np.where(gains, best, self.policy))
+        return self._made_proper(np.where(improves, best, self.policy))
 
     def follow_values(self) -> None:
         """Make the policy greedy for the present values, as far as it stays proper."""
         self.policy = self._improved(self._advantages(), 0.0)
 
     def iterate_policies(self, most: int, slack: float = 0.0) -> bool:
-        """Until no row gains more than `slack`, which it returns whether it has reached.
+        """Run policy iteration until no row improves by more than `slack`. Returns whether that was reached.
 
-        Each solve is for a correction to the values, so solving again with the same policy refines them.
+        Each solve is for a correction to the values, so solving again with the same policy is iterative refinement.
         """
         advantages = self._advantages()
         matrix = None
@@ -100,7 +104,7 @@ class ShortestPath:
                 continue
             size = norm(correction)
             is_settled = size <= _NOISE * norm(self.values) or norm(advantages[policy]) < slack
-            if is_settled or size > _REFINEMENT_GAIN * last_correction:
+            if is_settled or size > _REFINEMENT_RATIO * last_correction:
                 return True
             last_correction = size
         return False
@@ -113,7 +117,7 @@ class ShortestPath:
         return change <= max(target, _NOISE * norm(self.values))
 
     def iterate_values(self, most: int, target: float) -> bool:
-        """Plain value iteration, until a step is below the target, which it returns whether it has reached."""
+        """Run value iteration until a step is below the target. Returns whether that was reached."""
         table = self.table
         mean = Rows(table.indptr, table.indices, table.data).multiplier(table.states, long_job=True)
         change = math.inf
@@ -129,9 +133,10 @@ class ShortestPath:
         return self._is_small(change, target)
 
     def sweep(self, target: float, from_below: bool = False) -> bool:
-        """Gauss and Seidel's sweeps, if they are compiled and while they pay. Returns whether they reached the target.
+        """Run Gauss-Seidel value iteration while it converges quickly. Returns whether it reached the target.
 
-        They carry the values outward from the sink in one pass, if the states are numbered by their distance from it.
+        It needs the compiled engine, and does nothing without. One pass carries the values outward from the sink, if
+        the states are numbered by their distance from it.
         """
         table = self.table
         run = sweep_engine(table, self._engine)
@@ -151,14 +156,14 @@ class ShortestPath:
                 self._settle(run, start, min(start + window, self.sink), target)
             before = change
             change = run(self.values, 0, self.sink)
-            if self._is_small(change, target) or not change < _PASS_GAIN * before:
+            if self._is_small(change, target) or not change < _PASS_RATIO * before:
                 break
         self.follow_values()
         return self._is_small(change, target)
 
     def _settle(self, run: Sweep, start: int, stop: int, target: float) -> None:
         change = run(self.values, start, stop)
-        enough = max(target / 4, _WINDOW_GAIN * change, _NOISE / 2 * norm(self.values[start:stop]))
+        enough = max(target / 4, _WINDOW_RATIO * change, _NOISE / 2 * norm(self.values[start:stop]))
         for _ in range(_WINDOW_SWEEPS):
             if change <= enough:
                 return

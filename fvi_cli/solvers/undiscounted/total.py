@@ -10,7 +10,7 @@ from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.model.table import Table
 from fvi_cli.solvers.plan import Settings
 from fvi_cli.solvers.undiscounted import gains
-from fvi_cli.solvers.undiscounted.ceilings import Ceilings
+from fvi_cli.solvers.undiscounted.ceilings import Supersolutions
 from fvi_cli.solvers.undiscounted.closed import negated_chain, reward_errors
 from fvi_cli.solvers.undiscounted.graph import Components, distances, end_components, leaves
 from fvi_cli.solvers.undiscounted.merging import Merged, by_group, merge, unmerged_policy
@@ -18,11 +18,12 @@ from fvi_cli.solvers.undiscounted.results import Answer, NoTotal, Proof
 from fvi_cli.solvers.undiscounted.shortest_path import ShortestPath, most_policies
 
 _MOST_STEPS = 1_000_000  # of value iteration
-_STEP_SHARE = 0.01  # of the tolerance over the length of a path, to which steps are first reduced
+_STEP_SHARE = 0.01  # Value iteration first aims at a step of this share of the tolerance, divided by a path's length.
 _SMALLER_STEPS = 1e-3  # If the proof is then too wide, they are reduced by this factor.
 
 
 def resting_components(table: Table) -> Components:
+    """The end components whose rewards are all 0, to within rounding."""
     return end_components(table, np.flatnonzero(np.abs(table.rewards) <= reward_errors(table)))
 
 
@@ -31,7 +32,7 @@ def _stop_rewards(resting: Components) -> Array:
 
 
 def _refuse_endless_gains(table: Table, resting: Components, merged: Merged) -> None:
-    """Unless every end component but the resting ones loses on average."""
+    """Raise `NoTotal` unless every end component but the resting ones has a negative average reward."""
     earns = table.rewards > reward_errors(table)
     if not earns.any():
         return
@@ -44,11 +45,13 @@ def _refuse_endless_gains(table: Table, resting: Components, merged: Merged) -> 
         return
 
     members, inside, labels, found = gains.solve_components(whole, components, None, most_policies(whole))
-    ceilings = by_group(labels[inside.owners], gains.gain_ceilings(inside, found.bias, left_out=0.0))
-    may_gain = ~(ceilings[labels] < 0)
+    most_gains = by_group(labels[inside.owners], gains.gain_upper_bounds(inside, found.bias, left_out=0.0))
+    may_gain = ~(most_gains[labels] < 0)
     if may_gain.any():
-        floors = -by_group(labels, gains.gain_ceilings(negated_chain(inside, found.policy), -found.bias, left_out=0.0))
-        surely_gains = floors[labels] > 0
+        least_gains = -by_group(
+            labels, gains.gain_upper_bounds(negated_chain(inside, found.policy), -found.bias, left_out=0.0)
+        )
+        surely_gains = least_gains[labels] > 0
         culprits = surely_gains if surely_gains.any() else may_gain
         state = (merged.labels == members[culprits.argmax()]).argmax()
         raise NoTotal(int(state), int(surely_gains.any()))
@@ -63,7 +66,7 @@ def _numbered_outward(labels: Array, distance: Array) -> Array:
 
 
 def as_shortest_path(table: Table) -> tuple[Components, Merged]:
-    """Raises `NoTotal`."""
+    """The resting components, and the problem with each merged into one state. Raises `NoTotal` if it has no total."""
     resting = resting_components(table)
     distance = np.full(table.states, np.inf)
     if resting.member.any():
@@ -79,16 +82,16 @@ def as_shortest_path(table: Table) -> tuple[Components, Merged]:
 def prove_total(
     table: Table, resting: Components, values: Array, policy: Array, left_out: float, settings: Settings
 ) -> Proof:
-    """The table must have passed `as_shortest_path`."""
+    """Bound the optimal total from above and the policy's from below. The table must have passed `as_shortest_path`."""
     enough = settings.tolerance_or_default
-    best = Ceilings(table, values, resting, _stop_rewards(resting), left_out, settings.engine)
+    best = Supersolutions(table, values, resting, _stop_rewards(resting), left_out, settings.engine)
     above = float(best.excess(enough).max())
 
     chain = negated_chain(table, policy)
     classes = end_components(chain, np.arange(chain.states))
     below = np.inf
     if np.isin(policy[classes.rows], resting.rows).all():  # Otherwise the policy may lose for ever.
-        own = Ceilings(chain, -values, classes, _stop_rewards(classes), left_out, settings.engine)
+        own = Supersolutions(chain, -values, classes, _stop_rewards(classes), left_out, settings.engine)
         below = float(own.excess(enough).max())
     return Proof(above, below, resting.rows, resting.labels)
 
