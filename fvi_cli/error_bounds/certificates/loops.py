@@ -1,7 +1,8 @@
-"""Whether rows of a table that a path may repeat for ever are exactly what the model's formulas say.
+"""Checking, against the model's formulas, the rows of a table that a path may repeat for ever.
 
-Elsewhere a rounding error counts once for each step. In such a loop any error at all would count without end: the
-least reward would make a total infinite, and the least chance of leaving would be taken in the end.
+A *loop* is an end component on which a proof with no discount relies. Elsewhere a rounding error counts once for each
+step, and the bound allows for it. In a loop it would count without end. A reward of 1e-20 that was rounded to 0 makes
+the total infinite, and an exit with a probability of 1e-20 is taken sooner or later.
 """
 
 import math
@@ -19,9 +20,9 @@ from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.undiscounted.closed import FAINT, is_faint
 from fvi_cli.solvers.undiscounted.results import Proof
 
-_MOST_ROWS = 3000  # that are looked at one by one
-_NOTHING = Interval(0.0, 0.0)
-_ALL = Interval(1.0, 1.0)
+_MOST_ROWS = 3000  # If more rows than this would have to be checked one by one, the check fails.
+_EXACTLY_ZERO = Interval(0.0, 0.0)
+_EXACTLY_ONE = Interval(1.0, 1.0)
 
 
 class _Loops:
@@ -31,7 +32,8 @@ class _Loops:
         self.table = operator.table
         self.model: Model = operator.model
         self.labels = proof.labels
-        self.rows = proof.loops[proof.loops < len(self.table.rewards)]  # The last may be the end's own.
+        # The absorbing state that `closed` adds has no row in this table.
+        self.rows = proof.loops[proof.loops < len(self.table.rewards)]
         self.shocks = {name: law.range for name, law in self.model.shocks.items()}
         self.shocks |= {name: self.model.region.box[name] for name in cut_shocks(self.model)}
 
@@ -39,7 +41,10 @@ class _Loops:
         return self.operator.states[self.table.owners[rows]], self.model.choice_rows[self.table.actions[rows]]
 
     def range_at(self, formula: Node, row: int) -> Interval:
-        """Over all outcomes of the shocks. Constants are computed in many digits, so what cancels is exactly 0."""
+        """The formula's range at this row's state and action, over all outcomes of the shocks.
+
+        Constants are computed in many digits, so terms that cancel give exactly 0.
+        """
         states, actions = self.pairs(np.array([row]))
         values = self.model.values(states[0], actions[0])
         fixed = replace(formula, {variable(name): constant(x) for name, x in values.items()})
@@ -63,7 +68,7 @@ class _Loops:
         return bool((self.labels[model.finite_index(product(axes))] == self.labels[self.table.owners[rows[0]]]).all())
 
     def has_sure_weights(self) -> bool:
-        """Whether rounding leaves no doubt about which outcomes are possible."""
+        """Whether each outcome's weight is exact or exceeds its rounding error, so that we know which are possible."""
         model = self.model
         rule = self.operator.rule
         if not model.weight.names:
@@ -85,6 +90,7 @@ class _Loops:
         return rarest <= FAINT or any(node.op in ("exp", "pow") for node in walk([model.weight]))
 
     def are_closed(self) -> bool:
+        """Whether no outcome of the shocks, however rare, was found able to leave a loop. False if that is unknown."""
         model = self.model
         has_faint_moves = is_faint(self.table)[self.rows].any()
         if model.table is not None:
@@ -106,15 +112,17 @@ class _Loops:
         return True
 
     def earn_nothing(self) -> bool:
+        """Whether every reward in the loops is shown to be exactly 0."""
         errors = self.table.errors
         if errors is None:
             return True
-        doubtful = self.rows[errors.reward[self.rows] > 0]
+        inexact = self.rows[errors.reward[self.rows] > 0]
         if self.model.table is not None:
-            return not len(doubtful)
-        return self.is_everywhere(self.model.reward, doubtful, _NOTHING)
+            return not len(inexact)
+        return self.is_everywhere(self.model.reward, inexact, _EXACTLY_ZERO)
 
     def are_undiscounted(self) -> bool:
+        """Whether the discount is shown to be exactly 1 in the loops. Anything less acts as a chance of leaving."""
         discount = self.model.varying_discount
         if not discount.names:
             return True
@@ -122,11 +130,11 @@ class _Loops:
             values = self.model.values(*self.pairs(self.rows))
             if np.all(evaluate(discount, values) == 1) and not np.any(self.model.rounding(discount, values)):
                 return True
-        return self.is_everywhere(discount, self.rows, _ALL)
+        return self.is_everywhere(discount, self.rows, _EXACTLY_ONE)
 
 
-def doubt_about_loops(operator: Operator, proof: Proof, is_total: bool) -> str | None:
-    """Why the proof's loops may not be exactly such; None if they are."""
+def why_loops_are_unproved(operator: Operator, proof: Proof, is_total: bool) -> str | None:
+    """The reason why the loops may differ from what the proof assumes, or None if they pass every check."""
     loops = _Loops(operator, proof)
     if not len(loops.rows):
         return None

@@ -6,7 +6,7 @@ from functools import partial
 from fvi_cli.arrays import norm
 from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified
 from fvi_cli.error_bounds.certificates.finite import Finite
-from fvi_cli.error_bounds.certificates.loops import doubt_about_loops
+from fvi_cli.error_bounds.certificates.loops import why_loops_are_unproved
 from fvi_cli.error_bounds.certificates.terms import term
 from fvi_cli.error_bounds.checking import finer_operator
 from fvi_cli.error_bounds.records import Certificate, Kind, Terms
@@ -45,7 +45,7 @@ class Undiscounted(Certifier):
         if not math.isfinite(proof.gap):
             raise NotCertified("some policies take so long to arrive that rounding hides their value")
         why = self.expect(self.model, solution.plan).why
-        why = why or doubt_about_loops(solution.operator, proof, solution.plan.criterion == TOTAL)
+        why = why or why_loops_are_unproved(solution.operator, proof, solution.plan.criterion == TOTAL)
         terms: Terms = (term("iteration", proof.gap, Kind.ESTIMATED if why else Kind.PROVED),)
         by_rule = 0.0
         if not solution.operator.exact:
