@@ -22,6 +22,7 @@ class Anderson:
         self._count = 0
 
     def following(self, result: Array, residual: Array) -> Array:
+        """Record a step's result and residual, and return the next iterate."""
         slot = self._count % _MEMORY
         self._count += 1
         used = min(self._count, _MEMORY)

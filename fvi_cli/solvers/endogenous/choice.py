@@ -36,7 +36,7 @@ def _split(formula: Node, known: tuple[str, ...]) -> tuple[Program, list[str], P
 
 
 def prepared(formula: Node, known: dict[str, Any]) -> Callable[[dict[str, Any]], Any]:
-    """The formula as a function of its other variables, with all that depends on the known ones computed ahead."""
+    """The formula as a function of its other variables. Terms of the `known` variables alone are computed only once."""
     terms, names, rest = _split(formula, tuple(known))
     ahead = dict(zip(names, terms(known)))
     return lambda others: rest(ahead | others)[0]
@@ -48,7 +48,11 @@ def _limits_program(formulas: Conditions) -> Program:
 
 
 class Chosen(NamedTuple):
-    """`rival` is another solution of the first-order condition, where W' has shown that there may be several."""
+    """The best y and the value's slope at each node.
+
+    If W is not concave, the first-order condition may have several solutions. `rival` is then a second one, which
+    `EndogenousStep.check` compares with y.
+    """
 
     y: Array
     slopes: Array
@@ -62,7 +66,7 @@ class _Limit(NamedTuple):
 
 
 class Chooser:
-    """For one period and one axis of nodes. `low` and `high` are the limits of y."""
+    """Solves the first-order condition at the nodes `axis`, in one period. `low` and `high` are the limits of y."""
 
     def __init__(self, formulas: Conditions, model: Model, axis: Array) -> None:
         self.formulas = formulas
@@ -89,7 +93,7 @@ class Chooser:
             self._targets = prepared(inversion.target, self._finite | {self.formulas.y: grid})
 
     def actions(self, y: Array) -> Array:
-        """As rows, in the order of the nodes."""
+        """The action that leads to y from each node, as a column in the order of the nodes."""
         (found,) = program(self.formulas.action)(self._known | {self.formulas.y: y})
         return np.array(np.broadcast_to(found, self.shape)).reshape(-1, 1)
 
@@ -101,7 +105,11 @@ class Chooser:
         return np.minimum(y, self.high, out=y)
 
     def _by_inversion(self, future_slopes: Array) -> tuple[Array, Array | None] | None:
-        """Each y of the grid is best at one key. Those keys are the endogenous grid."""
+        """Solve key(x) = target(y, W') for y, by interpolating between the targets of the grid of y.
+
+        Those targets are the endogenous grid, in units of the key. If they do not rise with y, there are several
+        solutions, and the greatest and the least are returned. If one is undefined, the result is None.
+        """
         targets = self._targets({FUTURE_SLOPE: future_slopes})
         if (targets[:, 1:] >= targets[:, :-1]).all():
             return self._interpolated(targets), None
@@ -171,7 +179,8 @@ class Chooser:
         slopes = self.slopes_at(y)
         for limit in self._moving_limits:
             binds = (y == limit.y) & (limit.slope != 0)
-            if binds.any():  # There y moves with x, and the first-order condition does not make that free.
+            # Where a limit binds, y moves with x and r_y + W' is not 0, so v' gains the term (r_y + W') dy/dx.
+            if binds.any():
                 gain = self._by_y({name: y}) + self._future_at(future_slopes, y)[0]
                 # Where the two limits meet, the one that counts is that which the objective presses against.
                 binds &= (self.low != self.high) | ((gain > 0) == (limit.side > 0))

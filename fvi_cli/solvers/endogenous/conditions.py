@@ -18,7 +18,7 @@ from fvi_cli.model.shape import box_of, constraint_margins
 
 FUTURE_SLOPE = "(future slope)"  # W'(y)
 _KEY = "(key)"
-_INSIDE = 1e-13  # of a strict limit: how far inside it the action stays
+_INSIDE = 1e-13  # Under a strict inequality, the action stays inside its limit by this share of the limit.
 _TRIALS = 64  # pairs at which an inverted formula is tried
 _TRIAL_PRECISION = 1e-7
 
@@ -28,7 +28,10 @@ class DoesNotApply(Exception):
 
 
 class Inversion(NamedTuple):
-    """The first-order condition as key(x) = target(y, W'). The best y rises with the key."""
+    """The first-order condition, rearranged as key(x) = target(y, W'). The best y rises with the key.
+
+    For a saver with log utility, 1 / (x - y) = W' becomes x = y + 1 / W'.
+    """
 
     key: Node
     target: Node
@@ -48,7 +51,7 @@ class Conditions:
     inversion: Inversion | None  # Without one, the condition is solved by Newton's method.
     future: Model
     terminal_slope: Node
-    has_kinked_values: bool  # Their slopes then interpolate badly, and a search does better.
+    has_kinked_values: bool  # The slopes of such values jump and interpolate badly, so a search does better.
 
 
 def _structure(model: Model) -> PostDecision:
@@ -121,7 +124,7 @@ def _at_zero(formula: Node, name: str) -> Node:
 
 
 def _action_limits(model: Model) -> tuple[Node, Node]:
-    """With the conditions under `feasible` among them."""
+    """The action's lower and upper limits, tightened by the conditions under `feasible`."""
     control = model.controls[0]
     names = [model.continuous[0].name, control.name]
     margins = constraint_margins(model, names)
@@ -144,7 +147,11 @@ def _action_limits(model: Model) -> tuple[Node, Node]:
 
 
 def _inversion(model: Model, quantity: Node, by_y: Node, x: str, y: str) -> Inversion | None:
-    """Undoing an operation can pick the wrong root, so the result is tried at a sample."""
+    """Rearrange the first-order condition to have x alone on one side, or return None.
+
+    Undoing an operation such as a square can pick the wrong root, so the result is tested at sampled states and
+    actions.
+    """
     equation = separated(Equation(by_y, -variable(FUTURE_SLOPE)), wanted=x, unwanted=y)
     if equation is None:
         return None

@@ -17,15 +17,15 @@ from fvi_cli.solvers.endogenous.conditions import Conditions
 from fvi_cli.solvers.endogenous.step import EndogenousStep
 from fvi_cli.solvers.operators.base import Operator, Step
 
-_STRIDE = 6  # between levels
+_STRIDE = 6  # Each level has this many times as many nodes as the one before.
 _LEAST_COARSE_WORK = 2500  # nodes times draws. With less, a step takes about as long on any number of nodes.
 _FEWEST_NODES = 24
-_COARSE_PRECISION = 3  # over the number of nodes squared
+_COARSE_PRECISION = 3  # A coarse level stops at a change of this over its nodes squared, about its interpolation error.
 
-_PLAIN_UNTIL = 0.1  # Steps are accelerated once they change the slopes by less than this share,
-_SETBACK = 3  # and no longer when one changes them this many times as much as the least so far.
+_PLAIN_UNTIL = 0.1  # Steps are accelerated once they change the slopes by less than this share.
+_SETBACK = 3  # Acceleration restarts when a step's change is this many times the least so far.
 _MOST_SETBACKS = 8
-_SMALL_SLOPE = 1e-3  # of the mean slope: changes in smaller ones are not measured against themselves
+_SMALL_SLOPE = 1e-3  # This share of a typical slope is added to the divisor of a relative change, which could be 0.
 
 
 class Iterated(NamedTuple):
@@ -38,6 +38,7 @@ class Iterated(NamedTuple):
 
 
 def _scales(slopes: Array) -> Array:
+    """The factors that turn a change in each slope into a relative change."""
     sizes = np.abs(slopes)
     inner = sizes[:, 1:-1] if sizes.shape[1] > 2 else sizes  # An end's slope may stand for an infinite one.
     middle = inner[:, inner.shape[1] // 2 :].mean() or inner.mean() or 1.0
@@ -76,6 +77,7 @@ def _iterate(step: EndogenousStep, slopes: Array, precision: float, most: int) -
 
 
 def _axes(axis: Array, work_per_node: int) -> list[Array]:
+    """The nodes of each level, from the coarsest to `axis` itself."""
     axes = [axis]
     while len(axes[0]) * work_per_node > _LEAST_COARSE_WORK and len(axes[0]) >= _STRIDE * _FEWEST_NODES:
         axes.insert(0, respaced(axis, len(axes[0]) // _STRIDE))
@@ -83,7 +85,10 @@ def _axes(axis: Array, work_per_node: int) -> list[Array]:
 
 
 def _carried(coarse: Iterated, step: EndogenousStep) -> Array:
-    """Through the policy, which is far straighter than the slopes are."""
+    """Starting slopes for a finer level.
+
+    The coarse policy is interpolated, since it is far straighter than the slopes.
+    """
     y = np.array([np.interp(step.axis, coarse.step.axis, row) for row in coarse.chosen.y])
     return step.tidied(step.chooser.slopes_at(np.clip(y, step.chooser.low, step.chooser.high)))
 
@@ -107,7 +112,7 @@ def find_policy(
 class FixedPolicy(Operator):
     """The operator of one policy, whose fixed point is that policy's value."""
 
-    evaluation_share = 0.0
+    evaluation_share = 0.0  # There is no other policy to move on to, so this one is evaluated in full at once.
 
     def __init__(self, operator: Operator, actions: Array) -> None:
         self.model = operator.model

@@ -21,13 +21,17 @@ from fvi_cli.solvers.endogenous.conditions import Conditions, DoesNotApply
 STEEPEST = 1e150  # stands for an infinite slope, so that a weight of 0 times it is 0
 _PROBES = 65  # values of y, for finding those from which the next state is in range
 _DENSE_PER_ENTRY = 12  # A dense product costs about this many times less for each entry than a sparse one.
-_GRADED = 0.5 ** np.arange(1, 25)  # shares of the first cell
-_THINNED_ABOVE = 1000  # nodes
+_GRADED = 0.5 ** np.arange(1, 25)  # Points are added at these shares of the first cell, ever nearer to its lower end.
+_THINNED_ABOVE = 1000  # With more nodes than this, the grid of y may have fewer points than there are nodes.
 _SAME_POINT = 1e-12  # of the range
 
 
 class _Formulas:
-    """The future's formulas, as programs."""
+    """The formulas inside W, compiled into programs, and the special cases that they allow.
+
+    They are *shared* if no finite state enters them or moves. Shared formulas are *certain* if no shock enters them,
+    and *plain* if they include no reward. They are *straight* if the next state is linear in y.
+    """
 
     def __init__(self, formulas: Conditions) -> None:
         future = formulas.future
@@ -54,7 +58,7 @@ _formulas_of = lru_cache(maxsize=8)(_Formulas)
 
 
 def _values(formulas: Conditions, model: Model, rule: Rule, grid: Array) -> dict[str, Any]:
-    """They broadcast over [finite state, y, draw]."""
+    """The values of the formulas' variables, shaped to broadcast over [finite state, y, draw]."""
     values = {name: np.expand_dims(x, -1) if np.ndim(x) else x for name, x in finite_values(model).items()}
     return values | dict(rule.points) | {formulas.y: grid[None, :, None]}
 
@@ -136,7 +140,11 @@ class FutureSlopes:
             self._dense = dense.reshape(len(axis), len(grid))
 
     def _next_rows(self, model: Model, finite_moves: list[Any], factors: Array) -> Array:
-        """Slopes are mixed over tomorrow's exogenous state first, so it is today's that indexes them."""
+        """For each draw, the row of slopes that it reads.
+
+        The mean over tomorrow's exogenous state has already been taken, so rows are indexed by today's exogenous state
+        and tomorrow's other finite states.
+        """
         rows = (np.arange(self._states) // (self._states // model.exogenous_count))[:, None, None]
         for state, move in zip(model.finite, finite_moves):
             index = state.locate(np.asarray(move))
@@ -167,18 +175,21 @@ class FutureSlopes:
 
 
 def lands_on_nodes(formulas: Conditions) -> bool:
+    """Whether the next state is a certain, linear function of y, so the grid of y can lead exactly to the nodes."""
     own = _formulas_of(formulas)
     return own.is_certain and own.is_straight
 
 
 def can_interpolate(formulas: Conditions) -> bool:
+    """Whether `FreshMeans` covers these formulas."""
     return _formulas_of(formulas).is_plain
 
 
 class FreshMeans:
-    """The means for one period only, where no finite state enters the future's formulas and they have no reward.
+    """W and W' computed directly, for a step that is taken only once and would not repay storing its weights.
 
-    For one draw, the next states rise or fall with y. `np.interp` then finds each beside the last, with no search.
+    No finite state may enter the future's formulas, and they may have no reward. For one draw, the next states rise or
+    fall with y. `np.interp` then finds each beside the last, with no search.
     """
 
     def __init__(self, formulas: Conditions, model: Model, rule: Rule, axis: Array) -> None:

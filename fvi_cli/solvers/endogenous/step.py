@@ -31,9 +31,10 @@ _APART_CELLS = 3  # Two solutions for y that are closer than this many cells of 
 
 
 class EndogenousStep:
-    """For the model's own period. Beside the `poles`, slopes follow the derivative of the value's power law.
+    """The step in the model's own period. Calling it with tomorrow's slopes gives today's y and slopes.
 
-    If it is to be `reused`, its weights are worth storing.
+    Near each of the `poles` the value follows a power law, so the slopes are interpolated by that law's derivative. If
+    the step is to be `reused`, the weights that give W' are computed once and stored.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class EndogenousStep:
             self._future = FutureSlopes(formulas, model, rule, self.slope_fit, grid)
 
     def tidied(self, slopes: Array) -> Array:
-        """In place: finite, and continued to each pole."""
+        """Replace, in place, the slopes at the ends that are not finite. At a pole they are extrapolated by its law."""
         slopes.ravel()[self._dead_nodes] = np.nan
         for pole in self._poles:
             # `continued` is for values that fall to minus infinity, and a slope at a lower pole rises to infinity.
@@ -80,7 +81,10 @@ class EndogenousStep:
         return slopes
 
     def straightened(self, slopes: Array) -> Array:
-        """In units in which a step is nearly linear. A CRRA saver's slope c^-gamma becomes the consumption c."""
+        """The slopes in units in which a step is nearly linear, as Anderson's acceleration needs.
+
+        For example, a CRRA saver's marginal value c^-gamma becomes the consumption c.
+        """
         if len(self._poles) != 1 or self._poles[0].power >= 0:
             return slopes.ravel()
         return np.abs(slopes.ravel()) ** (1 / (self._poles[0].power - 1))
@@ -93,7 +97,7 @@ class EndogenousStep:
         return np.where(straight > 0, np.copysign(straight ** (self._poles[0].power - 1), like), like)
 
     def first(self) -> Array:
-        """The slopes of a last period."""
+        """The slopes of a last period, in which W' is 0. The iteration starts from them."""
         return self.tidied(self.chooser.choose(np.zeros((self.chooser.shape[0], len(self.chooser.grid)))).slopes)
 
     def __call__(self, slopes: Array) -> Chosen:
@@ -120,7 +124,8 @@ class EndogenousStep:
         bends = np.abs(np.diff(values.reshape(chosen.y.shape), n=2))
         noise = np.pad(bends, ((0, 0), (1, 1)), mode="edge") if bends.size else np.zeros(chosen.y.shape)
         for y in (chosen.rival, self.chooser.low, self.chooser.high):
-            # On the same peak, an action can gain about as much as interpolating the values errs.
+            # A nearby y is on the same peak, and may seem better merely through the error of interpolating the values.
+            # So it must win by more than their second difference.
             is_apart = np.abs(np.searchsorted(grid, y) - own_cells) > _APART_CELLS
             rows = np.flatnonzero(y != chosen.y)
             states = operator.states[rows]
