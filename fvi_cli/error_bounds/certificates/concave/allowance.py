@@ -1,4 +1,4 @@
-"""What floating point can do to one value of the objective in the concave proof."""
+"""Bounds on the rounding error in one value of the objective r + beta E w(x'), with a method for each source."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,8 @@ from fvi_cli.solvers.operators.rounding import extreme_draws, pair_errors
 # A constraint is *near* where the action is within this many rounding errors of breaking it. Of one that is not near,
 # rounding moves the boundary by at most 1 / FAR of the distance to it.
 FAR = 1e6
-_LADDER = 4.0 ** np.arange(27)  # From one rounding of the action, these multiples reach its whole size.
+# Trial moves of the action, in units of one rounding error. The last is as large as the action.
+_LADDER = 4.0 ** np.arange(27)
 
 # Between three even points, a concave or convex function is at most this many times its largest size at them.
 _PEAK_FACTOR = 3
@@ -27,7 +28,7 @@ _PEAK_FACTOR = 3
 
 @dataclass(frozen=True, eq=False)
 class Allowance:
-    """At `states`, for a piecewise linear w that has one row of values on `axis` for each exogenous state."""
+    """The bounds at `states`, for a piecewise linear w with one row of values on `axis` for each exogenous state."""
 
     model: Model
     axis: Array
@@ -41,7 +42,7 @@ class Allowance:
         return norm(np.diff(w) / np.diff(self.axis))
 
     def for_objective(self, w: Array, rule: Rule, actions: Array) -> float:
-        """The formulas, the interpolation and the sum over the rule."""
+        """The error from evaluating the formulas, interpolating w and summing over the rule's draws."""
         reward = float(pair_errors(self.model, rule, self.states, actions).reward.max())
         return reward + self.model.recursion.modulus * (self.for_sum(w, rule) + self.for_next_state(w, rule, actions))
 
@@ -51,7 +52,7 @@ class Allowance:
         return EPS * operations * norm(w)
 
     def for_next_state(self, w: Array, rule: Rule, actions: Array) -> float:
-        """The transition's formula, finding the cell, and a next state that is out of range by rounding alone."""
+        """The error in w(x') from rounding x', from locating it in its cell, and from its being just out of range."""
         model = self.model
         state = model.continuous[0]
         distance = sum(beyond for beyond in overshoot(model, state) if beyond <= state.rounding)
@@ -100,7 +101,11 @@ class Allowance:
         return shifts
 
     def _condition_shifts(self, comparison: Node, actions: Array) -> Array:
-        """Where a comparison is nearly a tie: the least move of the action that changes it by more than its error."""
+        """How far rounding can move the boundary that one comparison in `feasible` sets on the action.
+
+        Where its sides are nearly equal, this is the least trial move that changes their difference by more than its
+        rounding error, or infinity if none does. Elsewhere it is 0.
+        """
         model = self.model
         left, right = comparison.args
         difference = right - left

@@ -1,4 +1,4 @@
-"""The concave proof as one of the list of certificates."""
+"""The concave proof, behind the interface that all certifiers share."""
 
 from fvi_cli.arrays import Array
 from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified

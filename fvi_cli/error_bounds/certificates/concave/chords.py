@@ -13,7 +13,7 @@ _UNKNOWN = 1e290  # the height of a chord that does not exist; unlike infinity, 
 _MOST_ROUNDS = 40
 _NARROW_ROUNDS = 2  # rounds with three points, before trying five
 _RESOLUTION = 4e-15  # the closest that two points may be, as a share of their size
-_WIDEN = 3.0  # the stride's growth where the peak may lie beyond the points
+_WIDEN = 3.0  # The stride, which is the points' spacing, grows by this factor where the peak may lie beyond them.
 
 
 class _Line(NamedTuple):

@@ -17,9 +17,9 @@ from fvi_cli.model.shape import constraint_margins
 from fvi_cli.model.variables import PERIOD
 
 CONVEX_SET = "'feasible' is a convex set"
-_CHORDS = 4000  # in each period, or fewer, to stay within
-_MOST_CHORDS = 400_000  # in all
-_NOISE = 1e-11  # a dent below this share of the values may be rounding
+_CHORDS = 4000  # Each period is tested on this many random chords,
+_MOST_CHORDS = 400_000  # or on fewer if all periods together would have more than this.
+_NOISE = 1e-11  # A midpoint that is below its chord by less than this share of the values may be only rounding.
 
 
 class Claim(NamedTuple):
@@ -66,7 +66,7 @@ def counterexample(model: Model, term: Node, names: list[str]) -> str | None:
 
 
 def _dent(model: Model, term: Node, names: list[str], periods: Array, rng: np.random.Generator) -> str | None:
-    """The same from one chord in each of these periods."""
+    """Draw one chord in each of these periods, and describe the midpoint furthest below its chord, if any is."""
     count = len(periods)
     model = model.in_periods(periods)
     first_states = model.sample_states(count, rng)

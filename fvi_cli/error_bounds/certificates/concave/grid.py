@@ -15,7 +15,8 @@ from fvi_cli.model.model import Model
 _USUAL_PARTS = 4  # check points for each cell. The slack between them falls like their number squared.
 _LARGE_GRID = 250_000  # nodes, above which two for each cell must do
 _FEWEST_CHECKS = 256
-_TOLERATED_FLATTENING = 0.02  # of the values' span; more means that the value slopes the wrong way
+# If making w monotone raises it by more than this share of its span, the value slopes the wrong way.
+_TOLERATED_FLATTENING = 0.02
 
 
 class CheckGrid:

@@ -116,7 +116,7 @@ def _convex_shocks(model: Model) -> tuple[str, ...]:
 
 
 def _required_slope(model: Model, joint_shape: Curvature) -> int:
-    """The way in which a concave w must be monotone to stay concave behind the transition, or 0 for neither."""
+    """Whether w must rise (1), fall (-1) or neither (0), for w(next state) to be concave whenever w is."""
     state = model.continuous[0]
     slopes = required_slopes(model, state, joint_shape)
     for name in continuous_shocks(model):

@@ -80,9 +80,10 @@ def fitted_gap(proof: ConcaveProof) -> Term:
 
 
 def loss_of(proof: ConcaveProof, table: PolicyTable, certificate: Certificate) -> float:
-    """Of a policy that interpolates its actions linearly.
+    """A bound on the value lost by a policy that interpolates its actions linearly.
 
-    Between its nodes and the check points, joint concavity keeps T_pi w above its chords, and w is straight.
+    Between its nodes and the check points, joint concavity keeps T_pi w above its chords, and w is linear. So the least
+    residual is at one of those points.
     """
     model = proof.model
     step = proof.step

@@ -29,8 +29,9 @@ from fvi_cli.formulas.ranges import Interval
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
-_MOST_DISTINCT_PERIODS = 60  # In a longer horizon, most periods are covered by the proof of an earlier one,
-_TOLERATED_DRIFT = 0.1  # for as long as that widens its residual by less than this share.
+# The budget expects this many proofs at most, since a long horizon reuses them between periods.
+_MOST_DISTINCT_PERIODS = 60
+_TOLERATED_DRIFT = 0.1  # A proof is reused while the change in the values widens its residual by less than this share.
 
 
 class _ProvedPeriod(NamedTuple):
@@ -106,6 +107,7 @@ class ConcaveProof:
         return summed, tables
 
     def _later(self, remaining: int) -> Enclosure:
+        """The enclosure of the true value when `remaining` periods are left."""
         w = self._majorant(self.solution.values_with(remaining))
         ends = self._by_period[remaining - 1]
         rounding = 8 * EPS * (norm(w) + ends.width)

@@ -25,10 +25,11 @@ _SEARCH_SHARE = 0.002
 
 _MOST_WORK = 1_500_000_000  # check points times draws, over all periods
 _MOST_DRAWS = 50_000
-_PILOT_CELLS = 96  # of the state's axis, evenly spread,
+_PILOT_CELLS = 96  # A trial run looks at this many evenly spread cells of the state's axis,
 _PILOT_BENDS = 16  # and so many more where the value bends most
 _CHEAP_RULE = 12  # shock cells that suffice to find where the maximum is
-_NOISE_HEADROOM = 2  # The allowance is first taken at actions near those that will be used, so it is raised by this.
+# A safety factor, since the rounding is first bounded at actions that are only near the final ones.
+_NOISE_HEADROOM = 2
 _NOISE_ATTEMPTS = 4
 _FURTHER_TRIALS = 2
 _FIRST_STRIDE = 1e-4  # as a share of the action's range
@@ -43,15 +44,17 @@ class Bracket(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EnclosedStep:
-    """T w at the check points lies between `lower` and `upper`, and `actions` attain `lower` at least.
+    """T w at the check points lies between `lower` and `upper`, and `actions` attain at least `lower`.
 
-    The upper rule's own step is concave, and lies between `attained` and `upper`. All three include the allowance
-    `noise`. The maximum was enclosed to within `target`.
+    The step under the upper rule is itself concave, and lies between `attained` and `upper`, so chords are drawn
+    through those two. All three bounds include the rounding allowance `noise`. The maximum over the action was enclosed
+    to within `target`.
     """
 
     actions: Array
     lower: Array
-    least_best: Array  # the same at the best actions that were found, which says how tight the two rules are
+    # `lower` at the best actions found. Its distance from `attained` shows how far apart the rules are.
+    least_best: Array
     attained: Array
     upper: Array
     noise: float
@@ -61,7 +64,7 @@ class EnclosedStep:
 
 class _Budget(NamedTuple):
     cells: int  # for each continuous shock
-    residual: float  # about how large it will turn out
+    residual: float  # an estimate of the Bellman residual, which sets how precise the proof needs to be
 
 
 class _Enclosed(NamedTuple):
@@ -71,7 +74,7 @@ class _Enclosed(NamedTuple):
 
 
 def search(operator: FittedOperator, w: Array, states: Array, near: Array, slack: float = 0.0) -> Array:
-    """Good actions. Nothing rests on how good they are."""
+    """Nearly optimal actions, found from those in `near`. Poor ones would loosen the bound, but not falsify it."""
     values, actions = operator.polish(w.ravel(), states, near, slack)
     if values.min() == -np.inf:
         raise NotCertified(f"no action has a finite reward at {operator.model.describe(states[values.argmin()])}")
@@ -102,7 +105,10 @@ def enclose_maxima(
 
 
 class Stepper:
-    """Encloses steps on one grid. `periods` is about how many it will be asked for, and `engine` is a request."""
+    """Encloses Bellman steps on one grid.
+
+    `periods` is about how many steps will share the budget, and `engine` is the engine asked for, such as "auto".
+    """
 
     def __init__(self, grid: CheckGrid, hypotheses: Hypotheses, engine: str, scan: int | None, periods: int) -> None:
         self.grid = grid
@@ -141,7 +147,9 @@ class Stepper:
         return (np.arange(len(following))[:, None] * len(grid.checks) + columns).ravel()
 
     def _trial(self, w: Array, following: Array, near: Array, cells: int) -> _Budget:
-        """From a few cells: the residual's size, and the shock cells that keep the integral's part small."""
+        """Estimate the residual from a few states, and choose enough shock cells to make the rules' gap small beside
+        it.
+        """
         shock_count = len(continuous_shocks(self.model))
         bracket = self._bracket(cells)
         rows = self._pilot_rows(following)
@@ -186,7 +194,8 @@ class Stepper:
         for _ in range(_NOISE_ATTEMPTS):
             target = max(_MAXIMUM_SHARE * budget.residual, 16 * noise)
             stride = None
-            if cheap is not upper:  # Finding the strides under the cheap rule leaves three points for the dear one.
+            # The strides are found under the cheap rule, so that the full rule usually needs only three evaluations.
+            if cheap is not upper:
                 rough = enclose_maxima(cheap, w, states, actions, target / 2, noise)
                 actions = rough.best[:, None]
                 stride = rough.stride
@@ -200,9 +209,10 @@ class Stepper:
         raise NotCertified("rounding in the formulas could not be bounded")
 
     def enclose(self, w: Array, following: Array, near: Array, keeps_near: bool = False) -> EnclosedStep:
-        """T w, closely enough to compare it with `following`. The search starts from the actions `near`.
+        """Enclose T w closely enough to compare it with `following`, the computed values one step on.
 
-        With `keeps_near`, those are the step's actions too.
+        The search starts from the actions `near`. With `keeps_near`, the lower bound is for those actions and not for
+        the best ones found, so that it certifies the solver's own policy.
         """
         states = self.grid.states
         budget = self._budget(w, following, near)
