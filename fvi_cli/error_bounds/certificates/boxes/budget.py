@@ -15,13 +15,17 @@ _THREADS = 2  # that those seconds suppose
 _SHARE_OF_SPAN = 0.1  # the residual's span;
 _SHARE_OF_SIZE = 0.02  # its size, which may be far larger;
 _SHARE_OF_ACCURACY = 0.12  # and the residual that `accuracy` allows.
-_SHARE_IN_REACH = 0.75  # A residual above this share of that leaves no room for the proof's slack.
-_SHARE_OF_A_PERIOD = 0.25
+_SHARE_IN_REACH = 0.75  # A residual above this share of what `accuracy` allows leaves no room for the proof's slack.
+_SHARE_OF_A_PERIOD = 0.25  # With a horizon, the slack is then this share of the span, and otherwise all of it.
 _SHARE_USED = 0.9  # of the residual that `accuracy` allows. The rest is for the terminal value and the approximator.
-_ROUNDINGS = 2000  # of the values: about what the kernel's outward rounding adds up to
+_ROUNDINGS = 2000  # The kernel's outward rounding adds up to about this many rounding errors of the values.
 
 
 def instructions(solution: Solution) -> float:
+    """The work that the whole proof may take.
+
+    It is in proportion to the effort, and grows with the solve's own cost.
+    """
     operator = solution.operator
     by_array_engine = operator.seconds_per_state(v=solution.values) * operator.size * solution.iterations
     solve_seconds = by_array_engine * (1 - timings.SHARE_SAVED_BY_COMPILING) / _THREADS
@@ -29,17 +33,23 @@ def instructions(solution: Solution) -> float:
 
 
 class Precision(NamedTuple):
-    """For one period's residual. Nothing below `floor` matters, and `accuracy` allows it to be as large as `wanted`."""
+    """How closely to bound one period's residual.
+
+    Slack below `floor` does not matter. `wanted` is the residual that the config's `accuracy` allows, or 0 if it sets
+    none.
+    """
 
     floor: float
     wanted: float
     is_one_of_many: bool  # Other periods may make up for this one.
 
     def tolerance(self, seen: Seen) -> float:
+        """The slack at which a search may stop, given the residuals that it has seen so far."""
         span = max(seen.greatest - seen.least, 0.0)
         size = max(seen.greatest, -seen.least, 0.0)
         if self.wanted:
-            if max(span, size) > _SHARE_IN_REACH * self.wanted:  # Another round will probably follow.
+            # The accuracy is out of reach and the model will probably be solved again, so a rough bound will do.
+            if max(span, size) > _SHARE_IN_REACH * self.wanted:
                 return max(self.floor, span * (_SHARE_OF_A_PERIOD if self.is_one_of_many else 1), _SHARE_OF_SPAN * size)
             return max(self.floor, _SHARE_OF_ACCURACY * self.wanted)
         return max(self.floor, _SHARE_OF_SPAN * span, _SHARE_OF_SIZE * size)

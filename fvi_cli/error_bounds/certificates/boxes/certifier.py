@@ -40,19 +40,19 @@ _EFFORT_FOR_GREAT_DEPTH = 10
 
 _MOST_AXES = 5  # A cell has 2^axes corners, and as many pieces.
 _MOST_CORNERS = 40_000_000
-_OVERDRAFT = 10  # The least work that gives any proof may be this many times the budget.
+_MOST_OVERRUN = 10  # The proof is refused if even its coarsest form would cost this many times the budget.
 _ROUNDS_IN_A_PERIOD = 4  # at the least
 
 # Shares of the budget
-_FOR_MEANS = 0.7  # of a period's
-_FOR_POLICY = 0.35  # of what is left of that
+_FOR_MEANS = 0.7  # of a period's work, for enclosing the mean along a post-decision quantity
+_FOR_POLICY = 0.35  # of the rest of that period's work, for m
 _FOR_DISCOUNT = 0.05
 _FOR_TERMINAL = 0.1
 _FOR_NODES = 0.05
 
 _PILOT_STATES = 1000
-_SAMPLED_NODES = 48  # They only say how the residual splits into terms,
-_SAMPLED_PERIODS = 8  # and so do these.
+_SAMPLED_NODES = 48  # These nodes and periods serve only to split the bound into the terms that are reported.
+_SAMPLED_PERIODS = 8
 _DISCOUNT_PRECISION = 0.002  # of 1 less the mean discount
 _WORTH_SOLVING_AGAIN = 0.2  # An action must gain this share of the residual's span.
 _MOST_STARTS = 4
@@ -106,15 +106,15 @@ class Boxes(Certifier):
         policy = self._residuals.policy
         pieces = self.w.rows.size * policy.work(policy.outcome_count if self._residuals.post_decision is None else 1)
         least = self.solution.first * (pieces + _ROUNDS_IN_A_PERIOD * WORK_OF_A_ROUND)
-        if least > _OVERDRAFT * self._budget:
-            factor = math.ceil(least / _OVERDRAFT / self._budget)
+        if least > _MOST_OVERRUN * self._budget:
+            factor = math.ceil(least / _MOST_OVERRUN / self._budget)
             raise NotCertified(f"a proof needs at least {factor} times the present bounds.effort")
 
     def _interpolant(self, remaining: int) -> Interpolant:
         return interpolant_of(self.model, self._approximator, self._linear, self.solution.values_with(remaining))
 
     def recursion_with(self, remaining: int) -> Recursion:
-        """A mean discount that was sampled, or integrated by a rule, will not do here."""
+        """The recursion, with a proved range for the mean discount. A sampled range could miss the largest mean."""
         model = self.model
         known = super().recursion_with(remaining)
         if known.is_sure and (sums_exactly(model) or not model.varying_discount.uses(model.shocks)):
@@ -141,9 +141,12 @@ class Boxes(Certifier):
         return budget.precision(self.solution, f.scale, min(periods, self.solution.plan.horizon or periods))
 
     def _least(self, f: Functions, table: PolicyTable, work: float) -> Found:
-        """Under the policy that runs. That goes on to the table's next attempt where the solver's rule rules one out.
+        """Search for m under the policy that `FittedOperator.act` really follows.
 
-        The proof does so where the true law does. If the two may differ, only the first attempt is sure to be made.
+        Where the table's action is infeasible, that policy tries fallback actions in turn, the table's `attempts`. It
+        judges feasibility by the solver's draws, and the proof judges it by the true law. If the draws can miss an
+        outcome with no finite reward, the policy may keep an action that the proof would have replaced. So then the
+        first attempt must be shown feasible everywhere.
         """
         attempts = 1 if self._may_miss_ruin else table.attempts
         return self._residuals.least(f, table, attempts, self._precision(f).tolerance, work)
@@ -179,7 +182,9 @@ class Boxes(Certifier):
             self._left -= f.means.work
             work = max(work - f.means.work, (1 - _FOR_MEANS) * work)
         least = self._least(f, table, _FOR_POLICY * work)
-        if not math.isfinite(least.bound) and self._may_miss_ruin:  # Any policy will do for the value's interval.
+        # The policy that runs has no bound on its loss. But any feasible policy bounds the optimal value from below, so
+        # one that uses the fallbacks still gives the value's interval.
+        if not math.isfinite(least.bound) and self._may_miss_ruin:
             self._bounds_the_loss = False
             least = self._residuals.least(f, table, table.attempts, precision.tolerance, _FOR_POLICY * work)
         if not math.isfinite(least.bound):
@@ -199,7 +204,7 @@ class Boxes(Certifier):
         highest_seen = max(greatest.seen.greatest, low)
         lowest_seen = min(lowest_seen, high)
         is_finished = least.is_finished and greatest.is_finished
-        if f.means and not f.means.is_finished:  # What was seen includes their slack.
+        if f.means and not f.means.is_finished:  # The residuals that were seen include the slack of the enclosed means.
             is_finished = False
             highest_seen = max(highest_seen - f.means.slack, min(highest_seen, pilot.greatest))
             lowest_seen = min(lowest_seen + f.means.slack, max(lowest_seen, pilot.least))
@@ -245,7 +250,7 @@ class Boxes(Certifier):
         summed = self._summed[min(remaining, len(self._summed) - 1)]
         size = max(summed.high, -summed.low)
         periods = self.solution.plan.horizon or self.recursion_with(1).effective_periods()
-        # Of the sums over the periods, of 1 - beta, and of reading w at a state
+        # This covers the rounding in the sums over the periods, in 1 - beta, and in evaluating w at a state.
         rounding = EPS * (4 * periods * size + 8 * w.linear.width * norm(w.rows)) + w.locating_error()
         return Enclosure(w, summed.low - rounding, summed.high + rounding)
 
@@ -269,7 +274,7 @@ class Boxes(Certifier):
         )
 
     def better_starts(self) -> list[Array]:
-        """Where the greatest residuals were seen, if a search from there beats the solver's own."""
+        """The actions with the greatest residuals seen, if a search from them beats the solver's own action."""
         solution = self.solution
         if not self.model.controls:
             return []
@@ -297,7 +302,10 @@ class Boxes(Certifier):
         return recursion.for_ever(residual).width * (1 + 8 * EPS * recursion.effective_periods())
 
     def residuals(self, certificate: Certificate) -> PaperTerms | None:
-        """Where v is w itself, T v - v lies in [m, M] at every state."""
+        """The terms that the published bounds need.
+
+        They are known only if v is w itself, so that T v - v is in [m, M].
+        """
         solution = self.solution
         operator = solution.operator
         if self._approximator is None or not self._approximator.multilinear or self.model.varying_discount.names:

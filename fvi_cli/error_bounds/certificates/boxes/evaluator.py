@@ -57,6 +57,8 @@ class Columns:
 
 @dataclass(frozen=True)
 class Boxes(Columns):
+    """A batch of boxes. Each has its two corners, the number of its piece, and limits on refining the shocks' cells."""
+
     lows: Array
     highs: Array
     pieces: Array
@@ -65,14 +67,16 @@ class Boxes(Columns):
 
 
 def new_boxes(lows: Array, highs: Array, pieces: Array) -> Boxes:
-    """With one cell for each shock."""
+    """Boxes in which each shock's whole range is still one cell."""
     return Boxes(lows, highs, pieces, np.full(len(lows), np.inf), np.ones(len(lows)))
 
 
 class Pieces(NamedTuple):
-    """Where boxes lie. Piece i has the parts starts[i] : starts[i + 1], and the kernel adds up their results.
+    """The regions in which boxes lie. On piece i the objective is the sum of the parts starts[i] : starts[i + 1].
 
-    A part has a *case*, which is a finite index times the number of choices, plus a choice; and its extras.
+    A piece has one part, or under taste shocks one for each choice. A part has a *case*, which is a finite index times
+    the number of choices, plus a choice. Its *extras* are further inputs, such as a policy's actions at the corners of
+    a cell.
     """
 
     starts: Array
@@ -114,7 +118,7 @@ def _real(values: Any) -> Array:
 
 
 class Evaluator:
-    """`depth` is how many times a shock's range can be halved."""
+    """Encloses one objective on boxes. `depth` is how many times a shock's range can be halved."""
 
     def __init__(self, model: Model, objective: Objective, depth: int) -> None:
         self.model = model
@@ -148,7 +152,7 @@ class Evaluator:
         return self._work_of_box + self._work_of_cell * evaluations
 
     def _finite_values(self, period: int) -> dict[str, Any]:
-        """Over [case, outcome]."""
+        """The values of the finite variables, shaped to broadcast over [case, outcome of the finite shocks]."""
         model = self.model
         variables = (*model.discrete, *model.choices)
         columns = product([each.values for each in variables]).T
@@ -163,6 +167,7 @@ class Evaluator:
         return values | dict(self._outcomes.points) | {PERIOD: np.float64(period)}
 
     def _terms_in(self, period: int) -> Array:
+        """Intervals for the subformulas that use only finite variables, flattened from [case, outcome, term, end]."""
         if not self.model.uses_period:
             period = 0
         if self._term_values is None or self._term_values[0] != period:
@@ -187,9 +192,9 @@ class Evaluator:
         context = Context(
             slots=self._slots,
             radius=scratch,
-            blame=scratch,
-            earlier_blame=scratch,
-            first_blame=scratch,
+            split_scores=scratch,
+            outcome_scores=scratch,
+            box_scores=scratch,
             point=scratch,
             numbers=_real(objective.program.numbers),
             term_values=self._terms_in(period),
@@ -243,13 +248,15 @@ class Enclosing(NamedTuple):
         arguments = [np.ascontiguousarray(array) for array in arrays]
 
         def work(start: int, stop: int) -> None:
-            radius, blame, earlier_blame, first_blame, point = np.zeros((5, context.directions + context.axes + 16))
+            radius, split_scores, outcome_scores, box_scores, point = np.zeros(
+                (5, context.directions + context.axes + 16)
+            )
             own = context._replace(
                 slots=context.slots.copy(),
                 radius=radius,
-                blame=blame,
-                earlier_blame=earlier_blame,
-                first_blame=first_blame,
+                split_scores=split_scores,
+                outcome_scores=outcome_scores,
+                box_scores=box_scores,
                 point=point,
                 stack=context.stack.copy(),
                 cursor=context.cursor.copy(),

@@ -17,7 +17,11 @@ _SMOOTH_NODES = {1: 2000, 2: 100}  # along each axis, to which a smooth approxim
 
 
 def trees(rows: Array, axes: tuple[Array, ...]) -> Array:
-    """[line, tree node, field, end], as kernel/interpolant.py describes it. `rows` has a function's values in each."""
+    """Segment trees from which the kernel reads the range of the values and slopes over any run of nodes.
+
+    Each of the `rows` holds one function's values. The result is indexed by [line, tree node, field, end], as
+    kernel/interpolant.py describes.
+    """
     values = rows.reshape(len(rows), *map(len, axes))
     fields = [values]
     for j, axis in enumerate(axes, 1):

@@ -1,8 +1,9 @@
 """The functions that the search encloses, each as a program for the kernel.
 
-The residual is F(x, a) = E[r + d w(x')] - u(x). The kernel's grid has w in its first rows, already averaged over the
-chains, and u in those after. A box's sides are the continuous states, and then each continuous action's share of its
-range, unless the actions are a policy's.
+The residual is F(x, a) = E[r + d w(x')] - u(x), with d the discount, w next period's value and u this period's. With no
+horizon u is w. The kernel's grid has w in its first rows, already averaged over the chains, and u in those after. A
+box's sides are the continuous states, and then each continuous action's share of its range, unless the actions are a
+policy's.
 """
 
 import math
@@ -22,9 +23,9 @@ from fvi_cli.model.post_decision import plus, split_by_shocks
 from fvi_cli.model.shape import box_of
 from fvi_cli.model.variables import CROSSING_SHARE, PERIOD
 
-# Finite variables of our own
+# Finite variables that the proof adds to the model's. The brackets keep their names apart from the user's.
 CHAIN_INDEX = "(chain index)"
-OWN_ROW = "(own row)"  # that of u
+OWN_ROW = "(own row)"  # the row of the grid that holds u
 CASE = "(case)"  # the finite index times the number of choices, plus the choice
 
 _POST_DECISION = "(post-decision)"
@@ -49,6 +50,7 @@ def discount_of(model: Model) -> Node:
 
 
 def _next_row(model: Model) -> Node:
+    """A formula for the row of the grid that holds w at the next finite state."""
     row = variable(CHAIN_INDEX)
     for state in model.finite:
         midpoints = tuple((state.values[:-1] + state.values[1:]) / 2)
@@ -131,7 +133,8 @@ class _Builder:
         }
         mean = self.named("(mean)", special[machine.MEAN])
         if weight.names:
-            # The whole residual goes inside, since near 0 it hardly feels how uncertain the weights' total is.
+            # The mean is divided by the total weight, which is known only as an interval. That widens the quotient in
+            # proportion to its size, so we divide the whole residual, which is near 0, and not its large terms.
             whole = program.add(plus(certain, random))
             special[machine.INTEGRAND] = program.emit(machine.WEIGH, special[machine.WEIGHT], whole)
             result = mean / self.named("(mean weight)", special[machine.MEAN_WEIGHT])

@@ -32,7 +32,7 @@ def as_pieces(model: Model, states: Array, lefts: Array, rights: Array, corners:
 
 
 def at_points(model: Model, states: Array, actions: Array) -> tuple[Pieces, Boxes]:
-    """Given actions at single states."""
+    """Pieces and boxes of zero width, for enclosing the residual at single states under given actions."""
     x = model.coordinates(states)
     corners = np.repeat(actions[:, None], 2 ** x.shape[1], axis=1)
     return as_pieces(model, states, x, x + 1 + np.abs(x), corners), new_boxes(x, x, np.arange(len(x)))

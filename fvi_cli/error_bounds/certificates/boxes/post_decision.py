@@ -20,7 +20,8 @@ from fvi_cli.model.variables import CROSSING_SHARE
 
 _FIRST_CELLS = 16  # among the values of y that the policy takes
 _MOST_VALUES = 4_000_000  # cases times nodes of y
-_CELLS_PER_DISTANCE = 6  # Where the policy does not go, a cell may be this many times shorter than the way there.
+# A cell is fine enough once its distance from the policy's values of y is this many times its width.
+_CELLS_PER_DISTANCE = 6
 _RANGE_ROUNDING = 16  # `Region` takes a sum that cancels to this many roundings as 0.
 
 

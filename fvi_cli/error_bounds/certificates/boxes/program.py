@@ -1,4 +1,7 @@
-"""Formulas as data for the kernel. A place is a slot's offset in the kernel's scratch."""
+"""Translating formulas into instructions for the kernel.
+
+Each subformula gets a *slot* in the kernel's scratch array (see kernel/slots.py), and its *place* is its offset there.
+"""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -22,7 +25,7 @@ _LIST_OPERATIONS = {"index": conditions.INDEX, "lookup": conditions.LOOKUP, "ran
 
 class Slot(NamedTuple):
     place: int
-    section: int  # the first in which it is known
+    section: int  # the first section of the program in which its value is known (see kernel/machine.py)
 
 
 class FiniteTerm(NamedTuple):
@@ -33,7 +36,10 @@ class FiniteTerm(NamedTuple):
 
 
 class Program:
-    """It grows as formulas are added. `directions` counts the sides of a box and the continuous shocks."""
+    """A list of instructions that grows as formulas are added.
+
+    `directions` is the number of slopes in a slot: one for each side of a box and each continuous shock.
+    """
 
     def __init__(
         self, directions: int, finite: Collection[str], finite_shocks: Collection[str], region: Region
@@ -182,7 +188,7 @@ class Program:
         scratch = np.zeros(self.length)
         for place, node in self._constants.items():
             if math.isnan(node.value):
-                scratch[place + slots.DOUBT] = slots.UNDEFINED
+                scratch[place + slots.DEFINEDNESS] = slots.UNDEFINED
                 continue
             error = 0.0
             if node.digits or not is_exactly_a_double(node.value):

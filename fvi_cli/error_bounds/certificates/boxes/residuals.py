@@ -68,7 +68,11 @@ def shocks_can_ruin(model: Model) -> bool:
 
 
 class Functions(NamedTuple):
-    """Next period's value w and this period's u, for one period, with what the kernel's enclosures leave out."""
+    """Next period's value w and this period's value u, as the kernel reads them.
+
+    `allowance` bounds the errors that the kernel's enclosures leave out, such as the shocks' far tails. It must be
+    added to each end of the residual.
+    """
 
     period: int
     grid: Grid
@@ -79,7 +83,7 @@ class Functions(NamedTuple):
 
 
 class Residuals:
-    """`depth` is how many times a shock's range can be halved."""
+    """The searches over one model's residual. `depth` is how many times a shock's range can be halved."""
 
     def __init__(self, model: Model, depth: int) -> None:
         self.model = model
@@ -110,7 +114,7 @@ class Residuals:
         return f._replace(means=means, allowance=f.allowance + means.allowance)
 
     def functions(self, period: int, w: Interpolant, u: Interpolant, table: PolicyTable, most: float) -> Functions:
-        """`most` is the greatest mean discount."""
+        """Prepare w and u for the kernel, and add up their allowance. `most` is the greatest mean discount."""
         model = self.model
         axes = w.linear.nodes.axes
         rows = [mix(model.chain_matrix, w.rows.ravel()).reshape(w.rows.shape), u.rows]
@@ -173,7 +177,10 @@ class Residuals:
         return search(partial(self._results, enclosing, f.period), start, f.grid.axes, tolerance, budget, seen)
 
     def greatest(self, f: Functions, tolerance: Tolerance, budget: float, attained: float, enough: float) -> Found:
-        """M, less `f.allowance`. The residual is known to reach `attained`, and a bound of `enough` will do."""
+        """Search for M. The caller must add `f.allowance` to the bound.
+
+        The residual is already known to reach `attained`, and the search may stop once its bound is down to `enough`.
+        """
 
         def generous(seen: Seen) -> float:
             return max(tolerance(seen), enough - seen.greatest if seen.greatest > -math.inf else 0.0)
@@ -207,9 +214,10 @@ class Residuals:
     # Under a policy
 
     def _under_policy(self, attempt_at: Callable[[int], Enclosing], attempts: int, boxes: Boxes) -> Results:
-        """A point that one attempt may leave infeasible falls to the next.
+        """Bound minus the residual on each box, under a policy that has fallback actions.
 
-        So a box has the worst of those that it uses.
+        Where one attempt is infeasible, the policy makes the next. So a box gets the worst bound among the attempts
+        that any of its points may use, and an infinite one unless some attempt is feasible on all of it.
         """
         raw = attempt_at(0)(boxes)
         evaluator = attempt_at(0).evaluator
@@ -234,7 +242,10 @@ class Residuals:
         return replace(results_of(raw, -1, work), bounds=bounds)
 
     def least(self, f: Functions, table: PolicyTable, attempts: int, tolerance: Tolerance, budget: float) -> Found:
-        """Minus m, less `f.allowance`. It is infinite unless one of so many `attempts` is feasible at every state."""
+        """Search for m. The bound is on minus the residual, so m = -bound - `f.allowance`.
+
+        It is infinite unless, at every state, one of the table's first `attempts` actions is shown to be feasible.
+        """
         policy = PolicyPieces(table)
         evaluator = self._evaluator(objectives.under_a_policy, f.means is not None)
 

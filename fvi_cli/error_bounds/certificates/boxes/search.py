@@ -19,11 +19,11 @@ from fvi_cli.error_bounds.certificates.boxes.kernel.slots import HUGE
 _NARROWEST = 1e-13  # of a side, as a share of its ends' size
 _NEGLIGIBLE_SLACK = 0.01  # of the tolerance
 WORK_OF_A_ROUND = 20_000  # instructions that are as dear as NumPy's overhead
-_ROUNDS_AHEAD = 6  # A round may cost this many times less than what is left, so that the worst boxes get several.
+_ROUNDS_AHEAD = 6  # The remaining work is spread over this many rounds, so that the worst boxes are halved repeatedly.
 _LEAST_SELECTED = 32
 _LEAST_SHARE = 16  # A round refines one box in this many at least,
 _WORK_OF_WAITING = 12  # since each of the others costs about this much too.
-_RESCUE = 4  # While the bound is infinite, the search may go on to this many times its budget.
+_OVERRUN_IF_INFINITE = 4  # While the bound is infinite, the search may go on to this many times its budget.
 
 # One refinement of a shock's cells divides their slack by 16 at most, and may take this many times the evaluations.
 _LEAST_THRESHOLD_FACTOR = 1 / 64
@@ -61,7 +61,7 @@ def results_of(raw: Array, side: int, work: Array) -> Results:
 
 
 class Seen(NamedTuple):
-    """Values of side * the objective that are attained, or passed on that side."""
+    """The maximum of side * the objective is known to be at least `greatest`, and its minimum at most `least`."""
 
     greatest: float
     least: float
@@ -118,7 +118,7 @@ class _Search:
         return results
 
     def side_slacks(self) -> Array:
-        """What halving each side could remove."""
+        """For each box and side, an estimate of the slack that halving that side could remove."""
         widths = self.boxes.highs - self.boxes.lows
         can_halve = widths > _NARROWEST * np.maximum(np.abs(self.boxes.lows), _NARROWEST * self.extents)
         return np.where(can_halve, np.nan_to_num(self.results.raw[:, machine.SLACKS :], nan=HUGE, posinf=HUGE), 0.0)
@@ -138,7 +138,10 @@ class _Search:
         self.results = self.results.take(kept)
 
     def _with_finer_cells(self, rows: Array, by_sides: Array, room: Array) -> tuple[Boxes, Array]:
-        """These boxes with the shocks' cells refined where they add much slack, and which of them that is."""
+        """These boxes, with finer cells for the shocks where those add much slack.
+
+        The second result marks the boxes whose slack is mostly from the shocks, and which need not be halved.
+        """
         boxes = self.boxes.take(rows)
         raw = self.results.raw[rows]
         by_shocks = raw[:, machine.SHOCK_SLACK]
@@ -158,7 +161,8 @@ class _Search:
         halved = np.flatnonzero(~shocks_suffice & slacks.any(axis=1))
         upper_halves = boxes.take(halved)
         if len(halved):
-            # Longer sides are favoured a little, so that blame in the wrong place cannot stall the search.
+            # The slacks are only estimates. Longer sides are favoured a little, so that the search cannot keep halving
+            # a side that does not help.
             shares = (upper_halves.highs - upper_halves.lows) / self.extents
             sides = (slacks[halved] * shares**0.1).argmax(axis=1)
             for side in np.unique(sides).tolist():
@@ -208,7 +212,7 @@ def search(
             break
         left = budget - state.work
         if left <= 0 and state.results.bounds.max() == math.inf:
-            left = _RESCUE * budget + 100 * WORK_OF_A_ROUND - state.work
+            left = _OVERRUN_IF_INFINITE * budget + 100 * WORK_OF_A_ROUND - state.work
         if left <= 0:
             break
         state.refine(state.select(max(left, budget / _ROUNDS_AHEAD) / _ROUNDS_AHEAD), tolerance)

@@ -17,7 +17,7 @@ from fvi_cli.model.families import Lognormal
 from fvi_cli.model.laws import Law
 
 _X = variable("x")
-_ROUNDING_MARGIN = 4  # `rounding` is a bound to first order, for one value.
+_ROUNDING_MARGIN = 4  # A safety factor, since `rounding` is a bound only to first order, and for one value.
 _SLIVER = 1e-13  # of a break's size and the range's: the half-width of the cell that holds a jump
 
 
@@ -45,7 +45,10 @@ def _by_one_tail(law: Law, start: Node, lows: Array, highs: Array) -> _Integrals
 
 
 def _integrals(law: Law, lows: Array, highs: Array) -> _Integrals:
-    """From whichever tail is more exact for each interval. Far out, the other has lost every digit."""
+    """The integrals as differences of the lower or the upper tail, whichever is more exact for each interval.
+
+    Far out in one tail, the other is 1 to within rounding, and its differences have lost every digit.
+    """
     from_below = _by_one_tail(law, constant(lows.min()), lows, highs)
     from_above = _by_one_tail(law, constant(highs.max()), lows, highs)
     is_better = from_above.mass_error < from_below.mass_error
@@ -60,7 +63,7 @@ def finest_edges(law: Law, depth: int) -> Array:
 
 
 def _with_breaks(edges: Array, breaks: tuple[float, ...]) -> Array:
-    """The edges around each break move in on it, so that a jump there is confined to a sliver."""
+    """Move the two edges around each point where a formula jumps close to it, so the jump's cell has almost no mass."""
     edges = edges.copy()
     for point in breaks:
         cell = int(np.searchsorted(edges, point)) - 1

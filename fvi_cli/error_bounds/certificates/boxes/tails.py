@@ -1,8 +1,8 @@
 """What the far tails of unbounded shocks can add to a mean.
 
-Each shock is cut far out. Measure it by t, which is 1 at its cut, and let t be the largest of these over the shocks.
-For t >= 1 a formula is bounded by scale * t^power * e^(rate * t), by rules for each operation. The mean of that over a
-normal or a gamma tail has a simple bound.
+Each unbounded shock is cut off far out. Let t measure how far out the furthest shock is, in units that make it 1 at the
+cut. For t >= 1, a rule for each operation bounds a formula by scale * t^power * e^(rate * t). The integral of that
+bound against a normal or a gamma tail has a simple bound in turn.
 """
 
 import math

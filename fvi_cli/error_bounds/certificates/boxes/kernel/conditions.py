@@ -10,11 +10,11 @@ from fvi_cli.error_bounds.certificates.boxes.kernel.intervals import Pair, hull,
 from fvi_cli.error_bounds.certificates.boxes.kernel.slots import (
     CENTRE,
     DEFINED,
-    DOUBT,
+    DEFINEDNESS,
     PARTLY_DEFINED,
     RANGE,
     UNDEFINED,
-    blame,
+    charge_directions,
     copy_slot,
     finish,
     get,
@@ -42,7 +42,10 @@ WHOLE_MARGIN = 1e-6  # An index is whole but for rounding, so its interval reach
 
 
 def compare(k: Any, operation: int, out: int, apart: int, a: int, b: int) -> None:
-    """The engines take sides within TIE as equal, and exact arithmetic does not. The result holds for both."""
+    """Enclose a comparison of a with b, as 0, 1 or both. The slot `apart` holds b - a.
+
+    The engines take sides within TIE as equal, and exact arithmetic does not. The result holds for both.
+    """
     low, high = get(k, apart + RANGE)
     margin = 2 * TIE * min(size(get(k, a + RANGE)), size(get(k, b + RANGE)))
     if operation == POSITIVE:
@@ -54,13 +57,13 @@ def compare(k: Any, operation: int, out: int, apart: int, a: int, b: int) -> Non
     else:
         is_true = low == 0 and high == 0
         is_false = low > margin or high < -margin
-    doubt = k.slots[apart + DOUBT]  # A comparison with an undefined side is false.
-    if is_false or doubt == UNDEFINED:
+    definedness = k.slots[apart + DEFINEDNESS]  # A comparison with an undefined side is false.
+    if is_false or definedness == UNDEFINED:
         put_range(k, out, (0.0, 0.0), DEFINED)
-    elif is_true and doubt == DEFINED:
+    elif is_true and definedness == DEFINED:
         put_range(k, out, (1.0, 1.0), DEFINED)
     else:
-        blame(k, apart)
+        charge_directions(k, apart)
         put_range(k, out, (0.0, 1.0), DEFINED)
 
 
@@ -70,9 +73,9 @@ def choose(k: Any, out: int, condition: int, a: int, b: int) -> None:
     if low == high:
         copy_slot(k, out, a if low else b)
         return
-    if k.slots[a + DOUBT] == UNDEFINED or k.slots[b + DOUBT] == UNDEFINED:
-        copy_slot(k, out, b if k.slots[a + DOUBT] == UNDEFINED else a)
-        k.slots[out + DOUBT] = max(k.slots[out + DOUBT], PARTLY_DEFINED)
+    if k.slots[a + DEFINEDNESS] == UNDEFINED or k.slots[b + DEFINEDNESS] == UNDEFINED:
+        copy_slot(k, out, b if k.slots[a + DEFINEDNESS] == UNDEFINED else a)
+        k.slots[out + DEFINEDNESS] = max(k.slots[out + DEFINEDNESS], PARTLY_DEFINED)
         return
     passes_undefined(k, out, a, b)
     put(k, out + CENTRE, hull(get(k, a + CENTRE), get(k, b + CENTRE)))
@@ -106,10 +109,10 @@ def whole_numbers(a: Pair, count: int) -> tuple[int, int]:
 
 
 def step(k: Any, operation: int, out: int, a: int, start: int, count: int) -> None:
-    """The list that some of these read is numbers[start : start + count]."""
+    """Enclose a step function: a floor, a log factorial, or an operation on the list numbers[start : start + count]."""
     if passes_undefined(k, out, a, a):
         return
-    doubt = k.slots[a + DOUBT]
+    definedness = k.slots[a + DEFINEDNESS]
     low, high = get(k, a + RANGE)
     if operation == FLOOR:
         values = (np.floor(low), np.floor(high))
@@ -122,12 +125,12 @@ def step(k: Any, operation: int, out: int, a: int, start: int, count: int) -> No
         first, last = whole_numbers((low, high), count)
         values = (float(first), float(last))
         if operation == INDEX and (low < first - WHOLE_MARGIN or high > last + WHOLE_MARGIN):
-            doubt = PARTLY_DEFINED
+            definedness = PARTLY_DEFINED
         if operation == LOOKUP:
             values = (math.inf, -math.inf)
             for place in range(start + first, start + last + 1):
                 entry = (k.numbers[place], k.numbers[place])
                 values = hull(values, entry if entry[0] == np.floor(entry[0]) else widened(entry, EPS))
     if low < high and values[0] < values[1]:
-        blame(k, a)
-    put_range(k, out, values, doubt)
+        charge_directions(k, a)
+    put_range(k, out, values, definedness)

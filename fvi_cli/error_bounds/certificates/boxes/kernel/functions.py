@@ -20,12 +20,12 @@ from fvi_cli.error_bounds.certificates.boxes.kernel.intervals import (
 )
 from fvi_cli.error_bounds.certificates.boxes.kernel.slots import (
     CENTRE,
-    DOUBT,
+    DEFINEDNESS,
     HUGE,
     PARTLY_DEFINED,
     RANGE,
     UNDEFINED,
-    blame,
+    charge_directions,
     finish,
     get,
     passes_undefined,
@@ -143,11 +143,11 @@ def function(k: Any, operation: int, exponent: float, out: int, a: int) -> None:
     centre = get(k, a + CENTRE)
     between = hull(argument, centre)
     if operation <= POWER and between[0] < 0:
-        doubt = k.slots[a + DOUBT]
+        definedness = k.slots[a + DEFINEDNESS]
         if argument[0] < 0:
-            doubt = UNDEFINED if argument[1] < 0 else PARTLY_DEFINED
-        blame(k, a)
-        put_range(k, out, image(operation, exponent, (max(argument[0], 0.0), max(argument[1], 0.0))), doubt)
+            definedness = UNDEFINED if argument[1] < 0 else PARTLY_DEFINED
+        charge_directions(k, a)
+        put_range(k, out, image(operation, exponent, (max(argument[0], 0.0), max(argument[1], 0.0))), definedness)
         return
     values = image(operation, exponent, argument)
     around = values if between == argument else image(operation, exponent, between)
@@ -155,8 +155,8 @@ def function(k: Any, operation: int, exponent: float, out: int, a: int) -> None:
     if 0 < width(factor) < HUGE:
         factor = chord_slopes(operation, exponent, between, centre, factor)
     if not size(factor) < HUGE:
-        blame(k, a)
-        put_range(k, out, values, k.slots[a + DOUBT])
+        charge_directions(k, a)
+        put_range(k, out, values, k.slots[a + DEFINEDNESS])
         return
     put(k, out + CENTRE, image(operation, exponent, centre))
     put(k, out + RANGE, values)

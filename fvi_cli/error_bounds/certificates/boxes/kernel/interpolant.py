@@ -13,7 +13,7 @@ from fvi_cli.error_bounds.certificates.boxes.kernel.conditions import rank, whol
 from fvi_cli.error_bounds.certificates.boxes.kernel.intervals import Pair, greater, hull, lesser, plus, size, times
 from fvi_cli.error_bounds.certificates.boxes.kernel.slots import (
     CENTRE,
-    DOUBT,
+    DEFINEDNESS,
     RANGE,
     UNDEFINED,
     finish,
@@ -91,7 +91,10 @@ def over_cells(g: Any, row: int, field: int) -> Pair:
 
 
 def place_cursor(k: Any, g: Any, axis: int, argument: int) -> None:
-    """Also puts a point of the argument's centre into `g.point`. Past an end of the axis, both stop at it."""
+    """Record in `g.cursor` the cells that the argument touches along one axis, and in `g.point` its middle.
+
+    Both are clipped to the ends of the axis.
+    """
     start = g.axis_starts[axis]
     inner = axis_length(g, axis) - 2  # A point's cell is the number of inner nodes below it.
     low, high = get(k, argument + RANGE)
@@ -114,6 +117,7 @@ def place_cursor(k: Any, g: Any, axis: int, argument: int) -> None:
 
 
 def at_point(g: Any, row: int) -> Pair:
+    """An interval around the value of one row's function at `g.point`."""
     total = 0.0
     largest = 0.0
     for corner in range(1 << g.axes):
@@ -137,6 +141,7 @@ def at_point(g: Any, row: int) -> Pair:
 
 
 def in_one_row(k: Any, g: Any, out: int, row: int, arguments: int) -> None:
+    """The mean-value form of one row's function of the arguments, by the chain rule."""
     put_range(k, out, over_cells(g, row, VALUE_FIELD), 0.0)
     centre = at_point(g, row)
     for axis in range(g.axes):
@@ -160,10 +165,10 @@ def in_one_row(k: Any, g: Any, out: int, row: int, arguments: int) -> None:
 
 def interpolate(k: Any, g: Any, out: int, row_slot: int, arguments: int, spare: int) -> None:
     """The slots of the coordinates are g.operands[arguments:]. Where the row is undecided, this is their hull."""
-    doubt = k.slots[row_slot + DOUBT]
+    definedness = k.slots[row_slot + DEFINEDNESS]
     for axis in range(g.axes):
-        doubt = max(doubt, k.slots[g.operands[arguments + axis] + DOUBT])
-    if doubt == UNDEFINED:
+        definedness = max(definedness, k.slots[g.operands[arguments + axis] + DEFINEDNESS])
+    if definedness == UNDEFINED:
         put_range(k, out, (0.0, 0.0), UNDEFINED)
         return
     for axis in range(g.axes):
@@ -176,5 +181,5 @@ def interpolate(k: Any, g: Any, out: int, row_slot: int, arguments: int, spare: 
         put(k, out + RANGE, hull(get(k, spare + RANGE), get(k, out + RANGE)))
         for direction in range(k.directions):
             put_slope(k, out, direction, hull(slope(k, spare, direction), slope(k, out, direction)))
-    k.slots[out + DOUBT] = doubt
+    k.slots[out + DEFINEDNESS] = definedness
     finish(k, out)

@@ -106,9 +106,9 @@ def widened(a: Pair, share: float) -> Pair:
 
 
 def within_doubles(a: Pair, signs: Pair) -> Pair:
-    """A result that is finite and not 0, though it may have overflowed or underflowed.
+    """Widen an interval whose ends may have underflowed to 0 or overflowed to infinity, though the true result did not.
 
-    `signs` has its possible signs.
+    `signs` is the range of the result's sign.
     """
     if size(a) < SMALLEST:
         return (-SMALLEST if signs[0] < 0 else 0.0), (SMALLEST if signs[1] > 0 else 0.0)

@@ -15,7 +15,7 @@ from fvi_cli.error_bounds.certificates.boxes.kernel.intervals import Pair, plus,
 from fvi_cli.error_bounds.certificates.boxes.kernel.slots import (
     CENTRE,
     DEFINED,
-    DOUBT,
+    DEFINEDNESS,
     HUGE,
     RANGE,
     UNDEFINED,
@@ -45,7 +45,7 @@ WHERE = 5
 INTERPOLATE = 6
 INSTRUCTION = 5
 
-FIRST = 0
+FIRST = 0  # The index 0 has a name so that numba gets it as an int64, and does not compile a callee again for it.
 
 # Sections
 BEFORE = 0
@@ -95,9 +95,9 @@ PARTLY_USABLE = 1.0
 NOT_ALLOWED = 2.0
 NOT_DEFINED = 3.0  # though it is allowed
 
-KNOWN_SLOPE_SHARE = (
-    0.15  # A slope that is known exactly leaves no slack, but it makes other terms' slopes less certain.
-)
+# A slope that is known exactly leaves no slack, but it makes other terms' slopes less certain. So this share of the
+# movement along a side counts as that side's slack too.
+KNOWN_SLOPE_SHARE = 0.15
 
 
 def run(k: Any, m: Any, section: int) -> None:
@@ -155,7 +155,10 @@ def in_others(m: Any, depth: int, shock: int) -> float:
 
 
 def shock_error(k: Any, m: Any, slot: int, depth: int, shock: int) -> float:
-    """A bound on the mean of s (e - m) over the cell, for slopes s. Were s constant, that mean would be all but 0."""
+    """A bound on |E[s (e - c); cell]|, for the shock e, its cell's centre c and any slopes s in the slot's interval.
+
+    The centre is the cell's conditional mean but for rounding, so only the width of the slopes adds much.
+    """
     slopes = slope(k, slot, m.sides + shock)
     row = cell_row(m, depth, shock)
     error = width(slopes) / 2 * m.cells[row + DEVIATION] + size(slopes) * m.cells[row + SKEW]
@@ -163,22 +166,22 @@ def shock_error(k: Any, m: Any, slot: int, depth: int, shock: int) -> float:
 
 
 def centre_slack(k: Any, m: Any, slot: int) -> float:
-    """What the width of a centre can cost the end that is sought."""
+    """The slack that the width of this slot's centre adds to the bound that is sought, or HUGE if that is infinite."""
     centre = get(k, slot + CENTRE)
     sought = centre[1] if m.side > 0 else centre[0]
-    if math.isinf(sought) or (m.side < 0 and k.slots[slot + DOUBT] != DEFINED):
+    if math.isinf(sought) or (m.side < 0 and k.slots[slot + DEFINEDNESS] != DEFINED):
         return HUGE
     if math.isinf(width(centre)):
         return 0.0
     return width(centre)
 
 
-def blamed(k: Any, direction: int) -> float:
-    """This direction's share of the blame."""
+def split_share(k: Any, direction: int) -> float:
+    """This direction's share of the split scores."""
     total = 0.0
     for each in range(k.directions):
-        total += k.blame[each]
-    return k.blame[direction] / total if total > 0 else 0.0
+        total += k.split_scores[each]
+    return k.split_scores[direction] / total if total > 0 else 0.0
 
 
 def add_to_mean(k: Any, m: Any, mean: int, slot: int, depth: int, mass: Pair, chance: float) -> None:
@@ -190,7 +193,7 @@ def add_to_mean(k: Any, m: Any, mean: int, slot: int, depth: int, mass: Pair, ch
     put(k, mean + RANGE, plus(get(k, mean + RANGE), times(mass, get(k, slot + RANGE))))
     for side in range(m.sides):
         put_slope(k, mean, side, plus(slope(k, mean, side), times(mass, slope(k, slot, side))))
-    k.slots[mean + DOUBT] = max(k.slots[mean + DOUBT], k.slots[slot + DOUBT])
+    k.slots[mean + DEFINEDNESS] = max(k.slots[mean + DEFINEDNESS], k.slots[slot + DEFINEDNESS])
 
 
 def integrate(k: Any, m: Any, chance: Pair, threshold: float, most: float, out: Any) -> None:
@@ -207,7 +210,7 @@ def integrate(k: Any, m: Any, chance: Pair, threshold: float, most: float, out: 
             put_variable(k, m.variables[m.sides + shock], m.sides + shock, interval, m.cells[row + CELL_CENTRE])
             mass = times(mass, (m.cells[row + LEAST_MASS], m.cells[row + MOST_MASS]))
         for direction in range(k.directions):
-            k.blame[direction] = m.earlier_blame[direction]
+            k.split_scores[direction] = m.outcome_scores[direction]
         run(k, m, EACH_CELL)
         out[EVALUATIONS] += 1
 
@@ -216,7 +219,7 @@ def integrate(k: Any, m: Any, chance: Pair, threshold: float, most: float, out: 
         worst_slack = 0.0
         worst = -1
         for shock in range(m.shocks):
-            own = chance[1] * shock_error(k, m, integrand, depth, shock) + in_centre * blamed(k, m.sides + shock)
+            own = chance[1] * shock_error(k, m, integrand, depth, shock) + in_centre * split_share(k, m.sides + shock)
             if 2 * m.stack[depth * m.shocks + shock] < m.cell_count:
                 slack += own
                 if own > worst_slack:
@@ -233,22 +236,22 @@ def integrate(k: Any, m: Any, chance: Pair, threshold: float, most: float, out: 
         out[SHOCK_SLACK] += slack
         out[LARGEST_CELL_SLACK] = max(out[LARGEST_CELL_SLACK], slack)
         for side in range(m.sides):
-            out[SLACKS + side] += in_centre * blamed(k, side)
+            out[SLACKS + side] += in_centre * split_share(k, side)
         add_to_mean(k, m, m.special[MEAN], integrand, depth, mass, chance[1])
         if m.is_weighted:
             add_to_mean(k, m, m.special[MEAN_WEIGHT], m.special[WEIGHT], depth, mass, chance[1])
         depth -= 1
 
 
-def remember_blame(k: Any, m: Any) -> None:
+def save_split_scores(k: Any, m: Any) -> None:
     for direction in range(k.directions):
-        m.earlier_blame[direction] = k.blame[direction]
+        m.outcome_scores[direction] = k.split_scores[direction]
 
 
 def enclose_part(k: Any, m: Any, case: int, threshold: float, most: float, out: Any) -> float:
     """Fill the slot RESULT for one combination of the finite states and actions. Returns a STATUS."""
     for direction in range(k.directions):
-        k.blame[direction] = 0.0
+        k.split_scores[direction] = 0.0
     load_terms(k, m, case, FIRST, FIRST, m.certain_terms)
     run(k, m, BEFORE)
     out[EVALUATIONS] += 1
@@ -259,33 +262,34 @@ def enclose_part(k: Any, m: Any, case: int, threshold: float, most: float, out: 
     if allowed[0] == 0 and m.side < 0:
         in_centre = HUGE
     for side in range(m.sides):
-        out[SLACKS + side] += in_centre * blamed(k, side)
+        out[SLACKS + side] += in_centre * split_share(k, side)
 
     put_range(k, m.special[MEAN], (0.0, 0.0), DEFINED)
     put_range(k, m.special[MEAN_WEIGHT], (0.0, 0.0), DEFINED)
     for direction in range(k.directions):
-        m.first_blame[direction] = k.blame[direction]
+        m.box_scores[direction] = k.split_scores[direction]
     for outcome in range(m.outcomes):
         for direction in range(k.directions):
-            k.blame[direction] = m.first_blame[direction]
+            k.split_scores[direction] = m.box_scores[direction]
         load_terms(k, m, case, outcome, m.certain_terms, m.terms)
         run(k, m, EACH_OUTCOME)
-        remember_blame(k, m)
+        save_split_scores(k, m)
         integrate(k, m, (m.chances[2 * outcome], m.chances[2 * outcome + 1]), threshold, most, out)
     run(k, m, AFTER)
     if m.is_weighted and centre_slack(k, m, m.special[RESULT]) == HUGE:  # The weights' total may be 0.
         for side in range(m.sides):
-            out[SLACKS + side] += HUGE * blamed(k, side)
+            out[SLACKS + side] += HUGE * split_share(k, side)
 
-    doubt = k.slots[m.special[RESULT] + DOUBT]
-    if doubt == UNDEFINED:
+    definedness = k.slots[m.special[RESULT] + DEFINEDNESS]
+    if definedness == UNDEFINED:
         return NOT_DEFINED if allowed[0] == 1 else NOT_ALLOWED
     if is_ruled_out(k, m.special[RESULT]):
         return NOT_ALLOWED
-    return USABLE if allowed[0] == 1 and doubt == DEFINED else PARTLY_USABLE
+    return USABLE if allowed[0] == 1 and definedness == DEFINED else PARTLY_USABLE
 
 
 def report(k: Any, m: Any, out: Any) -> None:
+    """Write a box's bounds, and the slack of each of its sides, into its row of the output."""
     total = m.special[TOTAL]
     centre = get(k, total + CENTRE)
     out[LOWER], out[UPPER] = get(k, total + RANGE)

@@ -1,4 +1,4 @@
-"""What is known of one subformula f over a box, and the rules for sums, products and maxima.
+"""The mean-value form of one subformula f over a box, and the rules for sums, products and maxima.
 
 A *slot* holds an interval `centre`, an interval of `slopes` for each direction, and a `range`. At every point z of the
 box where f is defined, f(z) lies in the range, and
@@ -7,6 +7,10 @@ box where f is defined, f(z) lies in the range, and
 
 for some c in the centre and some s in the slopes, which may differ from point to point. Usually the centre is just f at
 the middle. It is wider where a condition is undecided, and it is the whole range where slopes are of no use.
+
+A *direction* is a side of the box or a continuous shock. When an operation loses precision because its argument varies
+over the box, it adds to the `split_scores` of the directions that make it vary. Those scores only guide which
+direction is halved next, and no bound depends on them.
 """
 
 import math
@@ -28,10 +32,11 @@ from fvi_cli.error_bounds.certificates.boxes.kernel.intervals import (
 # Where each part is within a slot
 CENTRE = 0
 RANGE = 2
-DOUBT = 4
+DEFINEDNESS = 4
 SLOPES = 5
 
-# The values of DOUBT
+# The values of DEFINEDNESS: f is defined on all of the box, perhaps on only part of it, or nowhere in it. They are
+# ordered so that a result takes the largest among its arguments'.
 DEFINED = 0.0
 PARTLY_DEFINED = 1.0
 UNDEFINED = 2.0
@@ -57,11 +62,11 @@ def put_slope(k: Any, slot: int, direction: int, interval: Pair) -> None:
     put(k, slot + SLOPES + 2 * direction, interval)
 
 
-def put_range(k: Any, slot: int, interval: Pair, doubt: float) -> None:
+def put_range(k: Any, slot: int, interval: Pair, definedness: float) -> None:
     """A term of which only the range is known."""
     put(k, slot + CENTRE, interval)
     put(k, slot + RANGE, interval)
-    k.slots[slot + DOUBT] = doubt
+    k.slots[slot + DEFINEDNESS] = definedness
     for direction in range(k.directions):
         put_slope(k, slot, direction, (0.0, 0.0))
 
@@ -86,54 +91,56 @@ def movement(k: Any, slot: int, direction: int) -> float:
 
 
 def spread(k: Any, slot: int) -> float:
+    """A bound on how far the term can move from its centre, along all directions together."""
     total = 0.0
     for direction in range(k.directions):
         total += movement(k, slot, direction)
     return total * (1 + (k.directions + 2) * EPS)
 
 
-def blame(k: Any, slot: int) -> None:
-    """Note that something was lost because this term moves, so that the search halves the directions that move it."""
+def charge_directions(k: Any, slot: int) -> None:
+    """Record that this term's variation cost precision. Each direction's split score rises by its share of that."""
     total = min(spread(k, slot), HUGE)
     if total > 0:
         for direction in range(k.directions):
-            k.blame[direction] += min(movement(k, slot, direction), HUGE) / total
+            k.split_scores[direction] += min(movement(k, slot, direction), HUGE) / total
 
 
 def finish(k: Any, slot: int) -> None:
-    """Narrow the range by the slopes; or drop them, if they say less than it does."""
+    """Intersect the range with that of the mean-value form, or drop the slopes if they say much less than the range."""
     centre = get(k, slot + CENTRE)
     plain = get(k, slot + RANGE)
     reach = spread(k, slot)
     if not reach < HUGE or reach > USELESS_SPREAD * width(plain):
-        blame(k, slot)
-        put_range(k, slot, plain, k.slots[slot + DOUBT])
+        charge_directions(k, slot)
+        put_range(k, slot, plain, k.slots[slot + DEFINEDNESS])
         return
     by_slopes = plus(centre, (-reach, reach))
     put(k, slot + RANGE, (max(plain[0], by_slopes[0]), min(plain[1], by_slopes[1])))
 
 
 def is_ruled_out(k: Any, slot: int) -> bool:
-    return k.slots[slot + RANGE + 1] == -math.inf and k.slots[slot + DOUBT] != UNDEFINED
+    """Whether the term is minus infinity wherever it is defined, which as a reward makes an action infeasible."""
+    return k.slots[slot + RANGE + 1] == -math.inf and k.slots[slot + DEFINEDNESS] != UNDEFINED
 
 
 def is_zero(k: Any, slot: int) -> bool:
-    return k.slots[slot + RANGE] == 0 and k.slots[slot + RANGE + 1] == 0 and k.slots[slot + DOUBT] == DEFINED
+    return k.slots[slot + RANGE] == 0 and k.slots[slot + RANGE + 1] == 0 and k.slots[slot + DEFINEDNESS] == DEFINED
 
 
 def passes_undefined(k: Any, out: int, a: int, b: int) -> bool:
-    """Give the result its arguments' doubt. If that is complete, there is nothing more to compute."""
-    doubt = max(k.slots[a + DOUBT], k.slots[b + DOUBT])
-    k.slots[out + DOUBT] = doubt
-    if doubt == UNDEFINED:
+    """Give the result the worse definedness of its arguments. Returns True if it is then defined nowhere in the box."""
+    definedness = max(k.slots[a + DEFINEDNESS], k.slots[b + DEFINEDNESS])
+    k.slots[out + DEFINEDNESS] = definedness
+    if definedness == UNDEFINED:
         put_range(k, out, (0.0, 0.0), UNDEFINED)
-    return doubt == UNDEFINED
+    return definedness == UNDEFINED
 
 
 def negate(k: Any, out: int, a: int) -> None:
     put(k, out + CENTRE, negated(get(k, a + CENTRE)))
     put(k, out + RANGE, negated(get(k, a + RANGE)))
-    k.slots[out + DOUBT] = k.slots[a + DOUBT]
+    k.slots[out + DEFINEDNESS] = k.slots[a + DEFINEDNESS]
     for direction in range(k.directions):
         put_slope(k, out, direction, negated(slope(k, a, direction)))
 
@@ -168,10 +175,10 @@ def multiply(k: Any, out: int, a: int, b: int) -> None:
 
 def weigh(k: Any, out: int, weight: int, term: int) -> None:
     """A probability or a discount times a term, which may be undefined where that is 0."""
-    may_be_zero = k.slots[weight + RANGE] <= 0 and k.slots[weight + DOUBT] != UNDEFINED
+    may_be_zero = k.slots[weight + RANGE] <= 0 and k.slots[weight + DEFINEDNESS] != UNDEFINED
     if is_zero(k, weight):
         put_range(k, out, (0.0, 0.0), DEFINED)
-    elif may_be_zero and k.slots[term + DOUBT] == UNDEFINED:
+    elif may_be_zero and k.slots[term + DEFINEDNESS] == UNDEFINED:
         put_range(k, out, (0.0, 0.0), PARTLY_DEFINED)
     else:
         multiply(k, out, weight, term)
@@ -191,14 +198,14 @@ def maximum(k: Any, out: int, a: int, b: int) -> None:
     """At a kink, the slope is between those of the two sides."""
     if passes_undefined(k, out, a, b):
         return
-    doubt = k.slots[out + DOUBT]
+    definedness = k.slots[out + DEFINEDNESS]
     range_of_a = get(k, a + RANGE)
     range_of_b = get(k, b + RANGE)
     lead = difference(k, a, b)
     a_wins = range_of_a[0] >= range_of_b[1] or lead[0] >= 0
     if a_wins or range_of_b[0] >= range_of_a[1] or lead[1] <= 0:
         copy_slot(k, out, a if a_wins else b)
-        k.slots[out + DOUBT] = doubt
+        k.slots[out + DEFINEDNESS] = definedness
         return
     for part in (CENTRE, RANGE):
         of_a = get(k, a + part)

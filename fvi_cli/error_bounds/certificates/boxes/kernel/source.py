@@ -18,9 +18,9 @@ class Context(NamedTuple):
     # Arrays of floats. The first six are one thread's scratch.
     slots: Array
     radius: Array  # of the box along each side, and then of each shock's cell
-    blame: Array
-    earlier_blame: Array
-    first_blame: Array
+    split_scores: Array  # for each direction, how much precision its width has cost (see slots.py)
+    outcome_scores: Array  # those scores before the continuous shocks, from which each cell starts again
+    box_scores: Array  # those scores before any shock, from which each outcome starts again
     point: Array
     numbers: Array  # exponents, and lists that formulas index
     term_values: Array  # [case, outcome, term, end]
@@ -68,7 +68,7 @@ ARRAYS = Context._fields.index("sides")
 
 # A call copies its arguments field by field. So the kernel cuts the context into three, and most functions take a small
 # one: `k` for the slots, `g` for the grid, and `m` for the rest. Functions that take `m` are inlined.
-_OF_SLOTS = ("slots", "radius", "blame", "numbers", "directions")
+_OF_SLOTS = ("slots", "radius", "split_scores", "numbers", "directions")
 _OF_GRID = ("cursor", "point", "nodes", "trees", "axis_starts", "operands", "axes", "rows")
 _OF_MEANS = ("cursor", "point", "mean_nodes", "mean_trees", "mean_axis_starts", "operands", "mean_axes", "mean_rows")
 _OF_MACHINE = tuple(name for name in Context._fields if name not in _OF_SLOTS + _OF_GRID + _OF_MEANS)
