@@ -67,16 +67,21 @@ class Ties:
         self.forgiving(root)
         return self._truth(root)
 
-    def misjudged(self) -> str | None:
-        """A place where many digits show that a tie is none, or that rounding went past the widest tie."""
+    def misjudged(self, weight: Node = ZERO) -> str | None:
+        """A place where many digits show that a tie is none, or that rounding went past the widest tie.
+
+        In the shocks' `weight` no tie is taken on trust: a probability of 1e-14 is not 0 if it leads to a great loss.
+        """
+        in_weight = set(walk([weight]))
         for decision in self._decisions:
-            if not decision.written.uses(self._shocks) and self._region.range(decision.margin).high > _SAFE_TIE:
-                place = self._misjudged_place(decision)
+            safe = 0.0 if decision.evaluated in in_weight else _SAFE_TIE
+            if not decision.written.uses(self._shocks) and self._region.range(decision.margin).high > safe:
+                place = self._misjudged_place(decision, safe)
                 if place:
                     return place
         return None
 
-    def _misjudged_place(self, decision: Decision) -> str | None:
+    def _misjudged_place(self, decision: Decision, safe: float) -> str | None:
         names = sorted(decision.written.names)
         if math.prod(len(self._grids[name]) for name in names) > _LARGEST_CHECKED_GRID:
             return None
@@ -85,7 +90,7 @@ class Ties:
         distance = np.abs(column(decision.distance, values, len(points)))
         margin = column(decision.margin, values, len(points))
         evaluated = column(decision.evaluated, values, len(points))
-        doubtful = np.flatnonzero((margin > _SAFE_TIE) & ((distance <= margin) | (margin == _WIDEST_TIE)))
+        doubtful = np.flatnonzero((margin > safe) & ((distance <= margin) | (margin == _WIDEST_TIE)))
         widest = doubtful[np.argsort(-margin[doubtful])[:_CHECKED_TIES]]
         least_tied = doubtful[np.argsort(-distance[doubtful])[:_CHECKED_TIES]]
         for row in np.union1d(widest, least_tied):

@@ -50,4 +50,4 @@ def protected(model: Model) -> Model:
         exact_value=model.exact_value and ties.forgiving(model.exact_value),
         exact_policy=_each(model.exact_policy, ties.forgiving),
     )
-    return replace(evaluated, misjudged_tie=ties.misjudged())
+    return replace(evaluated, misjudged_tie=ties.misjudged(evaluated.weight))

@@ -246,9 +246,9 @@ def test_a_saved_policy_that_never_arrives_gets_no_tight_bound():
     assert fvi_cli.bounds(folder).summary["best"]["value_loss"]["value"] >= 0.88  # the value at 19
 
 
-def test_a_chance_that_rounds_to_nothing_counts():
-    """From 0 the move to 2 has the chance 1e-17, which 1 + 1e-17 - 1 loses. It pays 1e20, so it is worth 1,000."""
-    rare = "(x == 0) * (1 + (x + 1) * 1e-17 - 1)"
+@pytest.mark.parametrize("rare", ["1 + (x + 1) * 1e-17 - 1", "100 + (x + 1) * 3e-14 - 100"])
+def test_a_chance_that_rounds_to_nothing_rules_out_a_proof(rare):
+    rare = f"(x == 0) * ({rare})"
     model = {
         "discount": "x < 1",
         "states": {"x": {"values": [0, 1, 2]}},
@@ -256,8 +256,20 @@ def test_a_chance_that_rounds_to_nothing_counts():
         "reward": "where(x == 2, 1e20, 1)",
         "transition": {"x": {"distribution": "discrete", "values": [1, 2], "probabilities": [f"1 - {rare}", rare]}},
     }
-    point = fvi_cli.solve(model).summary["points"][0]
-    assert point["lower"] <= 1002 <= point["upper"]
+    assert fvi_cli.solve(model).summary["points"][0]["kind"] == "estimated"
+
+
+def test_the_rounding_of_the_chance_to_go_on_counts():
+    """The only listed move stays put, so only the chance of ending can be misplaced. It is 0.7, and rounds to 0.703."""
+    model = {
+        "discount": "where(x == 0, (x + 1e14 + 0.3) - 1e14, 1)",
+        "states": {"x": {"values": [0, 1]}},
+        "actions": {"a": {"values": [0]}},
+        "reward": "x == 0",
+        "transition": {"x": "x"},
+    }
+    point = fvi_cli.solve({"model": model, "solver": {"tolerance": 1}}).summary["points"][0]
+    assert point["lower"] <= 1 / 0.7 <= point["upper"]
 
 
 @pytest.mark.parametrize("cost", [1e-24, 1, 1e5])

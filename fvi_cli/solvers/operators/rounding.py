@@ -74,9 +74,9 @@ def _discount_errors(model: Model, values: Values, chances: Array, misplaced: Ar
 
 
 def _unlisted(model: Model, values: Values, chances: Array, misplaced: Array | float) -> Array:
-    """The mass that rounding may have taken from a draw that now has none, or moved to or from the episode's end."""
+    """The mass of draws that rounding may have lost or invented, and what it moved to or from the episode's end."""
     discount_errors = np.nan_to_num(model.rounding(model.varying_discount, values))
-    return np.where(chances > 0, (chances + misplaced) * discount_errors, 2 * misplaced).sum(axis=1)
+    return np.where(chances > misplaced, (chances + misplaced) * discount_errors, 2 * misplaced).sum(axis=1)
 
 
 def pair_errors(model: Model, rule: Rule, states: Array, actions: Array) -> PairErrors:
