@@ -90,6 +90,9 @@ class _Induction:
         v = self.values[self.done]
         self.done += 1
         operator = self.operator.in_period(self.horizon - self.done)
+        has_its_own_rows = operator.table is not None and operator.model.uses_period
+        if has_its_own_rows:  # A policy is rows of one period's table, and means nothing in another's.
+            self._policy = None
         step = self._maximise(operator, v)
         alive = live_nodes(operator, step.values, f"with {self.done:,} periods to go")
         self._step_sizes.append(norm(step.values[alive] - v[alive]))
