@@ -19,6 +19,7 @@ from fvi_cli.error_bounds.papers.hinderer import rows as hinderer
 from fvi_cli.error_bounds.records import Bound, Kind, Options, Term, Terms, total, weakest
 from fvi_cli.error_bounds.sharper import sharper
 from fvi_cli.integration.rules import SAMPLED, continuous_shocks
+from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.base import Step
 from fvi_cli.solvers.plan import AVERAGE, DISCOUNTED, TOTAL
 from fvi_cli.solvers.solution import Solution
@@ -30,17 +31,29 @@ def _euler_rows(evidence: Evidence) -> list[Bound]:
     return euler.bounds(evidence.solution, evidence.certificate)
 
 
+def _has_the_usual_recursion(model: Model) -> bool:
+    return not model.departures
+
+
+def _contracts(model: Model) -> bool:
+    return model.continuation.is_additive
+
+
+def _any_model(model: Model) -> bool:
+    return True
+
+
 class Paper(NamedTuple):
     """`rows` gives none for a problem that is not its kind, and rows with a `reason` where a hypothesis fails.
 
-    Unless it `needs_only_contraction`, it is not asked about a model that departs from the papers' recursion. If
+    It is asked only about the models that it `covers`, which are usually those with the papers' own recursion. If
     the solution is of its kind all the same, as `is_for` says, the row `stand_in` then tells why it is silent.
     """
 
     rows: Callable[[Evidence], list[Bound]]
     stand_in: Bound
     is_for: Callable[[Evidence], bool]
-    needs_only_contraction: bool = False
+    covers: Callable[[Model], bool] = _has_the_usual_recursion
 
 
 def _is_fitted(evidence: Evidence) -> bool:
@@ -66,18 +79,18 @@ def _is_sampled(evidence: Evidence) -> bool:
 _RUST = Paper(rust.rows, Bound("rust", "Rust 1997", "value_error"), _has_random_points)
 PAPERS = (
     _RUST,
-    Paper(stachurski.rows, Bound("stachurski", "Stachurski 2006", "value_loss"), _is_fitted, True),
+    Paper(stachurski.rows, Bound("stachurski", "Stachurski 2006", "value_loss"), _is_fitted, _contracts),
     Paper(maldonado.rows, Bound("maldonado", "Maldonado and Svaiter 2001", "policy_error"), _has_controls),
-    Paper(_euler_rows, Bound("euler_largest", "Judd 1992, Euler residual", "euler_error"), _has_controls, True),
+    Paper(_euler_rows, Bound("euler_largest", "Judd 1992, Euler residual", "euler_error"), _has_controls, _any_model),
     Paper(hinderer.rows, Bound("hinderer", "Hinderer 1976", "value_error"), _is_finite),
     Paper(pal_stachurski.rows, Bound("pal_stachurski", "Pál and Stachurski", "sampling_error"), _is_fitted),
-    Paper(replications.rows, Bound("replications", "Student's t", "value"), _is_sampled, True),
+    Paper(replications.rows, Bound("replications", "Student's t", "value"), _is_sampled, _any_model),
 )
 
 
 def _paper_rows(paper: Paper, evidence: Evidence) -> list[Bound]:
     departures = evidence.solution.model.departures
-    if not departures or paper.needs_only_contraction:
+    if paper.covers(evidence.solution.model):
         return paper.rows(evidence)
     if not paper.is_for(evidence):
         return []

@@ -144,6 +144,8 @@ def _optional_keys(certified: Certified, actual: Actual | None, rounds: list[dic
         keys["criterion"] = solution.plan.criterion
     if solution.model.varying_discount.names:
         keys["mean_discount"] = solution.model.recursion.varying
+    if solution.model.preferences:
+        keys["preferences"] = solution.model.preferences._asdict()
     if solution.model.taste_scale:
         keys["taste_shocks"] = solution.model.taste_scale
         keys["choice_actions"] = [choice.name for choice in solution.model.choices]

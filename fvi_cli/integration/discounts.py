@@ -103,6 +103,8 @@ def recursion_under(model: Model, rule: Rule, every_period: bool = False) -> Rec
     if periods is None:
         periods = np.array([float(model.period)])
     with np.errstate(all="ignore"):
+        if not model.continuation.is_linear and model.varying_discount.uses(model.shocks):
+            return Recursion(1.0, _by_intervals(model, periods))  # Tilted probabilities may favour any draw.
         listed = _by_listing(model, rule, periods)
         if listed is not None:
             return Recursion(1.0, listed)

@@ -161,6 +161,6 @@ def _parts_if_they_pay(model: Model) -> Parts | None:
 def independent_parts(model: Model) -> Parts | None:
     """None unless everything in the model is finite, the parts save work, and the table that they make will fit."""
     all_finite = model.is_finite and all(isinstance(law, Outcomes) for law in model.shocks.values())
-    if not all_finite or outcome_count(model) <= _FEW_OUTCOMES:
+    if not all_finite or outcome_count(model) <= _FEW_OUTCOMES or not model.continuation.is_linear:
         return None
     return _parts_if_they_pay(model)

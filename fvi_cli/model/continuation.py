@@ -11,7 +11,8 @@ Every engine takes the same steps, and asks this object for each:
 5. `worth`: undo the transform, where there is one.
 6. `pair_values`: multiply by a constant discount, and add the reward.
 
-Steps 3 and 5 are formulas, so that the compiled engine can write them into its kernel.
+Steps 3 and 5 are formulas, so that the compiled engine can write them into its kernel. The class here is the usual
+mean. Those in preferences.py change some of its steps.
 """
 
 import math
@@ -28,6 +29,8 @@ from fvi_cli.formulas.tree import Node, constant, variable
 DEAD = -1e300
 DEAD_MEAN = -1e250
 
+NARROW_EXPONENT = 0.7  # exp of minus this is about 1/2
+
 NEXT_VALUE = variable("(next value)")  # at one draw's next state
 MEAN = variable("(mean)")  # of the outcomes
 
@@ -37,6 +40,23 @@ def pair_value(reward: float, discounted_mean: float) -> float:
     if discounted_mean < DEAD_MEAN:
         return -math.inf
     return reward + discounted_mean
+
+
+def soft_minimum(x: Array, chances: Array, theta: float) -> Array:
+    """-log(E exp(-theta x)) / theta along the last axis. A dead outcome makes it dead, whatever the sign of theta."""
+    is_possible = chances > 0
+    least = np.where(is_possible, x, np.inf).min(axis=-1, keepdims=True)
+    # Measured from the outcome that weighs most, no exponent is above 0, and so nothing overflows.
+    reference = least if theta > 0 else np.where(is_possible, x, -np.inf).max(axis=-1, keepdims=True)
+    exponents = np.where(is_possible, -theta * (x - reference), 0.0)
+    # Where all exponents are near 0, exp would round away the digits that dividing by a small theta brings back.
+    is_narrow = exponents.min(axis=-1) > -NARROW_EXPONENT
+    logarithms = np.zeros(is_narrow.shape)
+    if is_narrow.any():
+        logarithms = np.log1p((np.expm1(exponents) * chances).sum(axis=-1))
+    if not is_narrow.all():
+        logarithms = np.where(is_narrow, logarithms, np.log((np.exp(exponents) * chances).sum(axis=-1)))
+    return np.where(least[..., 0] < DEAD_MEAN, DEAD, reference[..., 0] - logarithms / theta)
 
 
 def mix(exogenous: Array, v: Array) -> Array:
@@ -54,8 +74,23 @@ class Continuation:
     varying_discount: Node
     weight: Node  # reweights the shocks' law, up to a factor
     exogenous: Array  # the transition matrix of all chains together
+    reward: Node
+    shocks: frozenset[str]
 
     # What holds of it
+
+    is_linear = True  # in v, so that a policy's value solves one linear system
+    is_additive = True  # T v is a reward plus a term that does not use it. T then contracts by the discount.
+
+    @property
+    def aversion(self) -> float:
+        """The theta for which the draws are combined as -log(E exp(-theta x)) / theta. It is 0 for their mean."""
+        return 0.0
+
+    @property
+    def keeps_concavity(self) -> bool:
+        """Whether a pair's value is concave in the action, if its reward and each draw's next value are."""
+        return True
 
     @property
     def discount(self) -> Node:
@@ -74,6 +109,11 @@ class Continuation:
         return not self.varying_discount.names
 
     # Its steps
+
+    @property
+    def flow(self) -> Node:
+        """The part of the reward that step 6 adds."""
+        return self.reward
 
     def mixed(self, v: Array) -> Array:
         return mix(self.exogenous, np.maximum(v, DEAD))
@@ -101,7 +141,16 @@ class Continuation:
         return np.where(chances == 0, 0.0, x * chances).sum(axis=-1)
 
     def mean(self, outcomes: Any, chances: Array) -> Any:
-        return self.expectation(outcomes, chances)
+        if not self.aversion or np.ndim(outcomes) == 0 or np.shape(outcomes)[-1] == 1:
+            return self.expectation(outcomes, chances)
+        return soft_minimum(outcomes, chances, self.aversion)
+
+    def tilt(self, outcomes: Array, chances: Array, rate: float) -> Array:
+        """exp(-rate * (outcome - mean)) for each draw. At the rate `aversion`, chances times it are `mean`'s slopes."""
+        if outcomes.shape[-1] == 1:
+            return np.ones(outcomes.shape)
+        exponents = -rate * (outcomes - self.mean(outcomes, chances)[..., None])
+        return np.where(chances > 0, np.exp(exponents), 0.0)
 
     @property
     def worth(self) -> Node:

@@ -134,6 +134,7 @@ class Outcomes:
     probabilities: Array
     support: Interval | None = None
     always_summed: bool = False  # even by a rule that samples the other shocks
+    log_tail: Callable[[float], float] | None = None  # about the log probability of a huge value, if there is no last
 
     @property
     def range(self) -> Interval:
@@ -175,7 +176,10 @@ def poisson(mean: float, low: float, high: float) -> Outcomes:
 
     least = math.ceil(max(low, 0))
     greatest = math.floor(min(high, SUPPORT_FACTOR * (centre + reach)))
-    return by_ratios(values, mean / values[1:], Interval(float(least), float(greatest)))
+    law = by_ratios(values, mean / values[1:], Interval(float(least), float(greatest)))
+    if high < math.inf:
+        return law
+    return replace(law, log_tail=lambda k: k * math.log(mean) - math.lgamma(k + 1))
 
 
 def by_ratios(values: Array, ratios: Array, support: Interval) -> Outcomes:

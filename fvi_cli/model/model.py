@@ -21,12 +21,14 @@ from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, fold, variable
 from fvi_cli.model.continuation import Continuation
 from fvi_cli.model.laws import Law, Outcomes
+from fvi_cli.model.preferences import FORMS, Preferences
 from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.requirements import ProbabilitySum, Requirement
 from fvi_cli.model.table import Table
 from fvi_cli.model.variables import PERIOD, Continuous, Control, Finite, Variable, base_name, is_empty
 
 _RARE = 1e-15
+_SAME_IN_ALL_PERIODS = ("region", "grids", "choice_rows", "chain_matrix", "continuation", "payoff", "flow")
 _SHOWN_COORDINATES = 4  # of a vector in a message, which must fit on a line
 
 
@@ -59,6 +61,7 @@ class Model:
     allowed: Node = ONE  # `feasible` as it is evaluated, with ties decided as exact arithmetic would
     reward: Node = ZERO
     varying_discount: Node = ONE  # a discount that is no constant: see continuation.py
+    preferences: Preferences | None = None  # None for the usual mean
     taste_scale: float = 0.0  # of the Gumbel shock to each combination of finite actions
     transition: Mapping[str, Node] = field(default_factory=dict)
     densities: Mapping[str, Law] = field(default_factory=dict)  # the next states given as continuous distributions
@@ -110,7 +113,10 @@ class Model:
             "moves that end an episode": self.has_done_moves,
             "taste shocks": bool(self.taste_scale),
         }
-        return [words for words, is_present in present.items() if is_present]
+        found = [words for words, is_present in present.items() if is_present]
+        if self.preferences:
+            return [self.preferences.words, *found]
+        return found
 
     @property
     def has_done_moves(self) -> bool:
@@ -167,7 +173,10 @@ class Model:
 
     @cached_property
     def continuation(self) -> Continuation:
-        return Continuation(self.recursion.discount, self.varying_discount, self.weight, self.chain_matrix)
+        parts = (self.recursion.discount, self.varying_discount, self.weight, self.chain_matrix, self.reward)
+        if self.preferences:
+            return FORMS[self.preferences.form](*parts, frozenset(self.shocks), self.preferences)
+        return Continuation(*parts, frozenset(self.shocks))
 
     @cached_property
     def payoff(self) -> Node:
@@ -175,7 +184,14 @@ class Model:
 
         Whatever uses a state and an action evaluates this first, so no invalid distribution is used unnoticed.
         """
-        reward = self.reward
+        return self._checked(self.reward)
+
+    @cached_property
+    def flow(self) -> Node:
+        """The same for the part of the reward that is added to the continuation value. Usually that is all of it."""
+        return self._checked(self.continuation.flow)
+
+    def _checked(self, reward: Node) -> Node:
         if self.requirements:
             valid = fold("and", [requirement.condition for requirement in self.requirements])
             ruled_out = apply("le", reward, -INFINITY)
@@ -224,14 +240,7 @@ class Model:
         """The model as it is in one period of a horizon, counted from 0. Only its `values` differ."""
         if period == self.period or not (self.uses_period or self._reports_use_period):
             return self
-        for shared in (
-            "region",
-            "grids",
-            "choice_rows",
-            "chain_matrix",
-            "continuation",
-            "payoff",
-        ):  # A copy keeps what is cached by now.
+        for shared in _SAME_IN_ALL_PERIODS:  # A copy keeps what is cached by now.
             getattr(self, shared)
         later = copy(self)
         object.__setattr__(later, "period", period)

@@ -9,48 +9,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from fvi_cli.formulas import tree
-from fvi_cli.formulas.tree import ZERO, Node, apply, largest_within, variable, walk
+from fvi_cli.formulas.sums import Parts, plus, split_sum
+from fvi_cli.formulas.tree import Node, apply, largest_within, variable, walk
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import PERIOD
 
 
-class Parts(NamedTuple):
-    """A formula as the sum of two: the terms without some variables, which are usually the shocks, and those with."""
-
-    certain: Node
-    random: Node
-
-
-def plus(a: Node, b: Node) -> Node:
-    if a is ZERO:
-        return b
-    if b is ZERO:
-        return a
-    return a + b
-
-
 def split_by_shocks(formula: Node, model: Model) -> Parts:
     """The terms that need no shock stay outside the mean, where they cost less and may be unbounded."""
-    return _split(formula, model.shocks)
-
-
-def _split(formula: Node, names: Collection[str]) -> Parts:
-    def is_term(node: Node) -> bool:
-        return node.op not in ("add", "sub", "neg") or not node.uses(names)
-
-    parts: dict[Node, Parts] = {}
-    for node in walk([formula], stop=is_term):
-        if is_term(node):
-            parts[node] = Parts(ZERO, node) if node.uses(names) else Parts(node, ZERO)
-            continue
-        last = parts[node.args[-1]]
-        if node.op != "add":
-            last = Parts(-last.certain, -last.random)
-        if node.op != "neg":
-            first = parts[node.args[0]]
-            last = Parts(plus(first.certain, last.certain), plus(first.random, last.random))
-        parts[node] = last
-    return parts[formula]
+    return split_sum(formula, model.shocks)
 
 
 class PostDecision(NamedTuple):
@@ -75,7 +42,7 @@ def gathered(formula: Node, wanted: Collection[str], others: Collection[str]) ->
         new[node] = apply(node.op, *(new[arg] for arg in node.args))
         is_in_order = sum(arg.uses(wanted) for arg in node.args) == 1
         if node.op in ("add", "sub") and not is_in_order:
-            new[node] = plus(*_split(new[node], others))
+            new[node] = plus(*split_sum(new[node], others))
     return new[formula]
 
 

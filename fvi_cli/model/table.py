@@ -53,6 +53,7 @@ class Table:
     done: Array | None = None
     final: Array | None = None
     ending: Array | None = None
+    move_rewards: Array | None = None  # for each entry; kept only for preferences that mind their spread
     additions: int = 0  # the most that went into one probability
 
     @property

@@ -38,6 +38,8 @@ def _problem_note(run: Record) -> str:
     if run.get("criterion") == "average":
         return f"problem: {run['objective']} the long-run average"
     note = f"problem: {run['objective']}, {_discount_words(run)}"
+    if "preferences" in run:
+        note += f", {run['preferences']['form']}"
     if "taste_shocks" in run:
         note += f", taste shocks {text(run['taste_shocks'])}"
     if not run["horizon"]:

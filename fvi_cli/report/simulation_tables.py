@@ -23,6 +23,8 @@ def _reward_table(record: Record) -> Table:
     table = Table(title, ["simulated", "lower", "upper", "computed value"], [row])
     if record.get("criterion") == "average":
         table.notes.append("paths that have not settled after the burn-in make these differ; raise --periods")
+    if "preferences" in record:
+        table.notes.append("under recursive preferences the value is not the mean of these sums, so the two differ")
     return table
 
 

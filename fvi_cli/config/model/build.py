@@ -10,6 +10,7 @@ from typing import Any
 from fvi_cli import limits
 from fvi_cli.config.model.discount import requiring_a_sound_discount, with_mean_discount, with_taste_shocks
 from fvi_cli.config.model.formulas import as_maximised, of_state_only, with_formulas
+from fvi_cli.config.model.preferences import suiting_its_preferences, with_preferences
 from fvi_cli.config.model.schema import Exact, ModelSchema
 from fvi_cli.config.model.scope import Scope, Text
 from fvi_cli.config.model.tables.build import with_table
@@ -43,13 +44,17 @@ def build_model(
         sign=_SIGNS[schema.objective],
         parameters={name: _as_numbers(scope.matrices.get(name) or scope.names[name]) for name in schema.parameters},
     )
+    model = with_preferences(model, schema, scope)
     if schema.table:
         model = with_table(model, schema, folder, scope)
     else:
         model = with_formulas(model, schema, scope)
     if schema.exact:
         model = _with_closed_form(model, schema.exact, scope)
-    model = protected(requiring_a_sound_discount(with_taste_shocks(model, schema, scope)))
+    model = requiring_a_sound_discount(with_taste_shocks(model, schema, scope))
+    if model.preferences and not scope.faults:
+        model = suiting_its_preferences(model, scope)
+    model = protected(model)
     if not any(fault.key.startswith(("model", "parameters")) for fault in scope.faults):
         model = with_mean_discount(model)
 

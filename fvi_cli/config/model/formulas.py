@@ -59,7 +59,9 @@ def with_formulas(model: Model, schema: ModelSchema, scope: Scope) -> Model:
     states = [state for scalars in declared.states.values() for state in scalars]
     finite_states = [state for state in states if isinstance(state, Finite)]
     for position, state in enumerate(finite_states):
-        if any(shock_of(state) in formula.names for formula in formulas):
+        is_read = any(shock_of(state) in formula.names for formula in formulas)
+        # Recursive preferences transform the next value before any mean, so they cannot average over a chain ahead.
+        if is_read or (model.preferences and state.matrix is not None):
             finite_states[position] = as_finite_state(randomness, state)
             transition[state.name] = next_value(state)
     model = replace(
@@ -70,7 +72,7 @@ def with_formulas(model: Model, schema: ModelSchema, scope: Scope) -> Model:
         choices=tuple(declared.choices.values()),
         controls=controls,
         declared=_in_order_of_file(schema, scope),
-        shocks=randomness.shocks_in([*formulas, randomness.weight]),
+        shocks=randomness.shocks_in([*formulas, *transition.values(), randomness.weight]),
         weight=randomness.weight,
         densities=randomness.densities,
         requirements=tuple(randomness.requirements),

@@ -22,6 +22,7 @@ from fvi_cli.config.reading.fields import (
 from fvi_cli.config.reading.held_arrays import Held
 from fvi_cli.errors import Fault, InputError
 from fvi_cli.model.families import FAMILIES
+from fvi_cli.model.preferences import FORMS
 
 MARKS_OF_A_MODEL = frozenset({"discount", "states", "table"})  # keys that tell a model's file from a config
 
@@ -177,6 +178,14 @@ class Exact(Section):
     when: Formula | None = None
 
 
+class PreferencesSection(Section):
+    """Recursive preferences, in place of the usual mean of the next value."""
+
+    form: Annotated[str, Word(*FORMS)]
+    risk_aversion: Formula
+    eis: Formula | None = Field(default=None, description="Epstein-Zin: the elasticity of intertemporal substitution.")
+
+
 # Formulas or a `Distribution`. The builder tells which, since a union's errors would list the faults of both.
 Transition = Annotated[Any, WithJsonSchema({"anyOf": [json_schemas.SCALARS, {"type": "object"}]})]
 
@@ -194,6 +203,7 @@ class ModelSchema(Section):
     taste_shocks: NonNegativeFormula | None = Field(
         default=None, description="The scale of a Gumbel shock to each finite choice."
     )
+    preferences: PreferencesSection | None = None
     objective: Objective = "maximize"
     states: dict[str, State] = {}
     actions: dict[str, Action] = {}

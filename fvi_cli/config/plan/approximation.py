@@ -41,6 +41,9 @@ def _why_not_self(model: Model) -> InputError | None:
     if model.controls:
         reasons.append(f"finite actions, and '{model.controls[0].name}' is continuous")
         fixes.append("list the action's values")
+    if model.preferences:
+        reasons.append(f"the usual mean, and the model has {model.preferences.words}")
+        fixes.append("remove them")
     if not reasons:
         return None
     fix = f"{' and '.join(fixes)}; or use a grid approximator such as linear"

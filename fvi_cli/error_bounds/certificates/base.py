@@ -3,6 +3,7 @@
 from typing import ClassVar, NamedTuple
 
 from fvi_cli.arrays import Array
+from fvi_cli.error_bounds.certificates.sensitivity import measured_recursion
 from fvi_cli.error_bounds.records import Certificate, Kind, Residuals, Term
 from fvi_cli.integration.discounts import true_recursion
 from fvi_cli.model.model import Model
@@ -52,11 +53,19 @@ class Certifier:
     def recursion_with(self, remaining: int) -> Recursion:
         """How the true model carries an error from the next period into the one where this many remain."""
         model = self.model
-        if not (model.uses_period and model.varying_discount.names):
+        if model.continuation.is_additive and not (model.uses_period and model.varying_discount.names):
             return model.recursion
         if remaining not in self._recursions:
-            self._recursions[remaining] = true_recursion(model.in_period(self.solution.period_with(remaining)))
+            self._recursions[remaining] = self._own_recursion(remaining)
         return self._recursions[remaining]
+
+    def _own_recursion(self, remaining: int) -> Recursion:
+        if self.model.continuation.is_additive:
+            return true_recursion(self.model.in_period(self.solution.period_with(remaining)))
+        measured = measured_recursion(self.solution, remaining)
+        if measured is None:
+            raise NotCertified("under these preferences, errors grow from period to period")
+        return measured
 
     def certificate(self) -> Certificate:
         """Raises `NotCertified` if the computed values rule it out."""

@@ -3,11 +3,13 @@
 It is equation (1) of docs/bounds.md with w = v, and is proved whenever the shocks can be summed exactly.
 """
 
+import math
 from functools import cached_property, partial
 
 from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import EPS, Array, norm
-from fvi_cli.error_bounds.certificates.base import Certifier, Expectation
+from fvi_cli.error_bounds.certificates import sensitivity
+from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified
 from fvi_cli.error_bounds.certificates.residual import Residual
 from fvi_cli.error_bounds.certificates.terms import attribute, term
 from fvi_cli.error_bounds.checking import checked_periods, finer_operator
@@ -16,6 +18,7 @@ from fvi_cli.error_bounds.rule_error import RuleError
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.integration.rules import sums_exactly
 from fvi_cli.model.model import Model
+from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.shape import leaves_the_doubles
 from fvi_cli.solvers.drivers.backward import terminal_rounding
 from fvi_cli.solvers.later_periods import with_remaining
@@ -25,6 +28,7 @@ from fvi_cli.solvers.policy_table import PolicyTable
 
 _WHY_ESTIMATED = "a shock is continuous or unbounded, so its mean was checked with a finer rule only"
 _WHY_OVERFLOW = "a power in the reward overflows or underflows; write it so that it stays within 1e-300 to 1e300"
+_WHY_UNBOUNDED = "could not bound the effect of a shock's unlikeliest outcomes at this risk aversion (give it a max)"
 _WHY_UNSURE = "the largest mean discount was sampled, as there are too many states and actions to list"
 
 
@@ -35,6 +39,8 @@ class Finite(Certifier):
 
     @classmethod
     def expect(cls, model: Model, plan: Plan) -> Expectation:
+        if not model.continuation.is_additive:
+            return Expectation(Kind.ESTIMATED, sensitivity.WHY_ESTIMATED)
         if not model.recursion.is_sure:
             return Expectation(Kind.ESTIMATED, _WHY_UNSURE)
         if leaves_the_doubles(model):
@@ -74,6 +80,9 @@ class Finite(Certifier):
         high = float((step.values - after).max()) + allowance
         return Residual(low, high, {"rounding": rounding, "integration": self._rule_error})
 
+    def _recursion(self, check: Operator, remaining: int) -> Recursion:
+        return check.recursion if self.model.continuation.is_additive else self.recursion_with(remaining)
+
     def _over_the_horizon(self) -> list[Residual]:
         """The enclosure of each period, by how many remain."""
         solution = self.solution
@@ -84,7 +93,7 @@ class Finite(Certifier):
             before = solution.values_with(remaining - 1)
             attained = check.follow(before, check.states, solution.actions_with(remaining))
             own = self._residual(check, before, solution.values_with(remaining), check.improve(before), attained)
-            summed.append(own.before(summed[-1], check.recursion))
+            summed.append(own.before(summed[-1], self._recursion(check, remaining)))
         return summed
 
     def _for_ever(self) -> tuple[Residual, PolicyTable]:
@@ -98,7 +107,7 @@ class Finite(Certifier):
         if check is not operator:
             step = check.improve(v)
             attained = check.follow(v, check.states, actions)
-        summed = self._residual(check, v, v, step, attained).for_ever(check.recursion)
+        summed = self._residual(check, v, v, step, attained).for_ever(self._recursion(check, 1))
         noise = 8 * EPS * max(summed.high, -summed.low)  # of that last division
         return summed.widened(Interval(-noise, noise)), PolicyTable(self.model, Nodes(), actions)
 
@@ -106,6 +115,8 @@ class Finite(Certifier):
     def _why_weaker(self) -> str | None:
         if not self._check.exact:
             return _WHY_ESTIMATED
+        if not self.model.continuation.is_additive:
+            return sensitivity.WHY_ESTIMATED
         if not self.model.recursion.is_sure:
             return _WHY_UNSURE
         if leaves_the_doubles(self.model):
@@ -133,6 +144,8 @@ class Finite(Certifier):
             return Enclosure(partial(solution.operator.value_at, values), -gap, gap)
 
         gap = solution.gap
+        if self.model.preferences and not gap < math.inf:
+            raise NotCertified(_WHY_UNBOUNDED)
         return Certificate(
             *enclosure(solution.first),
             loss=2 * gap,
@@ -144,7 +157,7 @@ class Finite(Certifier):
 
     def certificate(self) -> Certificate:
         solution = self.solution
-        if solution.stages and solution.operator.exact:
+        if solution.stages and solution.operator.exact and self.model.continuation.is_additive:
             return self._by_its_own_gap()
         greedy = None
         if solution.stages:
@@ -152,6 +165,8 @@ class Finite(Certifier):
             summed = by_period[-1]
         else:
             summed, greedy = self._for_ever()
+        if self.model.preferences and not summed.width < math.inf:
+            raise NotCertified(_WHY_UNBOUNDED)
 
         def later(remaining: int) -> Enclosure:
             own = by_period[remaining]

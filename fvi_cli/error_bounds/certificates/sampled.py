@@ -140,7 +140,7 @@ class Sampled(Certifier):
     def _summed(self, remaining: int) -> Residual:
         """The residuals of all periods from this one on, added up with discounting."""
         if not self.solution.plan.horizon:
-            return self._checked[1].for_ever(self.model.recursion)
+            return self._checked[1].for_ever(self.recursion_with(1))
         missed = self.model.terminal_at(self.states) - self.solution.value_at(self.states, 0)
         terminal = Residual(float(missed.min()), float(missed.max()), greedy_low=float(missed.min()))
         return over_sampled_periods(self._checked, terminal, self.recursion_with, remaining)

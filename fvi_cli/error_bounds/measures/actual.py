@@ -86,6 +86,8 @@ class _Truth:
     @cached_property
     def _fine(self) -> Operator | None:
         """The operator on whose nodes a policy is evaluated."""
+        if not self.model.continuation.is_linear:  # Its shortfalls do not add up along the policy's chain.
+            return None
         if self.reference:
             return self.reference.operator
         if self.model.table or self.model.taste_scale:

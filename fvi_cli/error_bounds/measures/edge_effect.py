@@ -105,7 +105,7 @@ def edge_effect(solution: Solution, states: Array, periods: Sequence[int | None]
             operator = thinned.in_period(solution.period_with(remaining))
             actions = solution.table_with(remaining)(operator.states)
             later = solution.value_at(operator.states, remaining - 1)
-        chain = operator.chain(operator.encode(actions))
+        chain = operator.linearised(operator.encode(actions), later)
         for j, each_step in enumerate(_one_step(operator, later, actions, ends)):
             own = replace(chain, rewards=each_step)
             if solution.plan.horizon and (each_step.any() or totals[j].any()):

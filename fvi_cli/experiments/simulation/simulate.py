@@ -74,6 +74,8 @@ def _discounted_reward(done: Solved, paths: Paths, burn: int) -> dict[str, Any]:
     earned = np.where(paths.alive[:-1], paths.weights[:-1] * (paths.rewards + paths.tastes), 0.0)
     # The computed value stands in for the periods that were not simulated.
     rest = paths.weights[-1] * _value_in(solution, paths.first_period + periods, paths.states[-1])
+    if model.preferences:  # Its value is no sum of rewards.
+        rest = np.zeros(count)
     totals = model.sign * (earned.sum(axis=0) + np.where(paths.alive[-1], rest, 0.0))
     if solution.plan.criterion == AVERAGE:
         totals = model.sign * earned[burn:].mean(axis=0)
@@ -188,6 +190,8 @@ def simulate(
         }
         if solution.plan.is_undiscounted:
             record["criterion"] = solution.plan.criterion
+        if model.preferences:
+            record["preferences"] = model.preferences.form
         if solution.plan.horizon:
             record["by_period"] = _by_period(series, labelled, drawn)
     return plain(record)

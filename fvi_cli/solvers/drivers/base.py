@@ -14,6 +14,8 @@ from fvi_cli.solvers.solution import Solution
 
 _LARGEST_VALUE = 1e240  # of a continuous model, well clear of the stand-in for minus infinity
 
+_SAMPLED_PAIRS = 256
+
 
 class Driver:
     """A way from Bellman steps to an answer. `fvi solve` and `fvi check` ask the same list, in solve.py."""
@@ -55,3 +57,17 @@ def live_nodes(operator: Operator, values: Array, when: str) -> Array | slice:
             "such as log(0) or 0 * log(0)\n  Fix: start the state's range above that point, and keep next states in it"
         )
     return alive
+
+
+def first_guess(operator: Operator) -> Array:
+    """Values to start from. They are 0 unless that could be a fixed point, as it is of Epstein and Zin's recursion."""
+    model = operator.model
+    if model.continuation.is_additive:
+        return np.zeros(operator.size)
+    rng = np.random.default_rng(0)
+    states = model.sample_states(_SAMPLED_PAIRS, rng)
+    with np.errstate(all="ignore"):
+        actions = model.actions_at(states, rng.random((len(states), len(model.actions))))
+        rewards = model.at(model.payoff, states, actions)
+    positive = rewards[rewards > 0]
+    return np.full(operator.size, np.median(positive) if len(positive) else 1.0)

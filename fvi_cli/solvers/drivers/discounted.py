@@ -15,6 +15,8 @@ from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.errors import InputError
 from fvi_cli.formulas.ranges import Interval
+from fvi_cli.solvers.chain import Chain
+from fvi_cli.solvers.drivers import newton
 from fvi_cli.solvers.drivers.base import live_nodes
 from fvi_cli.solvers.drivers.evaluation import Evaluator
 from fvi_cli.solvers.drivers.poles import PoleEvaluator
@@ -100,6 +102,7 @@ class _Iteration:
         operator = self.operator
         step = operator.improve(v, policy, search.slack, search.globally)
         alive = live_nodes(operator, step.values, f"in iteration {count}")
+        newton.refuse_a_collapse(operator, step.values)
         self._follow_scale(step.values)
         difference = step.values - v
         values = step.values
@@ -137,8 +140,13 @@ class _Iteration:
         v = last.step.values
         if self.evaluator is None or not last.change.same_live_nodes:
             return v
-        chain = self.operator.temporary_chain(last.step.policy)
         enough = max(self.final_slack, self.operator.evaluation_share * last.residual)
+        if self.operator.model.continuation.is_linear:
+            return self._value_of(self.operator.temporary_chain(last.step.policy), v, enough)
+        return newton.policy_value(self.operator, last.step.policy, v, enough, self._value_of)
+
+    def _value_of(self, chain: Chain, v: Array, enough: float) -> Array:
+        assert self.evaluator is not None
         if self.beside_poles:
             return self.beside_poles.evaluate(chain, v, enough, self.final_slack)
         dead = v == -np.inf

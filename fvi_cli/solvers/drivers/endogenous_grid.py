@@ -16,12 +16,12 @@ from fvi_cli.formulas.evaluate import column
 from fvi_cli.model.model import Model
 from fvi_cli.model.poles import Pole, poles
 from fvi_cli.solvers.drivers.backward import BackwardInduction
-from fvi_cli.solvers.drivers.base import Driver, live_nodes
+from fvi_cli.solvers.drivers.base import Driver, first_guess, live_nodes
 from fvi_cli.solvers.drivers.discounted import iterate
 from fvi_cli.solvers.drivers.multigrid import Discounted
 from fvi_cli.solvers.drivers.tolerance import tolerance_for
 from fvi_cli.solvers.endogenous.conditions import Conditions, DoesNotApply, conditions
-from fvi_cli.solvers.endogenous.infinite import FixedPolicy, find_policy, first_values
+from fvi_cli.solvers.endogenous.infinite import FixedPolicy, Iterated, find_policy, first_values, settle
 from fvi_cli.solvers.endogenous.step import EndogenousStep
 from fvi_cli.solvers.failures import check_terminal
 from fvi_cli.solvers.operators.base import Operator
@@ -35,6 +35,7 @@ _FINEST_PRECISION = 100 * EPS
 _CAP_PERIODS = 40  # times 1 / (1 - beta)
 _LEAST_CAP = 500
 _GREATEST_CAP = 20_000
+_MOST_TILTS = 30
 
 
 def _refusal(reason: str) -> Fault:
@@ -98,6 +99,23 @@ def _check_rewards(operator: Operator, values: Array, on_axis: tuple[Pole, ...])
         )
 
 
+def _evaluated(operator: Operator, plan: Plan, found: Iterated, guess: Array) -> Solution:
+    if not found.converged and plan.settings.method != ENDOGENOUS_GRID:
+        raise DoesNotApply("it does not converge")
+    fixed = FixedPolicy(operator, found.step.actions(operator, found.chosen.y))
+    _check_rewards(operator, fixed.rewards, plan.approximation.poles)
+    start = np.where(fixed.is_dead, -np.inf, guess)
+    return iterate(fixed, plan.with_settings(method="auto", max_iterations=None), start)
+
+
+def _can_reach_nothing(operator: Operator, evaluated: Solution) -> bool:
+    """Whether the policy leads towards an Epstein-Zin value of 0, where slopes interpolate worse than values do."""
+    if operator.model.continuation.is_additive:
+        return False
+    is_nothing = evaluated.values <= EPS * evaluated.values.max()
+    return bool(operator.chain(operator.encode(evaluated.actions)).apply(1.0 * is_nothing)[~is_nothing].any())
+
+
 def _for_ever(formulas: Conditions, operator: Operator, plan: Plan) -> Solution:
     settings = plan.settings
     if operator.recursion.modulus >= 1:
@@ -109,13 +127,22 @@ def _for_ever(formulas: Conditions, operator: Operator, plan: Plan) -> Solution:
         cap = settings.max_iterations or cap
     levels = find_policy(formulas, operator, plan.approximation.poles, precision, cap)
     last = levels[-1]
+    start = first_values(last) if operator.model.continuation.is_additive else first_guess(operator)
+    evaluated = _evaluated(operator, plan, last, start)
+    for _ in range(0 if operator.model.continuation.is_linear else _MOST_TILTS):
+        # The policy was found under other values' tilt, and at first under none. Its error falls quadratically.
+        last.step.tilt_by(operator, evaluated.values)
+        last = settle(last.step, last.chosen.slopes, precision, cap)
+        if last.changes[0] <= precision:
+            break
+        evaluated = _evaluated(operator, plan, last, evaluated.values)
+    else:
+        last = last._replace(converged=last.converged and operator.model.continuation.is_linear)
     if not last.converged and settings.method != ENDOGENOUS_GRID:
         raise DoesNotApply("it does not converge")
 
-    fixed = FixedPolicy(operator, last.step.actions(operator, last.chosen.y))
-    _check_rewards(operator, fixed.rewards, plan.approximation.poles)
-    start = np.where(fixed.is_dead, -np.inf, first_values(last))
-    evaluated = iterate(fixed, plan.with_settings(method="auto", max_iterations=None), start)
+    if settings.method != ENDOGENOUS_GRID and _can_reach_nothing(operator, evaluated):
+        raise DoesNotApply("the marginal value is infinite where the value is 0")
     if plan.approximation.poles:
         if evaluated.status != "converged":
             raise DoesNotApply("its policy has no finite value")
@@ -159,6 +186,7 @@ def _backward(formulas: Conditions, operator: Operator, plan: Plan) -> Solution:
             step = EndogenousStep(
                 formulas, model.in_period(period), operator.rule, axis, plan.approximation.poles, reused=False
             )
+        step.tilt_by(operator, values[-1])
         chosen = step(step.tidied(slopes))
         slopes = chosen.slopes
         actions.append(step.actions(operator, chosen.y))

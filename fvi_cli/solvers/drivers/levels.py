@@ -137,6 +137,8 @@ def carry(coarse: Solution, level: GridLevel) -> Start:
     if operator.model.taste_scale:  # A choice that was feasible at the nearest old node may not be so here.
         return Start(v)
     policy = operator.encode_interpolated(actions)
+    if not operator.model.continuation.is_linear:
+        return Start(v, policy)
     with np.errstate(all="ignore"):
         chain = operator.chain(policy)
     if np.isfinite(chain.rewards).all() and operator.averages and settings.method != "value_iteration":

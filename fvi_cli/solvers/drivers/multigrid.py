@@ -11,7 +11,7 @@ import numpy as np
 from fvi_cli.arrays import Array, norm, span
 from fvi_cli.errors import Fault, InputError, SolveError
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.drivers.base import Driver
+from fvi_cli.solvers.drivers.base import Driver, first_guess
 from fvi_cli.solvers.drivers.discounted import iterate
 from fvi_cli.solvers.drivers.levels import GridLevel, Start, carry, levels_for
 from fvi_cli.solvers.failures import check_initial
@@ -55,7 +55,7 @@ def _first_start(level: GridLevel) -> Start:
     operator = level.operator
     initial = level.plan.settings.initial
     if initial is None:
-        return Start(np.zeros(operator.size))
+        return Start(first_guess(operator))
     check_initial(operator.model, initial, operator.states)
     return Start(np.array(operator.model.at(initial, operator.states), float))
 

@@ -106,7 +106,8 @@ def stopping_rule(operator: Operator, settings: Settings) -> OnGap:
         return OnCount(operator, tolerance)
     if settings.stop == "change":
         return OnChange(operator, tolerance)
-    if operator.averages and not isinstance(operator.approximator, BesidePoles):  # Relative changes have no span.
+    passes_constants = operator.averages and operator.model.continuation.is_additive
+    if passes_constants and not isinstance(operator.approximator, BesidePoles):  # Relative changes have no span.
         return OnSpan(operator, tolerance)
     return OnGap(operator, tolerance)
 

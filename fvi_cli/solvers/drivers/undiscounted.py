@@ -112,6 +112,9 @@ class _Undiscounted(Driver):
         return plan.criterion == self.criterion
 
     def obstacle(self, model: Model, plan: Plan) -> Fault | None:
+        if model.preferences:
+            cause = f"{model.preferences.words} need a discount below 1, or a horizon"
+            return Fault(cause, "add one, and use the discounted criterion", "model.preferences")
         if model.taste_scale:
             return Fault("taste shocks need a discount below 1, or a horizon", "add one", "model.taste_shocks")
         if plan.settings.method not in self.methods:

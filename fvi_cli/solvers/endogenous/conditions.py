@@ -1,6 +1,6 @@
 """Whether the method applies to a model, and the formulas that it needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from fvi_cli.formulas.inverse import Equation, separated
 from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, operands, variable
 from fvi_cli.model.model import Model
 from fvi_cli.model.post_decision import PostDecision, gathered, post_decision
+from fvi_cli.model.preferences import Recursive
 from fvi_cli.model.shape import box_of, constraint_margins
 
 FUTURE_SLOPE = "(future slope)"  # W'(y)
@@ -174,6 +175,22 @@ def _inversion(model: Model, quantity: Node, by_y: Node, x: str, y: str) -> Inve
     return None
 
 
+def _as_usual_model(model: Model) -> Model:
+    """One with the same first-order condition, once its draws are reweighted by the preferences' tilt."""
+    continuation = model.continuation
+    if not isinstance(continuation, Recursive):
+        return model
+    if not continuation.keeps_concavity:
+        raise DoesNotApply("a liking for risk can make the objective convex")
+    assert isinstance(model.terminal, Node)
+    return replace(
+        model,
+        preferences=None,
+        reward=continuation.additive_reward,
+        terminal=continuation.utility(model.terminal) if model.terminal.names else ZERO,
+    )
+
+
 def _derive(model: Model) -> Conditions:
     found = _structure(model)
     _check_shape(model, found.certain_reward)
@@ -212,7 +229,7 @@ def conditions(model: Model) -> Conditions | str:
     """The formulas, or why the method does not apply."""
     try:
         with np.errstate(all="ignore"):
-            return _derive(model)
+            return _derive(_as_usual_model(model))
     except DoesNotApply as error:
         return str(error)
     except ValueError as error:

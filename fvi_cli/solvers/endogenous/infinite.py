@@ -46,7 +46,7 @@ def _scales(slopes: Array) -> Array:
     return np.reciprocal(sizes, out=sizes).ravel()
 
 
-def _iterate(step: EndogenousStep, slopes: Array, precision: float, most: int) -> Iterated:
+def settle(step: EndogenousStep, slopes: Array, precision: float, most: int) -> Iterated:
     anderson = Anderson(slopes.size)
     changes: list[float] = []
     least = math.inf
@@ -105,7 +105,7 @@ def find_policy(
         step = EndogenousStep(formulas, model, operator.rule, axis, poles, reused=True)
         slopes = _carried(levels[-1], step) if levels else step.first()
         own_precision = precision if axis is finest else max(precision, _COARSE_PRECISION / len(axis) ** 2)
-        levels.append(_iterate(step, slopes, own_precision, most))
+        levels.append(settle(step, slopes, own_precision, most))
     return levels
 
 
@@ -119,6 +119,7 @@ class FixedPolicy(Operator):
         self.size = operator.size
         self.rule = operator.rule
         self.approximator = operator.approximator
+        self.states = operator.states
         self._operator = operator
         self._policy = operator.encode(actions)
         self._chain = operator.chain(self._policy)
@@ -130,12 +131,20 @@ class FixedPolicy(Operator):
         return self._operator.recursion
 
     def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
+        if not self.model.continuation.is_linear:
+            return Step(self.follow(v, self.states, self.actions(self._policy)), self._policy)
         assert self.approximator is not None
         v = self.approximator.continued(v)
         return Step(self._chain.step(np.where(v == -np.inf, 0.0, v)), self._policy)
 
     def chain(self, policy: Array) -> Chain:
         return self._chain
+
+    def linearised(self, policy: Array, v: Array) -> Chain:
+        return self._operator.linearised(policy, v)
+
+    def follow(self, v: Array, states: Array, actions: Array) -> Array:
+        return self._operator.follow(v, states, actions)
 
 
 def first_values(iterated: Iterated) -> Array:

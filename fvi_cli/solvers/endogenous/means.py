@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace as replace_fields
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fvi_cli.approximation import Linear
+from fvi_cli.approximation import Approximator, Linear
 from fvi_cli.arrays import Array, blocks, respaced
 from fvi_cli.formulas.derivative import derivative
 from fvi_cli.formulas.evaluate import Program, program
 from fvi_cli.formulas.tree import ZERO, Node, largest_within, replace, variable
 from fvi_cli.integration.rule import Rule
+from fvi_cli.model.continuation import NEXT_VALUE
 from fvi_cli.model.model import Model
+from fvi_cli.model.preferences import Recursive
 from fvi_cli.model.variables import PERIOD
 from fvi_cli.solvers.endogenous.choice import finite_values
 from fvi_cli.solvers.endogenous.conditions import Conditions, DoesNotApply
@@ -96,28 +99,47 @@ def grid_of_y(formulas: Conditions, model: Model, rule: Rule, axis: Array, low: 
     return np.unique(np.concatenate((grid, low + (grid[1] - low) * _GRADED)))
 
 
+class Later(NamedTuple):
+    """Tomorrow's values, which recursive preferences need beside their slopes, and what interpolates them."""
+
+    values: Array
+    fit: Approximator
+
+
+def _tilt(formulas: Conditions, model: Model, values: dict[str, Any], chances: Array) -> Array:
+    """How much recursive preferences reweight each draw's marginal value."""
+    continuation = replace_fields(formulas.future, preferences=model.preferences).continuation
+    assert isinstance(continuation, Recursive)
+    (outcomes,) = program(continuation.outcome)(values)
+    return np.fmin(continuation.tilt(outcomes, chances, continuation.marginal_rate), STEEPEST)
+
+
 class FutureSlopes:
     """W'(y) = E[d v'(x') dx'/dy], with v' interpolated. Past the range of x it is 0, as the next state stays put."""
 
-    def __init__(self, formulas: Conditions, model: Model, rule: Rule, fit: Linear, grid: Array) -> None:
+    def __init__(
+        self, formulas: Conditions, model: Model, rule: Rule, fit: Linear, grid: Array, later: Later | None = None
+    ) -> None:
         own = _formulas_of(formulas)
         (axis,) = fit.nodes.axes
         self._exogenous = model.chain_matrix * model.recursion.discount
         self._states = model.finite_state_count
+        values = _values(formulas, model, rule, grid)
         shape = (1 if own.is_shared else self._states, len(grid), len(rule))
-        move, move_slope, discount, weight, reward_slope, *finite_moves = own.every(
-            _values(formulas, model, rule, grid)
-        )
-        chances = weight * rule.weights
-        chances = chances / chances.sum(axis=-1, keepdims=True)
+        move, move_slope, discount, weight, reward_slope, *finite_moves = own.every(values)
+        chances = model.continuation.chances(weight, rule.weights)
+        move = np.broadcast_to(move, shape)
+        if np.isnan(move).any():
+            raise DoesNotApply("the next state is undefined for some action")
+        first_nodes = 0 if own.is_shared else len(axis) * self._next_rows(model, finite_moves, chances * discount)
+        if later is not None:
+            next_values = later.fit.interpolate(later.values, [np.clip(move, axis[0], axis[-1])], first_nodes)
+            chances = chances * _tilt(formulas, model, values | {NEXT_VALUE.name: next_values}, chances)
         self._own_slopes = None
         if np.any(reward_slope):
             self._own_slopes = np.broadcast_to(np.where(chances > 0, chances * reward_slope, 0.0), shape).sum(axis=-1)
 
         rounding = _SAME_POINT * (axis[-1] - axis[0])
-        move = np.broadcast_to(move, shape)
-        if np.isnan(move).any():
-            raise DoesNotApply("the next state is undefined for some action")
         counts = (axis[0] - rounding <= move) & (move <= axis[-1] + rounding)
         factors = np.clip(move_slope, -STEEPEST, STEEPEST) * (chances * discount) * counts
         self._at_nodes = None  # the factors, where each y leads to the node of the same number
@@ -125,8 +147,7 @@ class FutureSlopes:
             self._at_nodes = factors[0, :, 0]
             return
         cells, left_weights, right_weights = fit.crossing(0, np.clip(move, axis[0], axis[-1]))
-        if not own.is_shared:
-            cells = cells + len(axis) * self._next_rows(model, finite_moves, factors)
+        cells = cells + first_nodes
         self._is_shared = own.is_shared
         self._cells = cells
         self._right = factors * right_weights
@@ -199,8 +220,7 @@ class FreshMeans:
         self._exogenous = model.chain_matrix * model.recursion.discount
         values = dict(rule.points) | {PERIOD: np.float64(model.period)}
         weight, discount, *terms = self._own.by_draw(values)
-        chances = weight * rule.weights
-        factors = chances / chances.sum() * discount
+        factors = model.continuation.chances(weight, rule.weights) * discount
         kept = np.flatnonzero(factors) if factors.any() else np.zeros(1, np.intp)
         self._factors = factors[kept]
         self._terms = [np.broadcast_to(term, len(rule))[kept] for term in terms]

@@ -9,6 +9,7 @@ from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import Array
 from fvi_cli.integration.rule import Rule
+from fvi_cli.model.continuation import DEAD
 from fvi_cli.model.model import Model
 from fvi_cli.model.poles import Pole, dead_by_rounding
 from fvi_cli.solvers.endogenous.choice import Chooser, Chosen
@@ -16,6 +17,7 @@ from fvi_cli.solvers.endogenous.conditions import Conditions, DoesNotApply
 from fvi_cli.solvers.endogenous.means import (
     FreshMeans,
     FutureSlopes,
+    Later,
     can_interpolate,
     grid_of_y,
     lands_on_nodes,
@@ -50,7 +52,7 @@ class EndogenousStep:
         self._model = model
         self._steepening = _AT_NODES if lands_on_nodes(formulas) else _BETWEEN_NODES
         self._fresh = None
-        if not reused and not poles and can_interpolate(formulas):
+        if not reused and not poles and can_interpolate(formulas) and model.continuation.is_linear:
             self._fresh = FreshMeans(formulas, model, rule, axis)
             rule = self._fresh.rule
         grid = grid_of_y(formulas, model, rule, axis, float(np.min(self.chooser.low)), float(np.max(self.chooser.high)))
@@ -59,7 +61,15 @@ class EndogenousStep:
         if self._fresh:
             self._future = partial(self._fresh.slopes, grid)
         else:
-            self._future = FutureSlopes(formulas, model, rule, self.slope_fit, grid)
+            self._slopes_given = partial(FutureSlopes, formulas, model, rule, self.slope_fit, grid)
+            self._future = self._slopes_given()
+
+    def tilt_by(self, operator: Operator, later: Array) -> None:
+        """Tell it tomorrow's values. Under recursive preferences they reweight the draws of the steps that follow."""
+        if not self._model.continuation.is_linear:
+            fit = operator.approximator
+            assert fit is not None
+            self._future = self._slopes_given(Later(np.maximum(fit.continued(later), DEAD), fit))
 
     def tidied(self, slopes: Array) -> Array:
         """Replace, in place, the slopes at the ends that are not finite. At a pole they are extrapolated by its law."""

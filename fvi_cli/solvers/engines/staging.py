@@ -68,7 +68,7 @@ class Staged:
         limits = [limit for control in model.controls for limit in (control.low, control.high)]
         self.continuation = continuation = model.continuation
         future = [model.weight, model.varying_discount, continuation.outcome, continuation.worth, *moves]
-        formulas = [model.payoff, *future, *limits]
+        formulas = [model.flow, *future, *limits]
 
         self._points = rule.points
         state_names = tuple(state.name for state in self._source.states)

@@ -125,6 +125,13 @@ class Operator:
     def chain(self, policy: Array) -> Chain:
         raise NotImplementedError
 
+    def linearised(self, policy: Array, v: Array) -> Chain:
+        """The affine map that touches T_pi at v. Unless the model has recursive preferences, it is the `chain`.
+
+        With them, `chain` still has the true probabilities, and this has them tilted towards the bad outcomes.
+        """
+        return self.chain(policy)
+
     def chain_of_pairs(self, owners: Array, actions: Array) -> Chain:
         """The same with a row for each of these nodes' indices and rows of actions. A node may have several."""
         raise NotImplementedError

@@ -7,6 +7,7 @@ from fvi_cli.arrays import Array
 from fvi_cli.integration.cells import cell_probabilities
 from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.rule import Rule
+from fvi_cli.integration.rules import Integration
 from fvi_cli.integration.sampling import Seed, unit_points
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.base import Operator
@@ -14,6 +15,7 @@ from fvi_cli.solvers.operators.densities import edge_shares, place_points
 from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.operators.period_tables import MOST_ENTRIES_IN_A_PERIOD, PeriodTables
 from fvi_cli.solvers.operators.random_points import RandomOperator
+from fvi_cli.solvers.operators.table_formulas import as_formulas
 from fvi_cli.solvers.operators.tabular import TableOperator
 from fvi_cli.solvers.operators.tabulate import tabulate, tabulate_by_parts
 from fvi_cli.solvers.operators.tabulated_mean import TabulatedMeanOperator, pays
@@ -59,6 +61,8 @@ def finite_operator(
 def _plain_finite_operator(
     model: Model, rule: Rule, engine: str, steps: float, exact: bool, must_list: bool
 ) -> Operator:
+    if not model.continuation.is_linear:  # A table of probabilities cannot hold its continuation value.
+        return _by_formulas(model, rule, engine, steps, exact)
     given = model.table
     if given is not None:
         return TableOperator(model, lambda period: given, engine, steps, rule, exact=True)
@@ -78,7 +82,17 @@ def _plain_finite_operator(
         is_faster = pairs <= _FEW_PAIRS or not formulas.staged.shares_means
         if not model.uses_period and entries <= _LARGEST_TABULATION and is_faster:
             return TableOperator(model, lambda period: tabulate(model, rule), engine, steps, rule, exact)
-    return FittedOperator(model, formulas.approximator, rule, engine, work=steps * formulas.size, exact=exact)
+    return _by_formulas(model, rule, engine, steps, exact)
+
+
+def _by_formulas(model: Model, rule: Rule, engine: str, steps: float, exact: bool) -> Operator:
+    stated = model
+    if model.table is not None:
+        model = as_formulas(model)
+        rule = Integration().rule(model)
+    operator = FittedOperator(model, Linear(Nodes()), rule, engine, work=steps * model.finite_state_count, exact=exact)
+    operator.stated = stated
+    return operator
 
 
 def random_operator(model: Model, plan: Plan, seed: Seed, points: Array | None = None) -> Operator:

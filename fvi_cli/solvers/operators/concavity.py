@@ -38,6 +38,8 @@ class Concavity:
         # A requirement must be checked at every pair, so none may be skipped.
         if len(model.choices) != 1 or model.weight.names or model.requirements:
             return False
+        if model.flow is not model.payoff:  # Part of the reward is in the continuation, so the rest may have any shape.
+            return False
         (choice,) = model.choices
         if len(choice) <= _FEW_CHOICES or not choice.step:
             return False
@@ -53,7 +55,7 @@ class Concavity:
         moved = [state for state in (*model.finite, *model.continuous) if model.transition[state.name].uses(names)]
         # Interpolation keeps concavity along each axis, but not jointly in two.
         reweighted = model.weight.uses(names) or model.varying_discount.uses(names)
-        if len(moved) > 1 or reweighted or not reward_is_concave(model, names):
+        if len(moved) > 1 or reweighted or not (model.continuation.keeps_concavity and reward_is_concave(model, names)):
             return None
         if not moved:
             return []

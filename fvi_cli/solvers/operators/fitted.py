@@ -5,6 +5,7 @@ The arithmetic is an engine's. This module says what to ask of it, and turns wha
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from fvi_cli.integration.rule import Rule
 from fvi_cli.model.continuation import DEAD, DEAD_MEAN
 from fvi_cli.model.model import Model
 from fvi_cli.model.poles import dead_by_rounding
+from fvi_cli.model.preferences import RiskSensitive
 from fvi_cli.model.special_actions import special_actions
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.chain import Chain, Rows
@@ -29,6 +31,7 @@ from fvi_cli.solvers.engines.staging import Prepared, Staged
 from fvi_cli.solvers.operators.base import Operator, Step, in_all_periods
 from fvi_cli.solvers.operators.concavity import Concavity
 from fvi_cli.solvers.operators.rounding import ListedPairs, exposure, pair_errors
+from fvi_cli.solvers.operators.soft_rounding import SoftMinimumErrors
 from fvi_cli.solvers.policy_table import PolicyTable
 
 _DEFAULT_SCANS = {0: 257, 1: 257, 2: 25, 3: 9}  # points for each continuous action, by their number
@@ -123,6 +126,15 @@ class FittedOperator(Operator):
         """The values as the engines take them."""
         return self.model.continuation.mixed(self.approximator.continued(v))
 
+    @property
+    def _neutral(self) -> "FittedOperator":
+        """The operator of the same model with the usual mean, which has its true probabilities."""
+        return self if self.model.continuation.is_linear else self._without_preferences
+
+    @cached_property
+    def _without_preferences(self) -> "FittedOperator":
+        return FittedOperator(replace(self.model, preferences=None), self.approximator, self.rule)
+
     @cached_property
     def _dead_by_rounding(self) -> Array:
         return dead_by_rounding(self.model, self.approximator.poles, self.states)
@@ -139,10 +151,13 @@ class FittedOperator(Operator):
             values[self._dead_by_rounding] = -np.inf
         else:
             values[dead_by_rounding(self.model, approximator.poles, states)] = -np.inf
+        neutral = self._neutral
+        if neutral is not self:
+            prepared = neutral.staged.prepare(states)
         is_ruin = self.model.continuation.mixed(approximator.rising_from_poles(v) * 1.0)
-        near = np.flatnonzero(self.kernels.mean(is_ruin, prepared, np.ascontiguousarray(actions)) > 0)
+        near = np.flatnonzero(neutral.kernels.mean(is_ruin, prepared, np.ascontiguousarray(actions)) > 0)
         if len(near):
-            exactly = Means(self.staged, OnPoles(self.nodes, approximator.poles))
+            exactly = Means(neutral.staged, OnPoles(self.nodes, approximator.poles))
             values[near[exactly.mean(is_ruin, prepared.take(near), actions[near]) > 0]] = -np.inf
         return values
 
@@ -283,8 +298,8 @@ class FittedOperator(Operator):
             strides = strides + np.abs(np.gradient(controls, axis=0))
         return np.column_stack((actions, strides))
 
-    def _rows(self, prepared: Prepared, actions: Array) -> Rows:
-        index, weight = self.array.stencils(prepared, actions)
+    def _rows(self, prepared: Prepared, actions: Array, mixed: Array | None = None) -> Rows:
+        index, weight = self.array.stencils(prepared, actions, mixed)
         width = index.shape[1]
         if math.isnan(weight.sum()):  # Only a dead node's action can fail here, and its row does not matter.
             weight[np.isnan(weight).any(axis=1)] = 0.0
@@ -302,7 +317,35 @@ class FittedOperator(Operator):
             np.nan_to_num(means, copy=False)
         return means
 
+    def linearised(self, policy: Array, v: Array) -> Chain:
+        continuation = self.model.continuation
+        if continuation.is_linear:
+            return self.chain(policy)
+        actions = np.ascontiguousarray(self.actions(policy))
+        mixed = self._mixed(v)
+        entries = len(actions) * self.staged.successors * self.approximator.width
+        if entries > _LARGEST_MATRIX:  # The true probabilities need no matrix, and still lead the right way.
+            chain = self.chain(policy)
+        else:
+            with np.errstate(all="ignore"):
+                rows = self._rows(self.prepared, actions, mixed)
+            discount = (continuation.weights_sum_to_one and continuation.constant_discount) or 1.0
+            rows = rows._replace(data=rows.data / discount)
+            chain = Chain(
+                rewards=v,
+                discount=discount,
+                mean=rows.multiplier(self.size, long_job=self.engine == "compiled"),
+                exogenous=self.model.chain_matrix,
+                seconds=costs.stored_mean(entries),
+                rows=lambda: rows,
+                averages=self.averages,
+                sums_to_one=continuation.weights_sum_to_one and discount < 1,
+            )
+        return replace(chain, rewards=self.follow(v, self.states, actions) - chain.discount * chain.apply(mixed))
+
     def chain(self, policy: Array) -> Chain:
+        if self._neutral is not self:
+            return self._neutral.chain(policy)
         chain = self._chain(self.prepared, np.ascontiguousarray(self.actions(policy)))
         chain.rewards[self._dead_by_rounding] = -np.inf
         return chain
@@ -354,6 +397,8 @@ class FittedOperator(Operator):
         return all(map(model.region.is_defined, (model.varying_discount, model.weight, *model.transition.values())))
 
     def _is_feasible(self, states: Array, actions: Array) -> Array:
+        if self._neutral is not self:
+            return self._neutral._is_feasible(states, actions)
         with np.errstate(all="ignore"):
             if self.staged.is_random(self.staged.payoff):
                 rewards = self.array.reward(self.staged.prepare(states), actions)
@@ -381,7 +426,13 @@ class FittedOperator(Operator):
     def _listed_pairs(self) -> ListedPairs:
         return ListedPairs(self.model, self.rule, self.states)
 
+    @cached_property
+    def _soft_minimum_errors(self) -> SoftMinimumErrors:
+        return SoftMinimumErrors(self.model, self.rule, self.states)
+
     def rounding(self, v: Array, step: Step) -> float:
+        if self.exact and isinstance(self.model.continuation, RiskSensitive):
+            return super().rounding(v, step) + self._soft_minimum_errors.in_step(v, self.recursion)
         later_span = exposure(self.recursion, v[np.isfinite(v)])
         errors = pair_errors(self.model, self.rule, self.states, self.actions(step.policy))
         largest = float(errors.in_value(later_span).max())

@@ -64,6 +64,8 @@ def layout(model: Model) -> Layout | None:
     found = post_decision(model)
     if found is None or not (model.controls or model.choice_count >= _FEWEST_CHOICES):
         return None
+    if not model.continuation.is_additive:
+        return None
     most = min(2, len(model.continuous) + max(len(model.controls), 1) - 1)
     ranges = [model.region.range(quantity) for quantity in found.quantities]
     if not 1 <= len(ranges) <= most or not all(0 < each.width < math.inf for each in ranges):
@@ -79,6 +81,7 @@ def layout(model: Model) -> Layout | None:
         recursion=Recursion(1.0),
         finite=tuple(cases),
         continuous=tuple(Continuous(name, *each) for name, each in zip(found.names, ranges)),
+        preferences=None,
         shocks={},
         weight=ONE,
         reward=found.certain_reward,

@@ -6,6 +6,7 @@ reweighted.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -89,6 +90,8 @@ def draw_geometric(randomness: Randomness, target: Target, parameters: Mapping[s
     if are_constant(p, least, most):
         values = np.arange(start, last + 1.0)
         law = by_ratios(values, np.full(len(values) - 1, 1 - p.value), Interval(start, float(support_end)))
+        if top == math.inf and p.value < 1:
+            law = replace(law, log_tail=lambda k: k * math.log1p(-p.value))
         return randomness.new_shock(target.shock, law)
 
     k = randomness.new_index(target.shock, last + 1, support_end)

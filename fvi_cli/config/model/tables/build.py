@@ -57,7 +57,17 @@ def with_table(model: Model, schema: ModelSchema, folder: Path, scope: Scope) ->
             model = replace(model, terminal=model.sign * terminal)
             if not scope.early_reading:
                 model = with_exit_payoffs(model, entries, schema, scope)
+        if model.preferences and entries.per_transition:
+            model = _with_move_rewards(model, entries)
     return with_discount(model, schema, scope, check=lambda formula: formula)
+
+
+def _with_move_rewards(model: Model, entries: Entries) -> Model:
+    table = model.table
+    assert table is not None
+    # A final state's one move earns its exit payoff, which the entries do not have.
+    rewards = entries.rewards + table.per_entry(table.exit_payoffs[table.owners])
+    return replace(model, table=replace(table, move_rewards=rewards))
 
 
 def _read_entries(section: TableSection, folder: Path, scope: Scope, sign: int) -> Entries:

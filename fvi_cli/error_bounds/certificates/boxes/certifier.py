@@ -12,6 +12,7 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.arrays import EPS, Array, norm, spread
+from fvi_cli.error_bounds.certificates import sensitivity
 from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified
 from fvi_cli.error_bounds.certificates.boxes import budget, objectives
 from fvi_cli.error_bounds.certificates.boxes.interpolants import Interpolant, interpolant_of, offset, proof_grid
@@ -72,6 +73,8 @@ class Boxes(Certifier):
 
     @classmethod
     def expect(cls, model: Model, plan: Plan) -> Expectation:
+        if not model.continuation.is_additive:
+            raise NotCertified(sensitivity.WHY_ESTIMATED)
         nodes = plan.approximation.nodes
         if nodes.scattered is not None:
             raise NotCertified("the proof needs nodes on a grid")
@@ -81,7 +84,7 @@ class Boxes(Certifier):
             if isinstance(law, Law) and kept_range(law) != law.range and model.weight.uses(continuous_shocks(model)):
                 raise NotCertified("the probabilities depend on a continuous shock, and a shock is unbounded")
         reward_in_tails(model)
-        mean_in_tails(objectives.discount_of(model), model, "the discount")
+        mean_in_tails(model.continuation.discount, model, "the discount")
         objectives.under_any_action(model)  # This refuses an operation that the kernel lacks.
         return Expectation(Kind.PROVED)
 
@@ -117,7 +120,8 @@ class Boxes(Certifier):
         """The recursion, with a proved range for the mean discount. A sampled range could miss the largest mean."""
         model = self.model
         known = super().recursion_with(remaining)
-        if known.is_sure and (sums_exactly(model) or not model.varying_discount.uses(model.shocks)):
+        is_integrated = model.varying_discount.uses(model.shocks) and model.continuation.is_linear
+        if known.is_sure and (sums_exactly(model) or not is_integrated):
             return known
         period = self.solution.period_with(remaining) if model.uses_period else 0
         if period not in self._proved_recursions:
@@ -201,6 +205,8 @@ class Boxes(Certifier):
         self._measure_at_nodes(f, remaining, tolerance(greatest.seen))
         low = -least.bound - f.allowance
         high = greatest.bound + f.allowance
+        if abs(self.model.continuation.aversion) * max(high, -low) > objectives.LARGEST_EXPONENT / 2:
+            raise NotCertified("the residual is too large for a proof at this risk aversion")
         highest_seen = max(greatest.seen.greatest, low)
         lowest_seen = min(lowest_seen, high)
         is_finished = least.is_finished and greatest.is_finished

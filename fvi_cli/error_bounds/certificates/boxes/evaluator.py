@@ -33,7 +33,7 @@ _INSTRUCTIONS_PER_BOX = 12  # The search's own work on a box is about as dear as
 def load_kernel() -> Any:
     source = kernel_source()
     if not loader.is_loaded(source) and not loader.is_cached(source):
-        progress.report("compiling the proof (once for all models)")
+        progress.report(progress.Slow("compiling the proof (once for all models)"))
     try:
         return loader.load(source)
     except loader.CompileError as error:

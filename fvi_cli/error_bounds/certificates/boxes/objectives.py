@@ -7,7 +7,7 @@ policy's.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,10 +16,11 @@ from fvi_cli.error_bounds.certificates.boxes.program import Program, Slot, truth
 from fvi_cli.formulas import tree
 from fvi_cli.formulas.indexing import both
 from fvi_cli.formulas.lists import Listing, register
+from fvi_cli.formulas.sums import plus
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, clip, constant, fold, largest_within, variable
 from fvi_cli.integration.rules import continuous_shocks
 from fvi_cli.model.model import Model
-from fvi_cli.model.post_decision import plus, split_by_shocks
+from fvi_cli.model.post_decision import split_by_shocks
 from fvi_cli.model.shape import box_of
 from fvi_cli.model.variables import CROSSING_SHARE, PERIOD
 
@@ -27,6 +28,8 @@ from fvi_cli.model.variables import CROSSING_SHARE, PERIOD
 CHAIN_INDEX = "(chain index)"
 OWN_ROW = "(own row)"  # the row of the grid that holds u
 CASE = "(case)"  # the finite index times the number of choices, plus the choice
+
+LARGEST_EXPONENT = 200.0  # in a soft minimum. A bound on the residual holds only if theta times it is well below this.
 
 _POST_DECISION = "(post-decision)"
 _NEXT_VALUE = "(next value)"
@@ -41,12 +44,6 @@ class Objective(NamedTuple):
     is_weighted: bool
     is_random: bool  # If not, the shocks are left out altogether.
     has_row_for_each_choice: bool = False  # Each choice has a u of its own, after the common one.
-
-
-def discount_of(model: Model) -> Node:
-    if model.varying_discount.names:
-        return model.varying_discount
-    return constant(model.recursion.discount)
 
 
 def _next_row(model: Model) -> Node:
@@ -80,6 +77,7 @@ class _Builder:
     def __init__(self, model: Model, free_actions: bool, is_random: bool = True, sides: Sequence[str] = ()) -> None:
         self.model = model
         self.is_random = is_random
+        self.free_actions = free_actions
         shocks = continuous_shocks(model) if is_random else []
         sides = list(sides or [state.name for state in model.continuous])
         if free_actions:
@@ -115,11 +113,13 @@ class _Builder:
         model = self.model
         point = [model.transition[state.name] for state in model.continuous]
         later = self.program.interpolate(_next_row(model), point)
-        discount = discount_of(model)
+        discount = model.continuation.discount
         return self.named(_NEXT_VALUE, self.program.emit(machine.WEIGH, self.program.add(discount), later))
 
-    def objective(self, allowed: Node, certain: Node, random: Node, factor: Node = ONE) -> Objective:
-        """factor * (certain + the mean of random)."""
+    def objective(
+        self, allowed: Node, certain: Node, random: Node, finish: Callable[[Node], Node] = lambda mean: mean
+    ) -> Objective:
+        """finish(certain + the mean of random)."""
         program = self.program
         weight = self.model.weight if self.is_random else ONE
         special = {
@@ -141,7 +141,7 @@ class _Builder:
         else:
             special[machine.INTEGRAND] = program.add(random)
             result = certain + mean
-        special[machine.RESULT] = program.add(result if factor is ONE else factor * result)
+        special[machine.RESULT] = program.add(finish(result))
         return Objective(program, self.sides, self.variables, special, bool(weight.names), self.is_random)
 
     def residual(self, bonus: Node = ZERO, factor: Node = ONE) -> Objective:
@@ -155,13 +155,30 @@ class _Builder:
             y = post_decision_quantity(model)
             assert y is not None
             random = self.named("(tabulated mean)", self.program.interpolate(variable(CASE), [y], in_second_grid=True))
-        return self.objective(_allowed(model), certain, random, factor)
+        if model.continuation.aversion and model.shocks:
+            return self._soft_minimum(plus(certain, random))
+        return self.objective(_allowed(model), certain, random, lambda mean: mean if factor is ONE else factor * mean)
+
+    def _soft_minimum(self, residual: Node) -> Objective:
+        """-log(E exp(-theta residual)) / theta. Where it matters the residual is near 0, so nothing overflows there."""
+        theta = self.model.continuation.aversion
+        exponent = -theta * residual
+        if self.free_actions and theta > 0:  # This raises the value of terrible actions, whose bound is from above.
+            exponent = apply("min", exponent, LARGEST_EXPONENT)
+
+        def finish(mean: Node) -> Node:
+            if self.free_actions and theta < 0:  # The mean is then above the residual, by about theta times its square.
+                return mean
+            return -apply("log", apply("max", 1 - theta * mean, math.exp(-LARGEST_EXPONENT))) / theta
+
+        # In this form the integrand has the residual's own units, in which the kernel weighs each cell's slack.
+        return self.objective(_allowed(self.model), ZERO, (1 - apply("exp", exponent)) / theta, finish)
 
 
 def post_decision_quantity(model: Model) -> Node | None:
     """The one term free of shocks through which the continuous states and actions reach the mean, if there is one."""
     continuous = [each.name for each in (*model.continuous, *model.controls)]
-    if len(continuous) < 2 or not model.shocks or model.weight.uses(continuous):
+    if len(continuous) < 2 or not model.shocks or model.weight.uses(continuous) or not model.continuation.is_linear:
         return None
     formulas = [split_by_shocks(_checked_reward(model), model).random, model.varying_discount]
     known = [*(each.name for each in (*model.states, *model.actions)), PERIOD]

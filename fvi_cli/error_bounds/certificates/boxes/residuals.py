@@ -26,7 +26,7 @@ from fvi_cli.error_bounds.certificates.boxes.objectives import Objective
 from fvi_cli.error_bounds.certificates.boxes.policies import PolicyPieces, at_points
 from fvi_cli.error_bounds.certificates.boxes.post_decision import Means, enclose_means
 from fvi_cli.error_bounds.certificates.boxes.search import Found, Results, Seen, results_of, search
-from fvi_cli.error_bounds.certificates.boxes.tails import kept_range, mean_in_tails
+from fvi_cli.error_bounds.certificates.boxes.tails import RiskyTails, kept_range, mean_in_tails
 from fvi_cli.formulas.ranges import Interval, Region
 from fvi_cli.formulas.tree import ZERO
 from fvi_cli.integration.rules import continuous_shocks, tail_allowance
@@ -89,7 +89,8 @@ class Residuals:
         self.model = model
         self.depth = depth
         self._reward_in_tails = reward_in_tails(model)
-        self._discount_in_tails = mean_in_tails(objectives.discount_of(model), model, "the discount")
+        self._discount_in_tails = mean_in_tails(model.continuation.discount, model, "the discount")
+        self._risky_tails = RiskyTails(model) if model.continuation.aversion else None
         self.post_decision = objectives.post_decision_quantity(model)
         self._evaluators: dict[tuple[object, ...], Evaluator] = {}
         self.policy = self._evaluator(objectives.under_a_policy, False)
@@ -122,6 +123,8 @@ class Residuals:
         in_mixing = EPS * (model.exogenous_count + 4 * len(model.chains)) * scale if model.chains else 0.0
         allowance = most * (in_mixing + edge_rounding(w.rows, axes)) + edge_rounding(u.rows, axes)
         allowance += self._reward_in_tails + self._discount_in_tails * scale + EPS * scale + _UNDERFLOW
+        if self._risky_tails:
+            allowance += self._risky_tails.allowance(w.rows, most)
         soft_excess = 0.0
         if model.taste_scale:
             # Each choice gets a u of its own. The soft maximum is convex, so between nodes it exceeds u no further.

@@ -8,18 +8,22 @@ bound against a normal or a gamma tail has a simple bound in turn.
 import math
 from typing import NamedTuple
 
+from fvi_cli.arrays import Array, norm, span
 from fvi_cli.error_bounds.certificates.base import NotCertified
-from fvi_cli.formulas.ranges import Interval
-from fvi_cli.formulas.tree import Node, walk
+from fvi_cli.formulas.ranges import Interval, Region
+from fvi_cli.formulas.tree import Node, apply, walk
+from fvi_cli.integration.left_out import LeftOut, softened
 from fvi_cli.model.families import Gamma, Lognormal, Normal
 from fvi_cli.model.laws import Law
 from fvi_cli.model.model import Model
+from fvi_cli.model.preferences import RiskSensitive
 
 _SCORE = 12.0  # standard deviations at a normal cut. The tails beyond have a probability of 4e-33.
 _GAMMA_MARGIN = 90.0  # scales, past the mean and as many standard deviations
 _LEAST_MASS = 1e-6  # A truncated law with less lies far out itself, and is not cut.
 _LARGEST_EXPONENT = 700.0
 _DEEPEST_SUM = 6
+_NEGLIGIBLE_TAILS = 1e-4  # of the values. With a larger allowance, an estimate says more than the proof.
 _SAFETY = 2.0  # for the rounding of all this
 
 _AT_MOST_THE_SUM = ("add", "sub", "neg", "abs", "min", "max", "where", "nonnegative")
@@ -208,3 +212,27 @@ def mean_in_tails(formula: Node, model: Model, what: str) -> float:
     if not total < math.inf or not model.region.is_defined(formula):
         raise NotCertified(f"could not bound the mean of {what} in the tail of an unbounded shock")
     return total
+
+
+class RiskyTails:
+    """What the tails can be worth under risk-sensitive preferences. integration/left_out.py has the argument."""
+
+    def __init__(self, model: Model) -> None:
+        assert isinstance(model.continuation, RiskSensitive)
+        self._model = model
+        self._theta = model.continuation.aversion
+        self._left_out = LeftOut(model)
+        exponent = -self._theta * model.continuation.random_reward
+        kept = {name: kept_range(law) for name, law in model.shocks.items() if isinstance(law, Law)}
+        least = Region(model.region.box | kept, model.region.facts).range(exponent).low
+        # Over the cells, which have at least half the mass, the mean of exp(exponent - least) is at least 1/2.
+        self._share = 2 * mean_in_tails(apply("exp", exponent - least), model, "the reward's exponential")
+
+    def allowance(self, w: Array, greatest_discount: float) -> float:
+        later_span = greatest_discount * (2 * norm(w) if self._model.varying_discount.names else span(w))
+        total = self._left_out.allowance(later_span)
+        if self._share:
+            total += softened(math.log(self._share) + abs(self._theta) * later_span, self._theta)
+        if not total <= _NEGLIGIBLE_TAILS * max(norm(w), 1 / abs(self._theta)):
+            raise NotCertified("at this risk aversion the far tail of a shock may matter (give it a min and a max)")
+        return total

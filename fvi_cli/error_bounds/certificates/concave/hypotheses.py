@@ -51,6 +51,8 @@ def derive(model: Model, horizon: int | None) -> Hypotheses:
 
 
 def _check_structure(model: Model) -> None:
+    if model.preferences:
+        raise NotCertified(f"the concave proof does not cover {model.preferences.words}")
     if model.varying_discount.names or model.taste_scale:
         raise NotCertified(f"the concave proof does not cover {model.departures[-1]}")
     if model.uses_period and (model.horizon or 0) > _MOST_CHANGING_PERIODS:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fvi_cli.approximation import Approximator
 from fvi_cli.arrays import CACHED, Array, blocks
+from fvi_cli.formulas.derivative import derivative
 from fvi_cli.formulas.evaluate import evaluate, program
 from fvi_cli.formulas.tree import Node
 from fvi_cli.model.continuation import MEAN, NEXT_VALUE
@@ -121,8 +122,21 @@ class Means:
             means[landings.rows] = self._worth(self.staged.worth, values, mean)
         return means
 
-    def stencils(self, prepared: Prepared, actions: Array) -> tuple[Array, Array]:
-        """`mean` as node indices and weights, one row for each pair. A row that failed has NaN weights."""
+    def _slopes(self, v: Array, landings: _Landings, chances: Array) -> Array:
+        """The derivative of `mean` with respect to each draw's next value, by the chain rule."""
+        staged = self.staged
+        values = self._next_values(v, landings)
+        outcomes = np.atleast_2d(evaluate(staged.outcome, values))
+        tilted = chances * self.continuation.tilt(outcomes, chances, self.continuation.aversion)
+        values[MEAN.name] = np.reshape(self.continuation.mean(outcomes, chances), (-1, 1))
+        inner, outer = program(derivative(staged.outcome, NEXT_VALUE.name), derivative(staged.worth, MEAN.name))(values)
+        return np.nan_to_num(tilted * inner * outer, posinf=0.0, neginf=0.0)  # They fail only at a value of 0.
+
+    def stencils(self, prepared: Prepared, actions: Array, v: Array | None = None) -> tuple[Array, Array]:
+        """`mean` as node indices and weights, one row for each pair. A row that failed has NaN weights.
+
+        Where `mean` is not linear, they are its derivatives at the values v.
+        """
         draws = self.staged.successors
         width = self.approximator.width
         index = np.empty((len(actions), draws, width), np.int32)
@@ -140,7 +154,9 @@ class Means:
             chances = self._chances(landings.weight) if draws > 1 else np.ones(1)
             if landings.failed is not None:
                 chances = np.where(landings.failed & (chances != 0), np.nan, chances)
-            if self.staged.discounts:
+            if v is not None:
+                chances = self._slopes(v, landings, chances)
+            elif self.staged.discounts:
                 chances = np.where(chances == 0, 0.0, chances * landings.discount)
             index[landings.rows] = nodes + np.asarray(landings.offset)[..., None]
             weight[landings.rows] = shares * chances[..., None]

@@ -54,3 +54,15 @@ class Body:
         indented = [f"    {line}" for line in loop]
         ending = f"return math.nan if lost else {mean}"
         return self.function(name, "total = mass = lost = 0.0", "for k in range(c.draws):", *indented, ending)
+
+    def soft_minimum_function(
+        self, name: str, result: Local, weight: Local | None, failed: Local | None, theta: Local
+    ) -> str:
+        """The same for the soft minimum of `result`. That takes two passes, so the draws' results are kept."""
+        if not result.varies:
+            return self.mean_function(name, result, weight, failed)
+        outcome = f"math.nan if {failed} else {result}" if failed else result
+        loop = [*self.inside, f"c.outcomes[k] = {outcome}", f"c.chances[k] = c.weight[k] * {weight or 1}"]
+        indented = [f"    {line}" for line in loop]
+        ending = f"return soft_minimum(c.outcomes, c.chances, c.draws, {theta})"
+        return self.function(name, "for k in range(c.draws):", *indented, ending)

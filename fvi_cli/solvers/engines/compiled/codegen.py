@@ -16,7 +16,7 @@ from fvi_cli.arrays import Array
 from fvi_cli.formulas.lists import Listing, listing_of
 from fvi_cli.formulas.operations import SPECIAL
 from fvi_cli.formulas.tree import Node, largest_within, replace, variable, walk
-from fvi_cli.model.continuation import NEXT_VALUE
+from fvi_cli.model.continuation import MEAN, NEXT_VALUE
 from fvi_cli.model.variables import Continuous, Finite
 from fvi_cli.solvers.engines.compiled.body import Body, Local
 from fvi_cli.solvers.engines.compiled.expressions import EXPRESSIONS, HELPERS
@@ -60,7 +60,11 @@ class Writer:
         return {term: variable(f"held {j}") for j, term in enumerate(terms)}
 
     def source(self) -> str:
-        functions = [self._hold(), self._payoff(), self._mean()]
+        functions = [self._hold(), self._payoff()]
+        if self.staged.worth is MEAN:
+            functions.append(self._mean_of_outcomes("mean"))
+        else:
+            functions += [self._mean_of_outcomes("mean_of_outcomes"), self._worth()]
         functions += [self._limits(level) for level in range(len(self.model.controls))]
         links = [f'\n{name} = special("{name}", {SPECIAL[name]})\n' for name in sorted(self._special)]
         return "".join([HELPERS, *links, *functions])
@@ -100,7 +104,7 @@ class Writer:
                 continue
             if node.op == "var":
                 computed[node] = body.let(self._reads[node.name], varies=self.staged.is_random(node))
-            elif node.op in ("index", "lookup"):
+            elif node.op in ("index", "lookup", "rank"):
                 handle, x = node.args
                 computed[node] = self._in_list(node.op, listing_of(handle.value), local(x))
             elif node.op != "const":
@@ -113,6 +117,8 @@ class Writer:
         if op == "index":
             return self._body.let("position({}, {})", x, self._constant(listing.length))
         start = self._stored(self.tables, listing.entries)
+        if op == "rank":
+            return self._body.let("count_below(c.table, {}, {}, {})", start, self._whole(listing.length), x)
         return self._body.let("c.table[{0} + int({1})] if {1} >= 0 else math.nan", start, x)
 
     def _start_mean(self, formulas: Sequence[Node], is_random: bool) -> tuple[list[Local], Local | None]:
@@ -139,7 +145,13 @@ class Writer:
         )
         return self._body.mean_function("payoff", payoff, weight)
 
-    def _mean(self) -> str:
+    def _worth(self) -> str:
+        self._start_function([])
+        self._computed[MEAN] = self._body.let("mean_of_outcomes(c)")
+        (worth,) = self._write([self.staged.worth])
+        return self._body.function("mean", f"return {worth}")
+
+    def _mean_of_outcomes(self, name: str) -> str:
         model = self.model
         discounts = [self.staged.discount] if self.staged.discounts else []
         moves, weight = self._start_mean(
@@ -163,7 +175,9 @@ class Writer:
             failed = failed and let("{} & ({} != 0)", failed, moves[-1])
         self._computed[NEXT_VALUE] = value
         (outcome,) = self._write([self.staged.outcome])
-        return self._body.mean_function("mean", outcome, weight, failed)
+        if theta := self.staged.continuation.aversion:
+            return self._body.soft_minimum_function(name, outcome, weight, failed, self._constant(theta))
+        return self._body.mean_function(name, outcome, weight, failed)
 
     # The value at a next state
 
@@ -171,13 +185,15 @@ class Writer:
         """The index of the nearest value, and whether x is too far from it."""
         let = self._body.let
         count = self._whole(len(state))
-        start = self._stored(self.tables, state.values)
+        start = self._stored(self.tables, state.values[state.order])
         if state.step:
             position = let("({} - {}) * {}", x, self._constant(state.values[0]), self._constant(1 / state.step))
             index = let("int(min({0}, {1} - 1.0) + 0.5) if {0} > 0 else 0", position, count)
         else:
             index = let("find_value(c.table, {}, {}, {})", start, count, x)
         is_off = let("not abs(c.table[{} + {}] - {}) <= {}", start, index, x, self._constant(state.rounding))
+        if (np.diff(state.order) < 0).any():  # A table lists its states in any order.
+            index = let("int(c.table[{} + {}])", self._stored(self.tables, 1.0 * state.order), index)
         return index, is_off
 
     def _moved_into_range(self, state: Continuous, x: Local) -> Local:

@@ -95,6 +95,8 @@ class CompiledEngine:
         )
         variable_count = len(self.model.states) + len(self.model.actions) + len(writer.held)
         self._scratch_length = approximator.width + variable_count + _SPARE_ROOM
+        if staged.continuation.aversion:
+            self._scratch_length += len(staged.weights)
 
     def restaged(self, staged: Staged) -> "CompiledEngine":
         later = copy(self)

@@ -2,6 +2,7 @@
 
 from fvi_cli.formulas.lists import INDEX_ROUNDING
 from fvi_cli.formulas.operations import SPECIAL, TIE
+from fvi_cli.model.continuation import DEAD, DEAD_MEAN, NARROW_EXPONENT
 
 EXPRESSIONS = {
     "add": "{} + {}",
@@ -82,6 +83,43 @@ def weighted(v, offset, index, share, count):
     for j in range(count):
         total += v[offset + index[j]] * share[j]
     return total
+
+@exact
+def soft_minimum(x, chances, count, theta):
+    # As in model/continuation.py. The chances need not sum to 1.
+    least = math.inf
+    greatest = -math.inf
+    mass = 0.0
+    for k in range(count):
+        if chances[k] != 0:
+            if x[k] != x[k]:
+                return math.nan
+            least = min(least, x[k])
+            greatest = max(greatest, x[k])
+            mass += chances[k]
+    if least < {DEAD_MEAN}:
+        return {DEAD}
+    reference = least if theta > 0 else greatest
+    is_narrow = abs(theta) * (greatest - least) < {NARROW_EXPONENT}
+    total = 0.0
+    for k in range(count):
+        if chances[k] != 0:
+            exponent = -theta * (x[k] - reference)
+            total += chances[k] * (math.expm1(exponent) if is_narrow else math.exp(exponent))
+    return reference - (math.log1p(total / mass) if is_narrow else np.log(total / mass)) / theta
+
+@exact
+def count_below(table, start, count, x):
+    # How many of `count` rising values at table[start:] are below x.
+    low = 0
+    high = count
+    while low < high:
+        middle = (low + high) // 2
+        if table[start + middle] < x:
+            low = middle + 1
+        else:
+            high = middle
+    return float(low)
 
 def special(name, arity):
     # scipy's own C function, linked by name so that the kernel can still be cached.

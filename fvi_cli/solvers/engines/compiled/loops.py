@@ -36,6 +36,8 @@ class Scratch(NamedTuple):
     heights: Array
     peaks: Array
     unfinished: Array  # how many searches ran out of steps
+    outcomes: Array  # of the draws, and their chances, for a soft minimum
+    chances: Array
     point: Array  # a next state, for the approximator, and its stencil:
     share: Array
     node: Array
