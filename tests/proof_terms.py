@@ -21,6 +21,7 @@ BOXES = "tests/error_bounds/test_boxes.py::"
 ARITHMETIC = "tests/error_bounds/test_box_arithmetic.py::"
 ROUNDING = "tests/error_bounds/test_rounding.py::"
 DISCOUNTS = "tests/language/test_discounts.py::"
+PREFERENCES = "tests/language/test_preferences.py::"
 PAPERS = "tests/error_bounds/test_terms_papers.py::"
 
 
@@ -184,7 +185,7 @@ MUTATIONS = [
              FINITE + "test_the_least_and_the_greatest_residual"),
     Mutation("finite-M", CERTIFICATES + "finite.py", "(step.values - after).max()", "0",
              FINITE + "test_the_least_and_the_greatest_residual"),
-    Mutation("finite-for-ever", CERTIFICATES + "finite.py", ".for_ever(check.recursion)", "",
+    Mutation("finite-for-ever", CERTIFICATES + "finite.py", ".for_ever(self._recursion(check, 1))", "",
              FINITE + "test_the_least_and_the_greatest_residual"),
     Mutation("finite-loss", CERTIFICATES + "finite.py", "loss=summed.width,", "loss=0.0,",
              FINITE + "test_the_loss_of_a_policy_that_has_not_seen_the_future"),
@@ -347,7 +348,7 @@ MUTATIONS = [
     Mutation("total-probability", UNDISCOUNTED + "closed.py", "return errors.probability * reach + ", "return ",
              TOTAL + "test_the_rounding_of_a_probability_counts_at_every_step"),
     Mutation("total-unlisted", UNDISCOUNTED + "closed.py", "(errors.unlisted + left_out) * ", "left_out * ",
-             TOTAL + "test_a_chance_that_rounds_to_nothing_counts"),
+             TOTAL + "test_the_rounding_of_the_chance_to_go_on_counts"),
     Mutation("total-checked", UNDISCOUNTED + "ceilings.py", "and attempt.holds(correction)", "",
              TOTAL + "test_a_wrong_guess_at_the_bound_is_not_believed"),
     Mutation("total-stop", UNDISCOUNTED + "total.py", "np.where(resting.member, 0.0,", "np.where(resting.member, -1.0,",
@@ -362,5 +363,20 @@ MUTATIONS = [
              AVERAGE + "test_the_rounding_of_a_reward_counts"),
     Mutation("average-span", UNDISCOUNTED + "average.py", "gap = span(change) / 2 + ", "gap = ",
              AVERAGE + "test_value_iteration_says_when_it_cannot_find_several_averages"),
+    # Risk-sensitive preferences
+    Mutation("risky-left-out", OPERATORS + "soft_rounding.py", " + self._left_out.allowance(later_span)", "",
+             PREFERENCES + "test_outcomes_that_the_list_leaves_out_count"),
+    Mutation("risky-left-out-span", "integration/left_out.py", "share.needs_span * abs", "0 * abs",
+             PREFERENCES + "test_a_left_out_outcome_may_lead_to_a_terrible_state"),
+    Mutation("risky-reward", OPERATORS + "soft_rounding.py", "in_outcomes = self._reward_error + ", "in_outcomes = ",
+             PREFERENCES + "test_an_unlikely_reward_that_rounding_spoils_counts_in_full"),
+    Mutation("risky-chance", OPERATORS + "soft_rounding.py", "2 * self._relative_error", "0",
+             PREFERENCES + "test_a_small_chance_counts_by_its_relative_error"),
+    Mutation("risky-discount", "integration/discounts.py", "if not model.continuation.is_linear and", "if False and",
+             PREFERENCES + "test_a_random_discount_contracts_by_its_greatest_value"),
+    Mutation("risky-boxes", BOX_PROOF + "objectives.py", "if model.continuation.aversion and", "if False and",
+             PREFERENCES + "test_a_continuous_model_is_proved_by_boxes"),
+    Mutation("risky-tails", BOX_PROOF + "residuals.py", "RiskyTails(model) if model.continuation.aversion else ", "",
+             PREFERENCES + "test_a_normal_tail_that_the_boxes_cut_off_counts"),
 ]
 # fmt: on
