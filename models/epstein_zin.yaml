@@ -1,5 +1,5 @@
 name: epstein_zin
-description: Saving against income risk, with risk aversion apart from the wish to smooth (Epstein and Zin 1989)
+description: Saving with recursive utility (Epstein and Zin 1989)
 parameters: {beta: 0.96, r: 0.02, eis: 1.5, gamma: 10, rho: 0.95, sd: 0.1, incomes: 7, a_max: 20}
 discount: beta
 preferences: {form: epstein_zin, eis: eis, risk_aversion: gamma}
