@@ -1,10 +1,13 @@
-"""The interface of an approximator L: at any point, a few nodes and their weights."""
+"""The interface of an approximator L: at any point, a few coefficients and their weights.
+
+There is one coefficient for each node. For all but the smooth approximators it is the node's value itself.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -31,9 +34,32 @@ _FEWEST_PIECES_PER_CELL = 2
 _MOST_PIECES_PER_CELL = 64
 
 
+class Jet(NamedTuple):
+    """A function's value with its first and second derivatives, as gradient[i] and hessian[i][j]."""
+
+    value: Any
+    gradient: Any
+    hessian: Any
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[Any] | Array, count: int) -> "Jet":
+        """From the value, the `count` first derivatives, and the Hessian's lower triangle row by row."""
+
+        def second(i: int, j: int) -> Any:
+            row = max(i, j)
+            return rows[1 + count + row * (row + 1) // 2 + min(i, j)]
+
+        return cls(rows[0], rows[1 : 1 + count], [[second(i, j) for j in range(count)] for i in range(count)])
+
+    def rows(self) -> list[Any]:
+        """The inverse of `of_rows`."""
+        triangle = [entry for i, row in enumerate(self.hessian) for entry in row[: i + 1]]
+        return [self.value, *self.gradient, *triangle]
+
+
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Where values are kept: on the grid that `axes` span, or at `scattered` points, which include the corners."""
+    """Where values are kept: on the grid that `axes` span, or at `scattered` points, which reach every edge."""
 
     axes: tuple[Array, ...] = ()
     scattered: Array | None = None
@@ -127,8 +153,11 @@ class Approximator:
 
     # What a config may ask of it
     options: ClassVar[dict[str, Any]] = {}  # keyword arguments, with their defaults
+    steadier: ClassVar[dict[str, Any]] = {}  # further arguments to solve with, if the iteration diverges
     takes_spacing: ClassVar[bool] = True  # False if it places its own nodes
     scattered_dimensions: ClassVar[float] = 0  # the most in which it accepts scattered nodes
+    has_levels: ClassVar[bool] = False  # Its nodes follow from a level, and form no grid.
+    fewest_nodes: ClassVar[int] = 2  # along an axis
     most_nodes: ClassVar[float] = math.inf
     is_dear: ClassVar[bool] = False  # In several dimensions its stencil is wide, so it gets fewer nodes by default.
 
@@ -137,8 +166,10 @@ class Approximator:
     most_refined_nodes: ClassVar[float] = math.inf
 
     # What solvers and bounds may rely on
-    nonexpansive: ClassVar[bool] = False  # Weights are nonnegative and sum to 1.
+    nonexpansive = False  # Weights are nonnegative and sum to 1.
     continuous = False
+    is_smooth = False  # It has a `jet`, so actions can be found by Newton's method.
+    can_extend = False  # It is defined beyond the range.
     keeps_concavity = False  # along each axis
     keeps_order = False  # along each axis: rising values give a rising function
     multilinear = False
@@ -187,6 +218,11 @@ class Approximator:
         return nodes.respaced(counts)
 
     @classmethod
+    def for_a_start(cls, nodes: Nodes) -> tuple[Nodes, dict[str, Any]] | None:
+        """For a smooth one, which may diverge from a poor guess: other nodes and options that are safer to solve on."""
+        return None
+
+    @classmethod
     def finer(cls, nodes: Nodes, count: float) -> Nodes:
         """About so many in all, spread as these are."""
         along_each_axis = (count / nodes.count) ** (1 / nodes.dimension)
@@ -221,22 +257,31 @@ class Approximator:
         return index, weight
 
     def interpolate(self, values: Array, columns: Sequence[Array], offset: Any = 0) -> Array:
-        """L at points whose columns broadcast together; each point reads its nodes from values[offset:]."""
+        """L at points whose columns broadcast together; each point reads its coefficients from values[offset:]."""
         *full_columns, offsets = np.broadcast_arrays(*columns, offset)
         index, weight = self.stencil([column.ravel() for column in full_columns])
         node_values = values[index + offsets.ravel()[:, None]]
         return np.einsum("ij,ij->i", node_values, weight).reshape(offsets.shape)
 
     def __call__(self, values: Array, points: Array, offset: Any = 0) -> Array:
-        """L at the rows of `points`, in blocks."""
+        """L of these node values at the rows of `points`, in blocks."""
+        values = self.coefficients(values)
         result = np.empty(len(points))
         offsets = np.broadcast_to(offset, len(points))
         for rows in blocks(len(points), self.width, _BLOCK_WEIGHTS):
             result[rows] = self.interpolate(values, list(points[rows].T), offsets[rows])
         return result
 
+    def coefficients(self, values: Array) -> Array:
+        """A linear function of the node values, for one finite state after another."""
+        return values
+
+    def jet(self, coefficients: Array, columns: Sequence[Array], offset: Any, axes: Sequence[int]) -> Jet:
+        """`interpolate`, with its derivatives along these axes."""
+        raise NotImplementedError
+
     def continued(self, values: Array) -> Array:
-        """The values as they are interpolated. Only an approximator that follows a pole changes any."""
+        """The values as they are interpolated. They differ only where a value is minus infinity."""
         return values
 
     def sizes(self, values: Array) -> Array | float:

@@ -17,8 +17,10 @@ SCATTERED_SIMPLEX = ("simplex", {}, True)
 QUARTIC_SPLINE = ("schoenberg", {"degree": 4}, False)
 CHEBYSHEV = ("chebyshev", {}, False)
 KINDS = [
-    *((name, {}, False) for name in APPROXIMATORS if name != "kernel"),
+    *((name, {}, False) for name in APPROXIMATORS if name not in ("kernel", "sparse")),
     SCATTERED_SIMPLEX,
+    ("sparse", {"level": 3}, False),
+    ("cubic", {"fit": "averaging"}, False),
     ("nearest", {"neighbors": 3}, False),
     ("nearest", {"neighbors": 2}, True),
     ("kernel", {"bandwidth": 0.03}, False),
@@ -31,7 +33,9 @@ KINDS = [
 
 def build(kind, dimension, rng, count=9):
     name, options, scattered = kind
-    if scattered and dimension > 1:
+    if name == "sparse":
+        nodes = APPROXIMATORS[name].grid(np.ones(dimension), np.full(dimension, 3.0), **options)
+    elif scattered and dimension > 1:
         nodes = Nodes(
             scattered=np.concatenate((product([np.array([1.0, 3.0])] * dimension), rng.uniform(1, 3, (30, dimension))))
         )
@@ -93,7 +97,7 @@ def test_the_scalar_stencil_agrees(kind, dimension):
     for point, expected in zip(x, fit(v, x)):
         index, weight = np.zeros(room, int), np.zeros(room)
         count = fit.scalar[-1](np.append(point, np.zeros(room)), *fit.packed(), index, weight)
-        assert v[index[:count]] @ weight[:count] == pytest.approx(expected, abs=1e-9)
+        assert fit.coefficients(v)[index[:count]] @ weight[:count] == pytest.approx(expected, abs=1e-9)
 
 
 @declaring("has_pieces")
