@@ -13,7 +13,7 @@ FORMULA_OPERATIONS = 200_000
 
 # Models
 DIMENSION = 1_000  # coordinates of one vector
-CONTINUOUS_ACTIONS = 6  # The search's work grows about tenfold with each.
+NESTED_ACTIONS = 6  # continuous ones, where Newton's method does not apply. Each multiplies the work about tenfold.
 NODES = 50_000_000  # nodes times finite states; also the combinations of finite actions
 CHAIN_STATES = 5_000  # of all exogenous chains together, whose transition matrix is dense
 

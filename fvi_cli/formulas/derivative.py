@@ -33,7 +33,7 @@ def has_steps(root: Node, names: Iterable[str]) -> bool:
     return _passes_through(root, frozenset(names), STEPPED)
 
 
-def _times(a: Node, b: Node) -> Node:
+def times(a: Node, b: Node) -> Node:
     """a * b, simplified where a factor is 0 or 1. `apply` leaves those in, and derivatives are full of them."""
     if a is ZERO or b is ZERO:
         return ZERO
@@ -71,7 +71,7 @@ def partial(node: Node, i: int) -> Node:
         case "div", 1:
             return -a * b**-2
         case "pow", 0:
-            return _times(b, _power(a, b - 1))
+            return times(b, _power(a, b - 1))
         case "pow", 1:
             return node * apply("log", a)
         case "exp", _:
@@ -120,7 +120,7 @@ def derivative(root: Node, name: str) -> Node:
 
 def _chain_rule(node: Node, slopes: Mapping[Node, Node]) -> Node:
     """The derivative of an operation, from the `slopes` of its arguments."""
-    terms = [_times(partial(node, i), slopes[arg]) for i, arg in enumerate(node.args) if slopes[arg] is not ZERO]
+    terms = [times(partial(node, i), slopes[arg]) for i, arg in enumerate(node.args) if slopes[arg] is not ZERO]
     if not terms:
         return ZERO
     return fold("add", terms)

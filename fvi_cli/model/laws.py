@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +100,11 @@ class Law:
         return evaluate(self.below(_X), {"x": x})
 
     def quantile(self, u: Array) -> Array:
-        return evaluate(self.at(_X), {"x": u})
+        return evaluate(self._quantile, {"x": u})
+
+    @cached_property
+    def _quantile(self) -> Node:
+        return self.at(_X)
 
     def _partial_mean(self, x: Node) -> Node:
         """The integral of t over the law up to x, give or take a constant."""

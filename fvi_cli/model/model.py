@@ -98,6 +98,15 @@ class Model:
     def is_finite(self) -> bool:
         return not self.continuous and not self.controls
 
+    @property
+    def extends(self) -> bool:
+        """Whether some state has `outside: extend`."""
+        return any(state.extends for state in self.continuous)
+
+    def with_extension(self, extends: bool) -> "Model":
+        """The same model with the value extended beyond every range, or beyond none."""
+        return replace(self, continuous=tuple(replace(state, extends=extends) for state in self.continuous))
+
     @cached_property
     def uses_period(self) -> bool:
         ends = [end for control in self.controls for end in (control.low, control.high)]

@@ -53,6 +53,9 @@ class Pole(NamedTuple):
         return max(wanted, least)
 
 
+_OFF_THE_EDGE = 0.01  # of the way to the middle of the range
+
+
 class _Payoffs(NamedTuple):
     """At each of some states: the best that was found, and whether minus infinity was among the rewards."""
 
@@ -155,7 +158,7 @@ def _power(model: Model, payoff: _Payoff, pole: Pole, states: Array, periods: Ar
     return 1.0
 
 
-def _powers(model: Model, axis: int, end: int) -> Iterator[float]:
+def _powers(model: Model, axis: int, end: int, with_corners: bool = True) -> Iterator[float]:
     """One for each block of the sample that has a dead state on this edge."""
     pole = Pole(axis, end, power=math.nan, reach=math.nan)
     sources = [(partial(_rewards, model), model.uses_period)]
@@ -163,6 +166,9 @@ def _powers(model: Model, axis: int, end: int) -> Iterator[float]:
         sources.append((partial(_terminal_values, model), False))
     for payoff, is_by_period in sources:
         for states, periods in _samples(model, is_by_period):
+            if not with_corners:
+                low, high = np.array([state.range for state in model.continuous]).T
+                model.coordinates(states)[:] += _OFF_THE_EDGE * ((low + high) / 2 - model.coordinates(states))
             model.coordinates(states)[:, axis] = model.continuous[axis].range[end]
             dead = np.flatnonzero(_is_dead(model, payoff, pole, states, periods))
             if len(dead):  # A corner may be dead through another state's pole. It is then dead further in too.
@@ -181,3 +187,11 @@ def poles(model: Model) -> tuple[Pole, ...]:
         ends = {end: power for end, power in powers.items() if power is not None}
         found += [Pole(axis, end, power, state.range.width / len(ends)) for end, power in ends.items()]
     return tuple(found)
+
+
+@lru_cache(maxsize=8)
+def wide_poles(model: Model) -> tuple[Pole, ...]:
+    """Those at which more than a corner is dead, and towards which the payoff falls without limit."""
+    return tuple(
+        pole for pole in poles(model) if min(_powers(model, pole.axis, pole.end, with_corners=False), default=1) <= 0
+    )

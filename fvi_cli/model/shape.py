@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from fvi_cli.formulas.curvature import Curvature, curvature, direction
+from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.formulas.ranges import Region
 from fvi_cli.formulas.tree import Node, operands, walk
 from fvi_cli.model.model import Model
@@ -15,7 +16,7 @@ _SMALLEST_NORMAL = 2.3e-308
 
 
 class Overshoot(NamedTuple):
-    """How far a next state can be below and above its range, at most."""
+    """How far a next state can be clipped at the lower and the upper end of its range, at most."""
 
     below: float
     above: float
@@ -23,7 +24,7 @@ class Overshoot(NamedTuple):
 
 @lru_cache(maxsize=8)  # Several bounds ask about the same few states, and `close_range` is slow.
 def overshoot(model: Model, state: Continuous) -> Overshoot:
-    if state.forbids_outside:
+    if state.forbids_outside or state.extends:
         return Overshoot(0.0, 0.0)
     move = model.transition[state.name]
     names = [variable.name for variable in (*model.continuous, *model.controls)]
@@ -43,6 +44,15 @@ def _repeats_a_variable(formula: Node, names: list[str]) -> bool:
 def leaving_states(model: Model) -> list[Continuous]:
     """Those whose next value is not derived to stay in range."""
     return [state for state in model.continuous if max(overshoot(model, state)) > state.rounding]
+
+
+def has_jumps(model: Model) -> bool:
+    """Whether a formula can jump as a continuous state or action moves, other than by `feasible`."""
+    names = [variable.name for variable in (*model.continuous, *model.controls)]
+    formulas = [model.reward, model.varying_discount, model.weight, *model.transition.values()]
+    if isinstance(model.terminal, Node):
+        formulas.append(model.terminal)
+    return any(has_steps(formula, names) for formula in formulas)
 
 
 def required_slopes(model: Model, state: Continuous, shape: Curvature) -> set[int]:

@@ -14,6 +14,7 @@ from fvi_cli.formulas.tree import Node
 Label = str | int | float
 
 _EDGE_TOLERANCE = 1e-12  # of a range's size: what a few thousand roundings can add up to
+_FARTHEST_EXTENSION = 1e6  # times the width of a range
 _UNEVENNESS = 1e-3  # Values within this share of a step from an even grid can be found by arithmetic.
 
 # A number matches a finite value if it is within both a share of the values' size and a share of their closest gap.
@@ -50,10 +51,19 @@ class Continuous(Variable):
     low: float
     high: float
     forbids_outside: bool = False  # No feasible action can take it out of its range.
+    extends: bool = False  # The range says only where the value is fitted.
 
     @property
     def range(self) -> Interval:
         return Interval(self.low, self.high)
+
+    @cached_property
+    def reach(self) -> Interval:
+        """What a next state is clipped to. If the value extends, that only keeps its polynomials from overflowing."""
+        if not self.extends:
+            return self.range
+        far = _FARTHEST_EXTENSION * (self.high - self.low)
+        return Interval(self.low - far, self.high + far)
 
     @property
     def rounding(self) -> float:

@@ -23,12 +23,23 @@ from fvi_cli.solvers.engines.compiled.engine import CompiledEngine, WrittenKerne
 from fvi_cli.solvers.engines.compiled.sweeps import Sweep, compiled_sweep, sweep_source
 from fvi_cli.solvers.engines.compiled.tables import CompiledTables, table_source
 from fvi_cli.solvers.engines.compiled.weights import CompiledWeights, weights_source
+from fvi_cli.solvers.engines.newton import search as newton
 
 
 def formula_engine(
     array: ArrayEngine, request: str, work: float, size: int, seconds_per_state: Callable[[], float]
 ) -> FormulaEngine:
     """`work` counts the maximisations at one state that lie ahead, on `size` nodes."""
+    if not newton.applies(array.staged, array.approximator):
+        return _by_nested_search(array, request, work, size, seconds_per_state)
+    # Newton's method spends its time on derivatives, which NumPy computes under either engine.
+    request = "compiled" if request == "compiled" else "array"
+    return newton.NewtonSearch(_by_nested_search(array, request, work, size, seconds_per_state), array)
+
+
+def _by_nested_search(
+    array: ArrayEngine, request: str, work: float, size: int, seconds_per_state: Callable[[], float]
+) -> FormulaEngine:
     staged = array.staged
     approximator = array.approximator
     if not approximator.can_compile:

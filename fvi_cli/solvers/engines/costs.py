@@ -4,6 +4,7 @@ from fvi_cli import timings
 from fvi_cli.approximation import Approximator
 from fvi_cli.formulas.tree import Node, walk
 from fvi_cli.model.table import Table
+from fvi_cli.solvers.engines.array.means import Means
 from fvi_cli.solvers.engines.base import Effort
 from fvi_cli.solvers.engines.staging import Staged
 
@@ -14,6 +15,10 @@ _AFTER_SCAN = 25  # in refining a scan's peaks
 # and for a finite one whose reward is concave:
 _COLD_HULL_SEARCH = 12
 _WARM_HULL_SEARCH = 6
+
+_WARM_NEWTON_STEPS = 3
+_COLD_NEWTON_STEPS = 6
+_TRIALS_IN_A_JET = 4  # Derivatives cost so many times as much as the value alone.
 
 _MOST_COUNTED_STEPS = 100  # Later steps start so near their answer that their overhead is small.
 _MANY_SUCCESSORS = 8
@@ -50,6 +55,15 @@ def maximisation(staged: Staged, approximator: Approximator, scan_points: int, s
         return model.choice_count * trial
     trials = _COLD_CLIMB**controls + scanning * (scan_points + _AFTER_SCAN) ** controls
     return model.choice_count * trials * (trial + timings.ARRAY_SEARCH_STEP)
+
+
+def joint_maximisation(means: Means, scan_points: int, scanning: float) -> float:
+    """The same by Newton's method."""
+    staged = means.staged
+    successors = min(staged.successors, means.draws_at_once)
+    trial = _reward(staged) + timings.ARRAY_TRIAL + successors * means.approximator.width * timings.ARRAY_STENCIL_NODE
+    trials = _TRIALS_IN_A_JET * (_WARM_NEWTON_STEPS + scanning * _COLD_NEWTON_STEPS) + scanning * scan_points
+    return staged.model.choice_count * trials * trial
 
 
 def saved_on_formulas(staged: Staged, approximator: Approximator, array_seconds: float, steps: float) -> float:

@@ -11,6 +11,7 @@ from fvi_cli.formulas.evaluate import program
 from fvi_cli.formulas.tree import Node, largest_within, replace, variable
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
+from fvi_cli.model.special_actions import searched_controls
 from fvi_cli.model.variables import PERIOD
 
 
@@ -65,7 +66,7 @@ class Staged:
         self.weights = rule.weights
         moving = model.finite if finite_only else (*model.finite, *model.continuous)
         moves = [model.transition[state.name] for state in moving]
-        limits = [limit for control in model.controls for limit in (control.low, control.high)]
+        limits = [limit for control in searched_controls(model) for limit in (control.low, control.high)]
         self.continuation = continuation = model.continuation
         future = [model.weight, model.varying_discount, continuation.outcome, continuation.worth, *moves]
         formulas = [model.flow, *future, *limits]

@@ -19,7 +19,7 @@ class ArrayEngine(Means):
     name = "array"
 
     def restaged(self, staged: Staged) -> "ArrayEngine":
-        return ArrayEngine(staged, self.approximator)
+        return type(self)(staged, self.approximator)
 
     def choose(self, later: Array, prepared: Prepared, start: Array, concave: bool) -> tuple[Array, Array]:
         def reward(rows: Array, choices: Array) -> Array:

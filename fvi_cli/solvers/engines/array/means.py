@@ -4,18 +4,20 @@ Arrays here have the pairs down the rows and the draws along the columns. One th
 length 1 there, or is a plain number, so that nothing is computed twice.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fvi_cli.approximation import Approximator
+from fvi_cli.approximation.base import Jet
 from fvi_cli.arrays import CACHED, Array, blocks
 from fvi_cli.formulas.derivative import derivative
 from fvi_cli.formulas.evaluate import evaluate, program
 from fvi_cli.formulas.tree import Node
 from fvi_cli.model.continuation import MEAN, NEXT_VALUE
 from fvi_cli.model.variables import is_empty
+from fvi_cli.solvers.engines.base import FormulaEngine
 from fvi_cli.solvers.engines.staging import Prepared, Staged
 
 
@@ -35,6 +37,30 @@ def _either(failed: Any, more: Array) -> Array:
     return more if failed is None else failed | more
 
 
+class NextValue:
+    """The next value for some prepared states, as a search that tries many actions at each needs it."""
+
+    def __init__(self, means: "Means", v: Array, prepared: Prepared) -> None:
+        self._means = means
+        self._v = v
+        self._prepared = prepared
+
+    def mean(self, engine: FormulaEngine, v: Array, rows: Array | slice, actions: Array) -> Array:
+        return engine.mean(v, self._prepared.take(rows), actions)
+
+    def jet(self, rows: Array, values: dict[str, Any], axes: Sequence[int]) -> Jet:
+        """At each draw, with its derivatives along these axes. `values` are the variables of these rows."""
+        landings = self._means.landings(slice(None), values, self._prepared.exogenous[rows])
+        approximator = self._means.approximator
+        if axes:
+            jet = approximator.jet(self._v, landings.coordinates, landings.offset, axes)
+        else:
+            jet = Jet(approximator.interpolate(self._v, landings.coordinates, landings.offset), [], [])
+        if landings.failed is None:
+            return jet
+        return jet._replace(value=np.where(landings.failed, np.nan, jet.value))
+
+
 class Means:
     def __init__(self, staged: Staged, approximator: Approximator) -> None:
         self.staged = staged
@@ -45,17 +71,29 @@ class Means:
         self._moves = program(staged.weight, staged.discount, *staged.moves)
         self._payoff = program(staged.weight, staged.payoff)
 
-    def _values(self, terms: Array, actions: Array) -> dict[str, Any]:
+    @property
+    def draws_at_once(self) -> int:
+        """How many columns the arrays of one pair have."""
+        return len(self.staged.weights)
+
+    def next_value(self, v: Array, prepared: Prepared) -> NextValue:
+        return NextValue(self, v, prepared)
+
+    def variables(self, terms: Array, actions: Array) -> dict[str, Any]:
+        """Of the staged formulas. The actions may be the first few only."""
         values = {name: terms[:, j, None] for j, name in enumerate(self.staged.state_terms)}
-        values |= {action.name: actions[:, j, None] for j, action in enumerate(self.model.actions)}
+        values |= {action.name: column[:, None] for action, column in zip(self.model.actions, actions.T)}
         return values | self._draws
 
     def _chances(self, weight: Any) -> Array:
         return self.continuation.chances(weight, self.staged.weights)
 
+    def chances_at(self, values: dict[str, Any]) -> Array:
+        return self._chances(evaluate(self.staged.weight, values))
+
     def limits(self, level: int, terms: Array, actions: Array) -> tuple[Array, Array]:
         """The limits of one continuous action. Where they leave no room, the lower is above the upper."""
-        found = program(*self.staged.limits[level])(self._values(terms, actions))
+        found = program(*self.staged.limits[level])(self.variables(terms, actions))
         low, high = (np.broadcast_to(limit, (len(actions), 1))[:, 0] for limit in found)
         return np.where(is_empty(low, high), low, np.minimum(low, high)), high
 
@@ -64,7 +102,7 @@ class Means:
         needs_weight = self.continuation.reweights and draws > 1
         means = np.empty(len(actions))
         for rows in blocks(len(actions), draws):
-            values = self._values(prepared.terms[rows], actions[rows])
+            values = self.variables(prepared.terms[rows], actions[rows])
             if needs_weight:
                 weight, payoff = self._payoff(values)
             else:
@@ -73,33 +111,36 @@ class Means:
             means[rows] = self.continuation.expectation(payoff, self._chances(weight))
         return means
 
+    def landings(self, rows: slice, values: dict[str, Any], exogenous: Array) -> _Landings:
+        model = self.model
+        weight, discount, *moves = self._moves(values)
+        failed = None
+        # v is mixed over tomorrow's exogenous state already, so it is today's that indexes it.
+        finite_index = exogenous[:, None] if model.chains else 0
+        for state, move in zip(model.finite, moves):
+            index = state.locate(np.atleast_2d(move))
+            if index.min() < 0:
+                failed = _either(failed, index < 0)
+                index = np.maximum(index, 0)
+            finite_index = finite_index * len(state) + index
+        coordinates = []
+        for coordinate, move in zip(model.continuous, moves[len(model.finite) :]):
+            x = np.atleast_2d(move)
+            low, high = coordinate.reach
+            if not (low <= x.min() and x.max() <= high):
+                if np.isnan(x).any():
+                    failed = _either(failed, np.isnan(x))
+                x = np.fmin(np.fmax(x, low), high)
+            coordinates.append(x)
+        if failed is not None and self.staged.discounts:
+            failed = failed & (discount != 0)
+        offset = finite_index * self.approximator.nodes.count
+        return _Landings(rows, values, weight, discount, offset, coordinates, failed)
+
     def _landings(self, prepared: Prepared, actions: Array, width: int) -> Iterator[_Landings]:
         """In blocks that stay in the cache, if each draw needs about `width` temporaries."""
-        model = self.model
         for rows in blocks(len(actions), self.staged.successors * width, CACHED // 2):
-            values = self._values(prepared.terms[rows], actions[rows])
-            weight, discount, *moves = self._moves(values)
-            failed = None
-            # v is mixed over tomorrow's exogenous state already, so it is today's that indexes it.
-            finite_index = prepared.exogenous[rows, None] if model.chains else 0
-            for state, move in zip(model.finite, moves):
-                index = state.locate(np.atleast_2d(move))
-                if index.min() < 0:
-                    failed = _either(failed, index < 0)
-                    index = np.maximum(index, 0)
-                finite_index = finite_index * len(state) + index
-            coordinates = []
-            for coordinate, move in zip(model.continuous, moves[len(model.finite) :]):
-                x = np.atleast_2d(move)
-                if not (coordinate.low <= x.min() and x.max() <= coordinate.high):
-                    if np.isnan(x).any():
-                        failed = _either(failed, np.isnan(x))
-                    x = np.fmin(np.fmax(x, coordinate.low), coordinate.high)
-                coordinates.append(x)
-            if failed is not None and self.staged.discounts:
-                failed = failed & (discount != 0)
-            offset = finite_index * self.approximator.nodes.count
-            yield _Landings(rows, values, weight, discount, offset, coordinates, failed)
+            yield self.landings(rows, self.variables(prepared.terms[rows], actions[rows]), prepared.exogenous[rows])
 
     def _next_values(self, v: Array, landings: _Landings) -> dict[str, Any]:
         """The landings' variables, with v at each draw's next state among them."""
@@ -114,7 +155,8 @@ class Means:
         return np.ravel(evaluate(formula, values | {MEAN.name: np.reshape(means, (-1, 1))}))
 
     def mean(self, v: Array, prepared: Prepared, actions: Array) -> Array:
-        width = 1 if self.approximator.multilinear else max(1, self.approximator.width // 4)
+        makes_its_own_blocks = self.approximator.multilinear or self.approximator.can_extend
+        width = 1 if makes_its_own_blocks else max(1, self.approximator.width // 4)
         means = np.empty(len(actions))
         for landings in self._landings(prepared, actions, width):
             values = self._next_values(v, landings)

@@ -198,8 +198,8 @@ class Writer:
 
     def _moved_into_range(self, state: Continuous, x: Local) -> Local:
         """A NaN goes to the lower edge, so that it indexes nothing out of bounds."""
-        raised = self._body.let("{0} if {0} > {1} else {1}", x, self._constant(state.low))
-        return self._body.let("{0} if {0} < {1} else {1}", raised, self._constant(state.high))
+        raised = self._body.let("{0} if {0} > {1} else {1}", x, self._constant(state.reach.low))
+        return self._body.let("{0} if {0} < {1} else {1}", raised, self._constant(state.reach.high))
 
     def _locate(self, axis: Axis, x: Local) -> tuple[Local, Local]:
         """As `Axis.locate`."""
