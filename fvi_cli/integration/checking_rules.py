@@ -1,6 +1,7 @@
 """Rules that check the solver's: a finer one, and rivals whose disagreement with it shows its own error."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,6 +50,10 @@ def _gaussian_nodes(model: Model, used: Integration, rough: bool) -> int | None:
     largest = max(_LARGEST_CHECK, 8 * used.size(model))
     if has_exact_product(model) or (nodes <= limits.GAUSS_NODES and Integration(nodes=nodes).size(model) <= largest):
         return nodes
+    # With many shocks, one more node for each still beats any sample at a smooth integrand.
+    one_more = replace(used, nodes=used.nodes + 1)
+    if used.method == "quadrature" and used.is_default and not rough and one_more.size(model) <= largest:
+        return one_more.nodes
     return None
 
 

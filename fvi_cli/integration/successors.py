@@ -37,7 +37,7 @@ def moved(model: Model, values: Mapping[str, Any]) -> list[Array]:
         columns.append(finite.values[finite.nearest(target)])
     for continuous in model.continuous:
         target = evaluate(model.transition[continuous.name], values)
-        columns.append(np.clip(target, continuous.low, continuous.high))
+        columns.append(np.clip(target, *continuous.reach))
     return columns
 
 

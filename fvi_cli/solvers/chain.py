@@ -50,12 +50,22 @@ class Rows(NamedTuple):
         return lambda v: np.add.reduceat(self.data * v.take(self.indices), self.indptr[:-1])
 
 
+class Fit(NamedTuple):
+    """Of a smooth approximator: its `coefficients` for one set of values, or for several that are laid end to end.
+
+    Polynomials also have the matrix that takes coefficients back to values `at_nodes`.
+    """
+
+    coefficients: Callable[[Array], Array]
+    at_nodes: Callable[[], Array] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Chain:
     """T_pi v = rewards + discount * P v, where P v = mean(mix(exogenous, v)).
 
     `rows` gives `mean` as a matrix, if that fits in memory. With `averages`, its rows are nonnegative. They sum to 1
-    too, unless a discount that varies is part of them.
+    too, unless a discount that varies is part of them. With a `fit`, both take coefficients in place of v.
     """
 
     rewards: Array
@@ -67,6 +77,7 @@ class Chain:
     averages: bool = True
     sums_to_one: bool = True
     may_be_singular: bool = False  # I - discount * P, though the weights are nonnegative
+    fit: Fit | None = None
 
     @property
     def passes_constants(self) -> bool:
@@ -75,6 +86,8 @@ class Chain:
 
     def apply(self, v: Array) -> Array:
         """P v."""
+        if self.fit:
+            v = self.fit.coefficients(v)
         return self.mean(mix(self.exogenous, v))
 
     def step(self, v: Array) -> Array:

@@ -16,6 +16,8 @@ from fvi_cli.clock import library
 from fvi_cli.solvers.chain import Chain, Rows
 
 _LARGEST_DENSE = 3000  # states
+_LARGEST_DENSE_SPLINE = 450  # With more, a Krylov method is faster.
+_LARGEST_WITH_DENSE_ROWS = 6000
 _SMALLEST_BANDED = 300  # states; below that, a dense solve is as fast
 _LARGEST_BAND = 40_000_000  # entries
 _LARGEST_ANY_SPARSE = 20_000  # states. With more, the factors fill in unless the rows are short:
@@ -36,8 +38,11 @@ def direct_ways(chain: Chain) -> list[Way]:
     """The direct solvers that fit this chain, each with about how long it would take."""
     if chain.rows is None:
         return []
-    rows = chain.rows()
     count = len(chain.rewards)
+    if chain.fit:
+        most = _LARGEST_WITH_DENSE_ROWS if chain.fit.at_nodes else _LARGEST_DENSE_SPLINE
+        return [Way("dense", 0.0, partial(dense, chain, chain.rows()))] if count <= most else []
+    rows = chain.rows()
     ways = []
     if count <= _LARGEST_DENSE:
         seconds = timings.DENSE_SOLVE_CUBED * count**3 + timings.DENSE_SOLVE_SQUARED * count**2
@@ -71,10 +76,18 @@ def dense(chain: Chain, rows: Rows) -> Array | None:
     moves: Array = np.bincount(cells, rows.data, count * count)
     if len(chain.exogenous) > 1:
         moves = chain.exogenous.T @ moves.reshape(count, len(chain.exogenous), -1)
+    system = moves.reshape(count, count)
+    # For polynomials the unknowns are the coefficients, which spares a product of two large matrices.
+    at_nodes = chain.fit.at_nodes() if chain.fit and chain.fit.at_nodes else None
+    if chain.fit and at_nodes is None:
+        system = system @ chain.fit.coefficients(np.eye(count).ravel()).reshape(count, count).T
+    system *= -chain.discount
+    system += np.eye(count) if at_nodes is None else at_nodes
     try:
-        return _if_finite(np.linalg.solve(np.eye(count) - chain.discount * moves.reshape(count, count), chain.rewards))
+        solved = np.linalg.solve(system, chain.rewards)
     except np.linalg.LinAlgError:
         return None
+    return _if_finite(solved if at_nodes is None else at_nodes @ solved)
 
 
 def banded(chain: Chain, rows: Rows, below: int, above: int) -> Array | None:
@@ -93,7 +106,7 @@ def banded(chain: Chain, rows: Rows, below: int, above: int) -> Array | None:
 
 def sparse_lu(chain: Chain) -> Array | None:
     """None if the factorisation would be too dear, or the matrix might be singular."""
-    if chain.rows is None or not chain.averages or chain.may_be_singular:
+    if chain.rows is None or not chain.averages or chain.may_be_singular or chain.fit:
         return None
     rows = chain.rows()
     count = len(chain.rewards)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fvi_cli.approximation import APPROXIMATORS, Approximator, Nodes
+from fvi_cli.approximation.cubic import ExtendedLinear
 from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import Array
 from fvi_cli.formulas.tree import Node
@@ -30,6 +31,17 @@ class Approximation:
     options: Mapping[str, Any] = field(default_factory=dict)
     places_nodes: bool = False  # The config left that to us. Such nodes are graded towards any pole.
     poles: tuple[Pole, ...] = ()  # whose shape the linear approximator follows
+    extends: bool = False  # Some state has `outside: extend`.
+    fallback: "Approximation | None" = None  # The config left the choice to us, and this is next if a check fails.
+
+    @property
+    def is_smooth(self) -> bool:
+        return not self.self_approximating and self.scheme.is_smooth
+
+    @property
+    def ignores_edges(self) -> bool:
+        """Whether the value is extended beyond edges at which the model clips, since paths hardly reach them."""
+        return bool(self.options.get("extended"))
 
     @property
     def self_approximating(self) -> bool:
@@ -43,6 +55,8 @@ class Approximation:
     def build(self) -> Approximator:
         if self.poles:
             return BesidePoles(self.nodes, self.poles)
+        if self.extends and self.scheme.multilinear:
+            return ExtendedLinear(self.nodes)
         return self.scheme(self.nodes, **self.options)
 
     def on(self, nodes: Nodes) -> "Approximation":

@@ -24,12 +24,15 @@ class PolicyTable:
     `unbroken`, where they jump or a condition on them changes: half of an (s, S) order is worse than all or none.
 
     Under taste shocks the probabilities are interpolated too, in a cell where the same choices have any.
+
+    With a `smooth` approximator, that interpolates the continuous actions, unless there is any such break.
     """
 
     model: Model
     nodes: Nodes
     actions: Array
     unbroken: bool = False
+    smooth: Approximator | None = None
 
     @cached_property
     def states(self) -> Array:
@@ -52,6 +55,8 @@ class PolicyTable:
         if not controls.size:
             return np.zeros(len(self.actions), bool)
         extent = np.ptp(np.nan_to_num(controls), axis=0)
+        if self.smooth is not None:  # An action that is all but constant has only noise to show.
+            extent = np.maximum(extent, _JUMP_SHARE * np.abs(np.nan_to_num(controls)).max(axis=0))
         grid = controls.reshape(self.model.finite_state_count, *self.nodes.shape, -1)
         marked = np.zeros(grid.shape[:-1], bool)
         for axis in range(1, len(self.nodes.axes) + 1):
@@ -81,7 +86,9 @@ class PolicyTable:
     def _stencil(self, states: Array) -> tuple[Array, Array]:
         if not self.model.continuous:
             return self.model.finite_index(states)[:, None], np.ones((len(states), 1))
-        index, weight = self._lookup.stencil(list(self.model.coordinates(states).T))
+        low, high = np.array([state.range for state in self.model.continuous]).T
+        points = np.clip(self.model.coordinates(states), low, high)  # Paths may leave a range that extends.
+        index, weight = self._lookup.stencil(list(points.T))
         return index + self.model.finite_index(states)[:, None] * self.nodes.count, weight
 
     def _may_blend(self, index: Array) -> Array:
@@ -131,11 +138,36 @@ class PolicyTable:
         """[state, corner of its cell, row of actions]: what is interpolated there, and then moved within its limits."""
         return self._corners(*self._stencil(states), attempt)
 
+    @cached_property
+    def _is_smooth_throughout(self) -> bool:
+        """Whether each finite state has one regime at all its nodes, and no action jumps."""
+        model = self.model
+        if model.taste_scale or np.isnan(self.actions).any():
+            return False
+        regimes = self._regimes.reshape(model.finite_state_count, self.nodes.count, -1)
+        return bool((regimes == regimes[:, :1]).all()) and not (self.nodes.is_grid and self._beside_jump.any())
+
+    @cached_property
+    def _coefficients(self) -> list[Array]:
+        assert self.smooth is not None
+        return [self.smooth.coefficients(column) for column in self.actions.T[len(self.model.choices) :]]
+
+    def _smoothly(self, states: Array) -> Array:
+        assert self.smooth is not None
+        offset = self.model.finite_index(states) * self.nodes.count
+        found = self.actions[offset]
+        columns = list(self.model.coordinates(states).T)
+        for j, coefficients in enumerate(self._coefficients, len(self.model.choices)):
+            found[:, j] = self.smooth.interpolate(coefficients, columns, offset)
+        return found
+
     def __call__(self, states: Array, attempt: int = 0) -> Array:
         """The actions, within their limits. They may still break `feasible`, which `Operator.act` mends."""
         model = self.model
         if not model.continuous:
             return self.actions[model.finite_index(states)]
+        if self.smooth is not None and not attempt and self._is_smooth_throughout:
+            return model.confine(states, self._smoothly(states))
         found = np.empty((len(states), self.actions.shape[1]))
         for rows in blocks(len(states), self._lookup.width):
             index, weight = self._stencil(states[rows])

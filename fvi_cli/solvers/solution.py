@@ -121,11 +121,25 @@ class Solution:
     def table_with(self, remaining: int) -> PolicyTable:
         """The solver's actions at its own nodes."""
         model = self.model.in_period(self.period_with(remaining))
-        return PolicyTable(model, self.operator.nodes, self.actions_with(remaining), unbroken=self.has_smooth_policy)
+        operator = self.operator
+        smooth = operator.approximator if operator.is_smooth or model.extends else None
+        return PolicyTable(model, operator.nodes, self.actions_with(remaining), self.has_smooth_policy, smooth)
 
     def act(self, table: PolicyTable, remaining: int, states: Array) -> Array:
         """The actions that the policy takes at any states, given that period's table."""
         return self.operator_with(remaining).act(table, self.continuation(remaining), states)
+
+    def best_actions(self, table: PolicyTable, remaining: int, states: Array, globally: bool = True) -> Array:
+        """The greedy actions, from a search at these very states, unless the table's are better."""
+        later = self.continuation(remaining)
+        if self.has_smooth_policy:
+            return self.act(table, remaining, states)
+        if self.model.is_finite or later is None:
+            return table(states)
+        operator = self.operator_with(remaining)
+        if globally:
+            return operator.greedy(later, states, near=table(states))[1]
+        return operator.polish(later, states, table(states))[1]
 
     def value_at(self, states: Array, remaining: int | None = None) -> Array:
         """The computed value at any states; by default, the first period's."""

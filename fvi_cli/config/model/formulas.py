@@ -148,9 +148,6 @@ class _Reader:
             highs = self._limit(name, section.max, size, key=f"model.actions.{name}.max")
             for scalar, low, high in zip(coordinates(name, size), lows, highs):
                 controls.append(Control(scalar, low, high))
-        if len(controls) > limits.CONTINUOUS_ACTIONS:
-            cause = f"there are {len(controls)} continuous actions; the limit is {limits.CONTINUOUS_ACTIONS}"
-            self.scope.faults.append(Fault(cause, "solve for some of them by hand, as definitions", "model.actions"))
         return tuple(controls)
 
     def _limit(self, action: str, text: Text, size: int | None, key: str) -> tuple[Node, ...]:

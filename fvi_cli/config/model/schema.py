@@ -39,7 +39,7 @@ Family = Annotated[
     Word(*FAMILIES, "poisson", "binomial", "geometric", "discrete", gaussian="normal"),
     BeforeValidator(_not_gumbel),
 ]
-Outside = Annotated[str, Word("clip", "forbid")]
+Outside = Annotated[str, Word("clip", "forbid", "extend")]
 Process = Annotated[str, Word("ar1", **{"ar(1)": "ar1"})]
 Chain = Annotated[str, Word("rouwenhorst", "tauchen")]
 Objective = Annotated[
@@ -65,7 +65,7 @@ class State(Variable):
         default=None, description="Row i: the probabilities of moving from value i."
     )
     outside: Outside | None = Field(
-        default=None, description="Move a next state to the edge of the range, or forbid the actions that leave it."
+        default=None, description="Move a next state to the edge, forbid the actions that leave, or extend the value."
     )
     process: Process | None = None
     rho: Formula | None = None

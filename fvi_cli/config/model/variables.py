@@ -68,7 +68,11 @@ def _continuous_state(scope: Scope, name: str, section: State, key: str) -> list
         narrowest = _NARROWEST_RANGE * max(abs(low), abs(high))
         if not narrowest < high - low < _WIDEST_RANGE:
             raise InputError(f"the range {low:g} to {high:g} is empty or unusable", "make max larger than min")
-        states.append(Continuous(scalar, low, high, forbids_outside=section.outside == "forbid"))
+        states.append(
+            Continuous(
+                scalar, low, high, forbids_outside=section.outside == "forbid", extends=section.outside == "extend"
+            )
+        )
     return states
 
 

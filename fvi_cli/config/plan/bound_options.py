@@ -24,6 +24,8 @@ def bound_options(section: BoundsSection, model: Model, plan: Plan, scope: Scope
     def refuse(key: str, fix: str) -> None:
         scope.faults.append(Fault(f"{given.get(key)} is out of range", fix, f"bounds.{key}"))
 
+    if given.get("skip") and plan.accuracy:
+        scope.faults.append(Fault("an accuracy is judged by the bounds", "remove it, or --no-bounds", "accuracy"))
     if plan.horizon and stages >= plan.horizon:
         refuse("stages", "use fewer stages than the horizon has periods")
     if lag > max(stages, 1):

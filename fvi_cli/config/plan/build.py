@@ -12,6 +12,7 @@ from fvi_cli.config.plan.schema import Config
 from fvi_cli.config.plan.settings import choose_settings
 from fvi_cli.errors import InputError
 from fvi_cli.model.model import Model
+from fvi_cli.solvers.operators.build import searches_jointly
 from fvi_cli.solvers.plan import AVERAGE, DISCOUNTED, SELF, TOTAL, Plan
 from fvi_cli.solvers.solve import choose_driver
 
@@ -87,6 +88,15 @@ class _Planner:
         elif self.config.integration.nodes:
             self.scope.warnings.append("integration.nodes has no effect: finite shocks are summed exactly")
 
+    def check_search(self) -> None:
+        model = self.model
+        count = len(model.controls)
+        if count <= limits.NESTED_ACTIONS or searches_jointly(model, self.plan):
+            return
+        cause = f"there are {count} continuous actions; the limit is {limits.NESTED_ACTIONS} without derivatives"
+        fix = "use cubic or sparse, with probabilities and finite states that do not depend on these actions"
+        raise InputError(cause, fix, "model.actions")
+
     def check_horizon(self) -> None:
         can_extrapolate = self.model.is_finite and self.plan.integration.is_exact(self.model)
         if (self.plan.horizon or 0) <= limits.STAGES:
@@ -111,6 +121,7 @@ def build_plan(model: Model, config: Config, scope: Scope) -> tuple[Plan, dict[s
         planner.check_finite_variables()
         planner.add_approximation()
         planner.add_integration()
+        planner.check_search()
         planner.check_horizon()
     with scope.at("solver"):
         planner.add_settings()

@@ -21,6 +21,10 @@ _SMOOTH_NODES = {0: 10, 1: 10, 2: 7, 3: 5}
 _KINKED_NODES = _SMOOTH_NODES | {1: 40}
 _STEPPED_NODES = _SMOOTH_NODES | {1: 200, 2: 30}
 _NODES_OF_MANY = 3
+_NODES_FOR_SMOOTH_VALUES = {1: 7, 2: 5, 3: 4}
+_MOST_SMOOTH_DRAWS = 7000
+_MOST_PIECEWISE_DRAWS = 1200
+_FEWEST_PIECEWISE_NODES = 60
 _PIECEWISE_NODES = {1: 200, 2: 30}
 
 # With more continuous shocks than this, or more combinations of finite ones, the default is Sobol's points.
@@ -74,13 +78,29 @@ def _default_nodes(model: Model, method: str) -> int:
     if method in SAMPLED:
         return _DRAWS
     if method == "piecewise":
-        return _PIECEWISE_NODES.get(len(continuous_shocks(model)), _SMOOTH_NODES[0])
+        nodes = _PIECEWISE_NODES.get(len(continuous_shocks(model)), _SMOOTH_NODES[0])
+        # Each outcome of the finite shocks has its kink in another place, so their errors partly cancel.
+        affordable = _MOST_PIECEWISE_DRAWS // Integration(nodes=1).size(model)
+        return min(nodes, max(affordable, _FEWEST_PIECEWISE_NODES))
     by_count = _SMOOTH_NODES
     if is_stepped(model):
         by_count = _STEPPED_NODES
     elif is_kinked(model):
         by_count = _KINKED_NODES
     return by_count.get(len(continuous_shocks(model)), _NODES_OF_MANY)
+
+
+def _smooth_nodes(model: Model) -> int | None:
+    """Gaussian nodes for each shock, if the formulas are smooth in them. A few then integrate a smooth value well."""
+    if not continuous_shocks(model) or is_stepped(model) or has_kinked_formula(model):
+        return None
+    most = _NODES_FOR_SMOOTH_VALUES.get(len(continuous_shocks(model)), _NODES_OF_MANY)
+    if is_kinked(model):  # by a finite choice
+        if len(continuous_shocks(model)) == 1:
+            return None
+        most += 2
+    affordable = [nodes for nodes in range(2, most + 1) if Integration(nodes=nodes).size(model) <= _MOST_SMOOTH_DRAWS]
+    return max(affordable, default=None)
 
 
 def _check_draws(model: Model, integration: Integration) -> None:
@@ -98,6 +118,9 @@ def _check_draws(model: Model, integration: Integration) -> None:
 def choose_integration(model: Model, config: Config, approximation: Approximation) -> Integration:
     if approximation.self_approximating:
         return _points(model, config)
+    smooth_nodes = _smooth_nodes(model) if approximation.is_smooth else None
+    if smooth_nodes and not config.integration.nodes and config.integration.method in (None, "quadrature"):
+        return Integration("quadrature", smooth_nodes, config.seed, is_default=config.integration.method is None)
     method = config.integration.method or _default_method(model, config)
     if method == "cells":
         _check_cells(config, approximation)

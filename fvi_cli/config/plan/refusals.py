@@ -24,7 +24,7 @@ def amount(count: float) -> str:
     return f"about 1e{math.log10(count):.0f}"
 
 
-def _bytes_per_node(model: Model, horizon: int | None) -> int:
+def bytes_per_node(model: Model, horizon: int | None) -> int:
     # Copies of the states and of the policy, and the iteration's own vectors.
     width = len(model.actions)
     if model.taste_scale:  # Each choice has its probability and its continuous actions, and a row of its own in a step.
@@ -41,7 +41,7 @@ def check_size(model: Model, nodes: float, horizon: int | None, key: str) -> Non
     fix = "lower the nodes" if model.continuous else "give the states fewer values"
     if states > limits.NODES:
         raise InputError(f"that makes {amount(states)} nodes in all; the limit is {limits.NODES:,}", fix, key)
-    needed = states * _bytes_per_node(model, horizon)
+    needed = states * bytes_per_node(model, horizon)
     if model.table is None and needed > machine.memory():
         cause = (
             f"{states:,.0f} nodes need about {needed / 1e9:,.1f} GB; the limit here is {machine.memory() / 1e9:.1f} GB"

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from fvi_cli import limits
 from fvi_cli.approximation import APPROXIMATORS
+from fvi_cli.approximation.sparse import MOST_LEVELS
 from fvi_cli.config.model.schema import MARKS_OF_A_MODEL, ModelSchema
 from fvi_cli.config.reading import json_schemas
 from fvi_cli.config.reading.fields import (
@@ -83,6 +84,9 @@ class ApproximatorSection(Section):
     bandwidth: Positive | None = Field(default=None, description="As a share of each range.")
     shape: Shape | None = None
     degree: Annotated[int, Bounded(to_count, 1, 50)] | None = None
+    level: Annotated[int, Bounded(to_count, 1, MOST_LEVELS)] | None = Field(
+        default=None, description="Of the sparse grid."
+    )
     normalize: Flag | None = None
 
 
@@ -124,6 +128,7 @@ class BoundsSection(Section):
     replications: Annotated[int, Bounded(to_count, 2, 10_000)] | None = None
     confidence: Annotated[float, Bounded(to_number, 0, 1, strict=True)] | None = None
     constants: Constants | None = None
+    skip: Flag | None = Field(default=None, description="The answer alone, as with --no-bounds.")
     effort: Annotated[float, Bounded(to_number, 0, 1e6)] | None = Field(
         default=None, description="Multiplies the work that a proof may take; 0 leaves only an estimate."
     )

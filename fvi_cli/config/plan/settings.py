@@ -21,7 +21,7 @@ def _leaves_the_solver_to_us(config: Config) -> bool:
     return config.solver.method == "auto" and config.solver.given().keys() <= _NEUTRAL_KEYS
 
 
-def _uses_post_decision(model: Model, config: Config) -> bool:
+def uses_post_decision(model: Model, config: Config) -> bool:
     """By default, unless the config names a method of any kind. Then it is to get the papers' own operator."""
     if config.solver.post_decision is not None:
         return config.solver.post_decision
@@ -87,6 +87,6 @@ def choose_settings(model: Model, config: Config, scope: Scope, plan: Plan) -> S
         initial=_initial(model, solver.initial, scope),
         engine=solver.engine,
         scan=solver.scan,
-        post_decision=_uses_post_decision(model, config),
+        post_decision=uses_post_decision(model, config),
         sampling_constant=constant,
     )

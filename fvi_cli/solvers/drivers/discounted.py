@@ -13,7 +13,7 @@ import numpy as np
 from fvi_cli import progress
 from fvi_cli.approximation.poles import BesidePoles
 from fvi_cli.arrays import EPS, Array, norm
-from fvi_cli.errors import InputError
+from fvi_cli.errors import InputError, SolveError
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.solvers.chain import Chain
 from fvi_cli.solvers.drivers import newton
@@ -34,6 +34,7 @@ _FIRST_SLACK = 1e-7  # the values, in the first step from a coarser solution.
 _CAP_PERIODS = 50  # times 1 / (1 - beta): value iteration gains a factor of e^50 in so many steps
 _LEAST_CAP = 1000
 _GREATEST_CAP = 10_000_000
+_SMOOTH_CAP = 40  # If Newton's method has not converged by then, it is going round in circles.
 _REPRESENTABLE = 16  # A tolerance below this many roundings of the values asks for digits that they do not have.
 
 
@@ -67,8 +68,11 @@ class _Iteration:
         self.rule = stopping_rule(operator, settings)
         self.floor = RoundingFloor()
         self.step_sizes: list[float] = []
+        self._first_size = math.inf
         periods = operator.recursion.effective_periods()
         default_cap = int(min(max(_LEAST_CAP, _CAP_PERIODS * periods), _GREATEST_CAP))
+        if operator.is_smooth and self.evaluator and settings.method != "modified_policy_iteration":
+            default_cap = _SMOOTH_CAP
         self.cap = settings.iterations or settings.max_iterations or default_cap
 
     @property
@@ -86,6 +90,7 @@ class _Iteration:
             converged = last.final and last.step.globally
             if converged or count == self.cap:
                 break
+            self._refuse_divergence(last, v)
             margin = self.rule.hopeless_margin(last.change)
             if margin is not None and self.operator.exact:
                 self.operator.discard(last.step, margin)
@@ -93,6 +98,16 @@ class _Iteration:
             policy = last.step.policy
             v = self._next_values(last)
         return self._solution(last, converged)
+
+    def _refuse_divergence(self, last: _Pass, v: Array) -> None:
+        """A smooth fit's steps may grow for a while, but one far larger than the first values never comes back."""
+        operator = self.operator
+        if len(self.step_sizes) == 1:
+            self._first_size = max(norm(v[np.isfinite(v)]), self.step_sizes[0] * operator.recursion.effective_periods())
+        if operator.is_smooth and not operator.averages and last.change.range.size > self._first_size:
+            cause = f"the iteration diverges: step {len(self.step_sizes)} moved a value by {last.change.range.size:.3g}"
+            if last.change.same_live_nodes and operator.model.continuation.is_additive:
+                raise SolveError(f"{cause}\n  Fix: this approximator can expand errors, so use linear")
 
     def _follow_scale(self, v: Array) -> None:
         if v.any():

@@ -48,6 +48,8 @@ def _why_not(model: Model, plan: Plan) -> str | None:
         return formulas
     if plan.approximation.method != "linear" or plan.integration.method == "cells":
         return "it needs the linear approximator"
+    if model.extends:
+        return "it needs next states that stay in the range, and not 'outside: extend'"
     if poles(model) and not plan.approximation.places_nodes:
         return "the value is minus infinity at an edge, which needs approximator.spacing: auto"
     if not plan.horizon and model.recursion.modulus >= 1:

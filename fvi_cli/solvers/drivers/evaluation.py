@@ -88,6 +88,9 @@ class Evaluator:
         """The policy's value, with a residual of about `enough`. `finest` is the least residual that matters at all."""
         target = finest if self._method == "policy_iteration" else enough
         target = max(target, 4 * EPS * norm(guess))
+        if chain.fit and self._method != "modified_policy_iteration":  # Sweeps need not converge.
+            solved = self._directly(chain, math.inf)
+            return self._by_krylov(chain, guess, target) if solved is None else solved
         if self._method == "modified_policy_iteration" or (self._method == "auto" and not chain.averages):
             return sweep(chain, guess, target, MODIFIED_SWEEPS).values
 
@@ -137,7 +140,9 @@ class Evaluator:
                 v = better
             # It has failed if it neither came near the target nor gained three digits.
             self._krylov_fails = not after < max(100 * target, 1e-3 * before)
-        if not self._krylov_fails:
+        if chain.fit and not self._krylov_fails:
+            return v
+        if not self._krylov_fails or (chain.fit and not chain.averages):
             return sweep(chain, v, target, _PROBE_SWEEPS).values
         solved = linear_systems.sparse_lu(chain)
         if solved is None:

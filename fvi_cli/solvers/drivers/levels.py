@@ -16,7 +16,6 @@ from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.build import build_operator, random_operator
 from fvi_cli.solvers.operators.fitted import FittedOperator
 from fvi_cli.solvers.plan import Plan
-from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
 # `solver.method: multigrid` divides the nodes by 4 at each level, as Rust does. `auto` is faster with larger strides.
@@ -49,6 +48,8 @@ def _coarser(level: GridLevel, forced: bool) -> GridLevel | None:
     """The next level down, if there is one that is worth solving."""
     operator = level.operator
     plan = level.plan.with_settings(engine=like(operator.engine), max_iterations=None)
+    if operator.is_smooth and not forced:
+        return None if operator.averages else _safer_start(operator, plan)
     if not (forced or operator.averages):
         return None
     if operator.self_approximating:
@@ -58,6 +59,17 @@ def _coarser(level: GridLevel, forced: bool) -> GridLevel | None:
     if operator.model.is_finite:
         return _with_fewer_values(operator, plan)
     return _with_fewer_nodes(operator, plan, forced)
+
+
+def _safer_start(operator: Operator, plan: Plan) -> GridLevel | None:
+    approximation = plan.approximation
+    safer = approximation.scheme.for_a_start(approximation.nodes)
+    if safer is None:
+        return None
+    nodes, options = safer
+    approximation = approximation.on(nodes)
+    plan = replace(plan, approximation=replace(approximation, options={**approximation.options, **options}))
+    return GridLevel(build_operator(operator.stated or operator.model, plan, operator.rule), plan)
 
 
 def _with_fewer_points(model: Model, plan: Plan, forced: bool) -> GridLevel | None:
@@ -118,7 +130,7 @@ def _interpolated(coarse: Solution, operator: Operator) -> tuple[Array, Array]:
         (choice,) = model.choices
         actions = choice.values[choice.nearest(_along_the_finite_state(coarse, model, coarse.actions))]
         return _along_the_finite_state(coarse, model, coarse.values), actions[:, None]
-    table = PolicyTable(model, coarse.operator.nodes, coarse.actions, unbroken=True)
+    table = replace(coarse.table_with(1), unbroken=True)
     return coarse.operator.value_at(coarse.values, operator.states), table(operator.states)
 
 
@@ -137,7 +149,7 @@ def carry(coarse: Solution, level: GridLevel) -> Start:
     if operator.model.taste_scale:  # A choice that was feasible at the nearest old node may not be so here.
         return Start(v)
     policy = operator.encode_interpolated(actions)
-    if not operator.model.continuation.is_linear:
+    if not operator.model.continuation.is_linear or operator.is_smooth:
         return Start(v, policy)
     with np.errstate(all="ignore"):
         chain = operator.chain(policy)

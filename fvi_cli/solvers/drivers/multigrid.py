@@ -4,6 +4,7 @@ For Rust's operator this is his random multigrid (4.5), with fresh points at eac
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +12,14 @@ import numpy as np
 from fvi_cli.arrays import Array, norm, span
 from fvi_cli.errors import Fault, InputError, SolveError
 from fvi_cli.model.model import Model
+from fvi_cli.solvers.chain import Chain
+from fvi_cli.solvers.drivers import newton
 from fvi_cli.solvers.drivers.base import Driver, first_guess
 from fvi_cli.solvers.drivers.discounted import iterate
+from fvi_cli.solvers.drivers.evaluation import Evaluator
 from fvi_cli.solvers.drivers.levels import GridLevel, Start, carry, levels_for
 from fvi_cli.solvers.failures import check_initial
+from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.build import build_operator
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Level, Solution
@@ -23,6 +28,7 @@ from fvi_cli.solvers.solution import Level, Solution
 _GRID_SHARE = 1e-3  # the number of nodes,
 _SAMPLE_SHARE = 0.1  # or the root of the number of points.
 _COARSE_STEPS = 50
+_ROUGH_RESIDUAL = 1e-6  # of a first policy's value
 
 
 class Discounted(Driver):
@@ -45,17 +51,48 @@ class Discounted(Driver):
         return None
 
     def solve(self, model: Model, plan: Plan, previous: Solution | None) -> Solution:
-        finest = GridLevel(build_operator(model, plan), plan)
-        if previous:
-            return multigrid([finest], previous)
-        return multigrid(levels_for(finest))
+        approximation = plan.approximation
+        steadier = approximation.scheme.steadier if approximation.is_smooth else {}
+        if steadier.keys() <= approximation.options.keys() or plan.settings.max_iterations:
+            return _solve(model, plan, previous)
+        with suppress(SolveError):
+            solution = _solve(model, plan, previous)
+            if solution.status != "not_converged":
+                return solution
+        options = {**approximation.options, **steadier}
+        return _solve(model, replace(plan, approximation=replace(approximation, options=options)), previous)
+
+
+def _solve(model: Model, plan: Plan, previous: Solution | None) -> Solution:
+    finest = GridLevel(build_operator(model, plan), plan)
+    if previous:
+        return multigrid([finest], previous)
+    return multigrid(levels_for(finest))
+
+
+def _from_a_first_policy(operator: Operator, plan: Plan) -> Start | None:
+    policy = None if plan.settings.wants_plain_iterate else operator.first_policy()
+    if policy is None:
+        return None
+    guess = first_guess(operator)
+    evaluator = Evaluator("auto")
+
+    def value_of(chain: Chain, v: Array, enough: float) -> Array:
+        return evaluator.evaluate(chain, v, enough, enough)
+
+    with np.errstate(all="ignore"):
+        if operator.model.continuation.is_additive:  # With aversion to risk, staying put may be infinitely bad.
+            return Start(value_of(operator.chain(policy), guess, 0.0), policy)
+        return Start(
+            newton.policy_value(operator, policy, guess, _ROUGH_RESIDUAL * (norm(guess) or 1.0), value_of), policy
+        )
 
 
 def _first_start(level: GridLevel) -> Start:
     operator = level.operator
     initial = level.plan.settings.initial
     if initial is None:
-        return Start(first_guess(operator))
+        return _from_a_first_policy(operator, level.plan) or Start(first_guess(operator))
     check_initial(operator.model, initial, operator.states)
     return Start(np.array(operator.model.at(initial, operator.states), float))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from fvi_cli.arrays import Array, norm
 from fvi_cli.errors import SolveError
-from fvi_cli.solvers.chain import Chain, Rows
+from fvi_cli.solvers.chain import Chain, Fit, Rows
 from fvi_cli.solvers.drivers.base import first_guess
 from fvi_cli.solvers.operators.base import Operator
 
@@ -33,6 +33,13 @@ def _in_logarithms(chain: Chain, v: Array, stepped: Array, is_positive: Array) -
     columns = np.where(is_positive, v, 0.0)
     scales = np.where(is_positive, 1 / stepped, 0.0)
 
+    fit = chain.fit
+    scaled_fit = None
+    if fit:  # The values are scaled before they are fitted.
+        by_node = columns
+        scaled_fit = Fit(lambda x: fit.coefficients((by_node * x.reshape(-1, len(v))).ravel()))
+        columns = np.ones(len(v))
+
     def rows() -> Rows:
         assert chain.rows is not None
         own = chain.rows()
@@ -44,6 +51,7 @@ def _in_logarithms(chain: Chain, v: Array, stepped: Array, is_positive: Array) -
         mean=lambda x: scales * chain.mean(columns * x),
         rows=rows if chain.rows else None,
         sums_to_one=False,
+        fit=scaled_fit,
     )
 
 

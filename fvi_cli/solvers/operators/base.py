@@ -70,6 +70,10 @@ class Operator:
             return Nodes()
         return self.approximator.nodes
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.approximator is not None and self.approximator.is_smooth
+
     @in_all_periods
     def states(self) -> Array:
         """All nodes, one a row."""
@@ -121,6 +125,10 @@ class Operator:
     def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
         """T v to within `slack`. A tie keeps the action of `policy`, which also starts any search."""
         raise NotImplementedError
+
+    def first_policy(self) -> Array | None:
+        """One whose value is a safer start than 0, which would make the first step consume everything at once."""
+        return None
 
     def chain(self, policy: Array) -> Chain:
         raise NotImplementedError

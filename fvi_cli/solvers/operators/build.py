@@ -1,15 +1,19 @@
 """Choosing and building the operator for a model and a plan."""
 
 import math
+from functools import lru_cache
 
 from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import Array
 from fvi_cli.integration.cells import cell_probabilities
 from fvi_cli.integration.independent import independent_parts
+from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.rules import Integration
 from fvi_cli.integration.sampling import Seed, unit_points
 from fvi_cli.model.model import Model
+from fvi_cli.solvers.engines.newton import search as newton
+from fvi_cli.solvers.engines.staging import Staged
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.densities import edge_shares, place_points
 from fvi_cli.solvers.operators.fitted import FittedOperator
@@ -95,6 +99,16 @@ def _by_formulas(model: Model, rule: Rule, engine: str, steps: float, exact: boo
     return operator
 
 
+@lru_cache(maxsize=4)  # What is derived from a model is kept by its identity.
+def extended(model: Model) -> Model:
+    return model.with_extension(True)
+
+
+def searches_jointly(model: Model, plan: Plan) -> bool:
+    """Whether the continuous actions will be found together, by Newton's method."""
+    return newton.applies(Staged(model, quadrature(model.shocks, 1)), plan.approximation.build())
+
+
 def random_operator(model: Model, plan: Plan, seed: Seed, points: Array | None = None) -> Operator:
     shares = edge_shares(model)
     if points is None:
@@ -120,6 +134,8 @@ def build_operator(
     stated = model
     if plan.integration.method == "cells":
         model, rule = cell_probabilities(model, approximator.nodes.axes)
+    if plan.approximation.ignores_edges:
+        model = extended(model)
     rule = rule or plan.integration.rule(model)
     if model.is_finite:
         return finite_operator(
@@ -129,7 +145,7 @@ def build_operator(
     engine = settings.engine if searches or settings.engine == "compiled" else "array"
     # A search from further starts is to confirm what a proof has found, which a table may be too coarse for.
     may_tabulate = searches and settings.post_decision and not settings.starts and approximator.nodes.is_grid
-    kind = TabulatedMeanOperator if may_tabulate and pays(model, rule) else FittedOperator
+    kind = TabulatedMeanOperator if may_tabulate and pays(model, rule, approximator) else FittedOperator
     operator = kind(model, approximator, rule, engine, work, settings.scan)
     operator.stated = stated
     operator.starts = settings.starts

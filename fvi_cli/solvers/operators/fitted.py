@@ -12,7 +12,8 @@ import numpy as np
 
 from fvi_cli.approximation import Approximator, Linear
 from fvi_cli.approximation.poles import BesidePoles, OnPoles
-from fvi_cli.arrays import Array
+from fvi_cli.approximation.sparse import Sparse
+from fvi_cli.arrays import Array, blocks
 from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.continuation import DEAD, DEAD_MEAN
@@ -21,12 +22,14 @@ from fvi_cli.model.poles import dead_by_rounding
 from fvi_cli.model.preferences import RiskSensitive
 from fvi_cli.model.special_actions import special_actions
 from fvi_cli.solvers import failures
-from fvi_cli.solvers.chain import Chain, Rows
+from fvi_cli.solvers.chain import Chain, Fit, Rows
 from fvi_cli.solvers.engines import costs
-from fvi_cli.solvers.engines.array.engine import ArrayEngine
 from fvi_cli.solvers.engines.array.means import Means
+from fvi_cli.solvers.engines.array.polynomial import PolynomialEngine, array_engine
 from fvi_cli.solvers.engines.base import Effort, FormulaEngine
 from fvi_cli.solvers.engines.choice import formula_engine
+from fvi_cli.solvers.engines.newton import search as newton
+from fvi_cli.solvers.engines.newton import starts
 from fvi_cli.solvers.engines.staging import Prepared, Staged
 from fvi_cli.solvers.operators.base import Operator, Step, in_all_periods
 from fvi_cli.solvers.operators.concavity import Concavity
@@ -36,11 +39,21 @@ from fvi_cli.solvers.policy_table import PolicyTable
 
 _DEFAULT_SCANS = {0: 257, 1: 257, 2: 25, 3: 9}  # points for each continuous action, by their number
 _DEFAULT_SCAN_OF_MANY = 5
-_LARGEST_MATRIX = 25_000_000  # entries of a policy's matrix that may be stored
+_JOINT_SCAN_OF_ONE = 65
+_JOINT_SCAN = 18  # points in all
+LARGEST_MATRIX = 25_000_000  # entries of a policy's matrix that may be stored
+_BLOCK_ENTRIES = 1 << 18
 _MOST_CHOICES_WITH_STARTS = 8  # With more, only the best choice gets further starts.
 _EVALUATION_SHARE_IF_CHEAP = 0.01
+_EVALUATION_SHARE_IF_SMOOTH = 1e-5
 _ROUGH_SLACK = 1e-9  # for judging concavity where only a cost depends on it
 _FIRST_STRIDE = 1e-3  # of a search that starts from a given action, as a share of that action
+
+
+def _default_scan(controls: int, is_joint: bool) -> int:
+    if is_joint:
+        return _JOINT_SCAN_OF_ONE if controls == 1 else _JOINT_SCAN
+    return _DEFAULT_SCANS.get(controls, _DEFAULT_SCAN_OF_MANY)
 
 
 class FittedOperator(Operator):
@@ -71,13 +84,16 @@ class FittedOperator(Operator):
         self.exact = exact
         self.size = model.finite_state_count * approximator.nodes.count
         self.averages = approximator.nonexpansive
-        self.scan = scan or _DEFAULT_SCANS.get(len(model.controls), _DEFAULT_SCAN_OF_MANY)
         self.concavity: Concavity = within.concavity if within else Concavity(model, approximator, rule)
         self._special_actions = special_actions(model)
         self.staged = Staged(model, rule)
         if self.staged.shares_means:
             self.evaluation_share = _EVALUATION_SHARE_IF_CHEAP
-        self.array = ArrayEngine(self.staged, approximator)
+        self.searches_jointly = newton.applies(self.staged, approximator)
+        self.scan = scan or _default_scan(len(model.controls), self.searches_jointly)
+        if approximator.is_smooth:  # Newton's method converges only as fast as its steps are solved.
+            self.evaluation_share = _EVALUATION_SHARE_IF_SMOOTH
+        self.array = array_engine(self.staged, approximator)
         self.kernels = formula_engine(self.array, engine, work, self.size, self.seconds_per_state)
         self.engine = self.kernels.name
 
@@ -103,6 +119,8 @@ class FittedOperator(Operator):
         """Without the values v, they are taken to be as concave as the model lets them be."""
         if self.staged.shares_means:
             return costs.shared_maximisation(self.staged, self.concavity.in_choice)
+        if self.searches_jointly:
+            return costs.joint_maximisation(self.array, self.scan, scanning)
         scans = self.model.controls and not self.concavity.is_possible
         if not scans and (v is None or not self.needs_scans(v)):
             scanning = 0.0
@@ -124,7 +142,19 @@ class FittedOperator(Operator):
 
     def _mixed(self, v: Array) -> Array:
         """The values as the engines take them."""
-        return self.model.continuation.mixed(self.approximator.continued(v))
+        return self.approximator.coefficients(self.model.continuation.mixed(self.approximator.continued(v)))
+
+    @property
+    def _fit(self) -> Fit | None:
+        approximator = self.approximator
+        if not isinstance(approximator, Sparse):
+            return Fit(approximator.coefficients) if approximator.is_smooth else None
+        copies = self.model.finite_state_count
+
+        def at_nodes() -> Array:
+            return approximator.at_nodes if copies == 1 else np.kron(np.eye(copies), approximator.at_nodes)
+
+        return Fit(approximator.coefficients, at_nodes)
 
     @property
     def _neutral(self) -> "FittedOperator":
@@ -195,7 +225,37 @@ class FittedOperator(Operator):
         values, policy = self._best(
             self.kernels, mixed, states, prepared, policy, effort, globally and not local_is_global
         )
+        if values.min() == -np.inf and not self.searches_jointly:
+            self._search_narrow_sets(mixed, prepared, values, policy, effort)
         return Step(values, policy, globally or local_is_global)
+
+    def _search_narrow_sets(
+        self, mixed: Array, prepared: Prepared, values: Array, policy: Array, effort: Effort
+    ) -> None:
+        """Where the scans met no feasible action, solve the conditions for one and climb from it. It works in place."""
+        model = self.model
+        finite = len(model.choices)
+        lost = values == -np.inf
+        for choices in model.choice_rows[:_MOST_CHOICES_WITH_STARTS]:
+            rows = np.flatnonzero(lost & (effort.other_choices or (policy[:, :finite] == choices).all(axis=1)))
+            own = prepared.take(rows)
+            start = starts.feasible_actions(self.array, own, choices) if len(rows) else None
+            if start is None:
+                continue
+            climbing = effort._replace(rounds=0, other_choices=False)
+            found, its_policy = self.kernels.best(mixed, own, self.encode(start), climbing)
+            gains = found > values[rows]
+            values[rows[gains]] = found[gains]
+            policy[rows[gains]] = its_policy[gains]
+
+    def first_policy(self) -> Array | None:
+        if not (self.is_smooth and self.searches_jointly):
+            return None
+        with np.errstate(all="ignore"):
+            actions = starts.staying_put(self.array, self.prepared, self.model.coordinates(self.states))
+            if actions is None or not np.isfinite(self.array.reward(self.prepared, actions)).all():
+                return None
+        return self.encode(actions)
 
     def _local_is_global(self, mixed: Array, slack: float) -> bool:
         return not self.model.controls or self.concavity.holds(mixed, slack)
@@ -298,8 +358,27 @@ class FittedOperator(Operator):
             strides = strides + np.abs(np.gradient(controls, axis=0))
         return np.column_stack((actions, strides))
 
+    @property
+    def row_width(self) -> int:
+        """The entries in a row of a policy's matrix."""
+        if self.approximator.has_levels:
+            return self.size
+        return self.staged.successors * self.approximator.width
+
+    def _summed_stencils(self, prepared: Prepared, actions: Array, mixed: Array | None) -> tuple[Array, Array]:
+        """With one entry for each coefficient, where every draw would have its own for all of them."""
+        weight = np.empty((len(actions), self.size))
+        for rows in blocks(len(actions), self.staged.successors * self.approximator.width, _BLOCK_ENTRIES):
+            index, each = self.array.stencils(prepared.take(rows), actions[rows], mixed)
+            cells = index + self.size * np.arange(len(index))[:, None]
+            weight[rows] = np.bincount(cells.ravel(), each.ravel(), weight[rows].size).reshape(-1, self.size)
+        return np.broadcast_to(np.arange(self.size, dtype=np.int32), weight.shape), weight
+
     def _rows(self, prepared: Prepared, actions: Array, mixed: Array | None = None) -> Rows:
-        index, weight = self.array.stencils(prepared, actions, mixed)
+        if self.approximator.has_levels and not isinstance(self.array, PolynomialEngine):
+            index, weight = self._summed_stencils(prepared, actions, mixed)
+        else:
+            index, weight = self.array.stencils(prepared, actions, mixed)
         width = index.shape[1]
         if math.isnan(weight.sum()):  # Only a dead node's action can fail here, and its row does not matter.
             weight[np.isnan(weight).any(axis=1)] = 0.0
@@ -323,8 +402,8 @@ class FittedOperator(Operator):
             return self.chain(policy)
         actions = np.ascontiguousarray(self.actions(policy))
         mixed = self._mixed(v)
-        entries = len(actions) * self.staged.successors * self.approximator.width
-        if entries > _LARGEST_MATRIX:  # The true probabilities need no matrix, and still lead the right way.
+        entries = len(actions) * self.row_width
+        if entries > LARGEST_MATRIX:  # The true probabilities need no matrix, and still lead the right way.
             chain = self.chain(policy)
         else:
             with np.errstate(all="ignore"):
@@ -340,8 +419,9 @@ class FittedOperator(Operator):
                 rows=lambda: rows,
                 averages=self.averages,
                 sums_to_one=continuation.weights_sum_to_one and discount < 1,
+                fit=self._fit,
             )
-        return replace(chain, rewards=self.follow(v, self.states, actions) - chain.discount * chain.apply(mixed))
+        return replace(chain, rewards=self.follow(v, self.states, actions) - chain.discount * chain.mean(mixed))
 
     def chain(self, policy: Array) -> Chain:
         if self._neutral is not self:
@@ -354,11 +434,15 @@ class FittedOperator(Operator):
         return self._chain(self.prepared.take(owners), actions)
 
     def _chain(self, prepared: Prepared, actions: Array) -> Chain:
-        entries = len(actions) * self.staged.successors * self.approximator.width
-        rows = cache(partial(self._rows, prepared, actions)) if entries <= _LARGEST_MATRIX else None
+        entries = len(actions) * self.row_width
+        rows = cache(partial(self._rows, prepared, actions)) if entries <= LARGEST_MATRIX else None
         mean: Callable[[Array], Array] = partial(self._fresh_mean, prepared, actions)
         seconds = costs.fresh_mean(self.engine, entries)
-        if rows and not costs.fresh_beats_stored(self.engine, self.staged, self.approximator):
+        if (
+            rows
+            and not isinstance(self.array, PolynomialEngine)
+            and not costs.fresh_beats_stored(self.engine, self.staged, self.approximator)
+        ):
             mean = rows().multiplier(self.size, long_job=self.engine == "compiled")
             seconds = costs.stored_mean(entries)
         rewards = self.kernels.reward(prepared, actions)
@@ -371,6 +455,7 @@ class FittedOperator(Operator):
             rows=rows,
             averages=self.averages,
             sums_to_one=self.model.continuation.weights_sum_to_one,
+            fit=self._fit,
         )
 
     def value_at(self, v: Array, states: Array) -> Array:
@@ -431,6 +516,8 @@ class FittedOperator(Operator):
         return SoftMinimumErrors(self.model, self.rule, self.states)
 
     def rounding(self, v: Array, step: Step) -> float:
+        if self.model.controls:  # The search's own error is unproved, so there is no point in a dear, proved bound.
+            return super().rounding(v, step)
         if self.exact and isinstance(self.model.continuation, RiskSensitive):
             return super().rounding(v, step) + self._soft_minimum_errors.in_step(v, self.recursion)
         later_span = exposure(self.recursion, v[np.isfinite(v)])

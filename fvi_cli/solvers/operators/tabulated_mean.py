@@ -1,4 +1,4 @@
-"""The fitted operator of a model whose future depends on one or two post-decision quantities.
+"""The fitted operator of a model whose future depends on a few post-decision quantities.
 
 In each step the mean next value is tabulated over those, and the search at the nodes reads the table in place of a sum
 over draws. The actions that it finds are then valued by the true sum, so the table's error costs only a little of the
@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli.approximation import Approximator, Linear, Nodes
+from fvi_cli.approximation.cubic import Cubic
 from fvi_cli.approximation.poles import BesidePoles
-from fvi_cli.arrays import Array, respaced, spread
+from fvi_cli.arrays import Array, blocks, respaced, spread
+from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.formulas.tree import ONE, ZERO, Node, constant, variable
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.continuation import DEAD
@@ -34,6 +36,8 @@ from fvi_cli.solvers.operators.fitted import FittedOperator
 
 _FEWEST_DRAWS = 8  # With fewer, the sum is about as cheap as the table.
 _FEWEST_CHOICES = 8  # where there is no continuous action
+_MOST_SMOOTH_QUANTITIES = 3
+_FEWEST_SMOOTH_ENTRIES = 1_000_000  # in a step's sums. With fewer, they are quick, and more accurate than a table.
 _FINER = 3  # times the nodes of its state, along the only quantity
 _ACTION_POINTS = 21  # along a quantity that no state enters, such as a portfolio's share
 # Where a true search follows, the table must save so many times its size. It is filled by NumPy under either engine.
@@ -59,14 +63,14 @@ def _case_states(model: Model, by_choice: bool) -> dict[Finite, Node]:
 
 
 @lru_cache(maxsize=8)
-def layout(model: Model) -> Layout | None:
-    """None unless a table would be smaller than the search."""
+def layout(model: Model, is_smooth: bool) -> Layout | None:
+    """None unless a table would be smaller than the search. A spline can be coarse, and so have more dimensions."""
     found = post_decision(model)
     if found is None or not (model.controls or model.choice_count >= _FEWEST_CHOICES):
         return None
-    if not model.continuation.is_additive:
+    if not model.continuation.is_additive or model.extends:
         return None
-    most = min(2, len(model.continuous) + max(len(model.controls), 1) - 1)
+    most = min(_MOST_SMOOTH_QUANTITIES if is_smooth else 2, len(model.continuous) + max(len(model.controls), 1) - 1)
     ranges = [model.region.range(quantity) for quantity in found.quantities]
     if not 1 <= len(ranges) <= most or not all(0 < each.width < math.inf for each in ranges):
         return None
@@ -93,8 +97,11 @@ def layout(model: Model) -> Layout | None:
     return Layout(found, searched, averaged, by_choice)
 
 
-def pays(model: Model, rule: Rule) -> bool:
-    return len(rule) >= _FEWEST_DRAWS and layout(model) is not None
+def pays(model: Model, rule: Rule, approximator: Approximator) -> bool:
+    entries = model.finite_state_count * approximator.nodes.count * approximator.width * len(rule)
+    if approximator.is_smooth and entries < _FEWEST_SMOOTH_ENTRIES:
+        return False
+    return len(rule) >= _FEWEST_DRAWS and layout(model, approximator.is_smooth) is not None
 
 
 def _axes(model: Model, own: Layout, nodes: Nodes, most: float) -> tuple[Array, ...]:
@@ -135,23 +142,30 @@ class _Table:
 
 class TabulatedMeanOperator(FittedOperator):
     tabulates_means = True
+    _fit_of_table: Approximator
     is_only_a_start = False  # A true search then climbs from what the table suggests.
 
     def __init__(
         self, model: Model, approximator: Approximator, rule: Rule, engine: str, work: float, scan: int | None
     ) -> None:
-        own = layout(model)
+        own = layout(model, approximator.is_smooth)
         assert own is not None
         self._layout = own
         # A table in two dimensions is too coarse to give the final actions, and one beside a pole has the wrong shape.
         is_rough = len(own.found.quantities) > 1 or isinstance(approximator, BesidePoles)
-        self._is_polished = self.is_only_a_start or is_rough
+        self._is_polished = self.is_only_a_start or (is_rough and not approximator.is_smooth)
         super().__init__(
             model, approximator, rule, engine if self._is_polished or engine == "compiled" else "array", work, scan
         )
-        self._points = Nodes(_axes(model, own, approximator.nodes, 2 * self.scan if self.is_only_a_start else math.inf))
+        most = 2 * self.scan if self.is_only_a_start else math.inf
+        if approximator.is_smooth:  # The mean is smoother than the value, so a spline needs no more nodes for it.
+            most = max(approximator.nodes.shape)
+        self._points = Nodes(_axes(model, own, approximator.nodes, most))
         staged = Staged(own.searched, Rule(), source=model)
-        array = ArrayEngine(staged, Linear(self._points))
+        self._fit_of_table = Linear(self._points)
+        if isinstance(approximator, Cubic):
+            self._fit_of_table = Cubic(self._points, approximator.fit)
+        array = ArrayEngine(staged, self._fit_of_table)
         trials = self.scan * self._scan_rounds
 
         def seconds_per_state() -> float:
@@ -183,13 +197,42 @@ class TabulatedMeanOperator(FittedOperator):
         prepared = self._table.means.staged.prepare(self.states[:: self.nodes.count])
         return prepared.take(finite_states), np.column_stack((choices[choice], self._points.points[point]))
 
+    @property
+    def _landings_are_shared(self) -> bool:
+        """Whether today's finite state only weighs the draws, as it does where a transition uses next(chain)."""
+        model = self._layout.averaged
+        today = [state.name for state in model.finite]
+        if not today or model.chains or not model.continuation.is_linear or self._layout.by_choice:
+            return False
+        weighs_alike = not any(each.uses(self._layout.found.names) for each in (model.weight, model.varying_discount))
+        return weighs_alike and not any(move.uses(today) for move in model.transition.values())
+
+    def _shared_means(self, mixed: Array) -> Array:
+        """`Means.mean` for the whole table, with each draw's next value interpolated once for all finite states."""
+        means = self._table.means
+        prepared, actions = self._pairs
+        count = self._points.count
+        of_states = means.variables(prepared.terms[::count], actions[::count])
+        weights = means.chances_at(of_states) * evaluate(means.staged.discount, of_states)
+        weights = np.broadcast_to(weights, (self.model.finite_state_count, len(self.rule)))
+        found = np.empty((len(weights), count))
+        for rows in blocks(count, len(self.rule)):
+            landings = means.landings(rows, means.variables(prepared.terms[rows], actions[rows]), np.zeros(0))
+            if landings.failed is not None:
+                return means.mean(mixed, prepared, actions)
+            later = means.approximator.interpolate(mixed, landings.coordinates, landings.offset)
+            found[:, rows] = weights @ np.broadcast_to(later, (rows.stop - rows.start, len(self.rule))).T
+        return found.ravel()
+
     def _tabulated(self, mixed: Array) -> Array:
         if self._last is None or not np.array_equal(mixed, self._last[0]):  # Taste shocks ask once for each choice.
             means = self._table.means
             rewards = means.reward(*self._pairs) if self._layout.averaged.reward is not ZERO else np.zeros(1)
-            table = self.model.continuation.pair_values(rewards, means.mean(mixed, *self._pairs))
+            later = self._shared_means(mixed) if self._landings_are_shared else means.mean(mixed, *self._pairs)
+            table = self.model.continuation.pair_values(rewards, later)
             # No feasible action need lead to an entry that is undefined. If one does, its true value will say so.
-            self._last = (mixed, np.fmax(table, DEAD))
+            fit = self._fit_of_table
+            self._last = (mixed, fit.coefficients(np.fmax(fit.continued(np.fmax(table, -np.inf)), DEAD)))
         return self._last[1]
 
     @property
@@ -228,6 +271,8 @@ class TabulatedMeanOperator(FittedOperator):
             return super()._search(mixed, states, prepared, policy, effort, globally)
         if is_polished:
             values, found = self.kernels.best(mixed, prepared, found, effort._replace(other_choices=False))
+        elif self.is_smooth and self.model.horizon:  # A spline's table is as accurate as the values that filled it.
+            return Step(values, found)
         else:
             values = np.where(values == -np.inf, values, self._true_values(mixed, prepared, found))
         if policy is not None:  # Keeping the better of the two makes the iteration rise, and so settle.
