@@ -162,7 +162,7 @@ def _gap_to_the_fitted_fixed_point(solution: Solution) -> Term:
 def _local_rows(certified: Certified) -> list[Bound]:
     if certified.local is None:
         return []
-    by_nodes, by_rule = (float(np.nan_to_num(errors, posinf=0.0).max()) for errors in certified.local)
+    by_nodes, by_rule = (float(np.nan_to_num(errors, posinf=0.0).max()) for errors in certified.local[:2])
     terms = (Term("nodes", by_nodes, Kind.ESTIMATED), Term("integration", by_rule, Kind.ESTIMATED))
     row = Bound("estimate", "a coarser solution", "value_error", total(terms), terms, subject="the report states")
     return [replace(row, note="at the report states only; `accuracy` applies to those")]

@@ -46,7 +46,11 @@ def finer_operator(solution: Solution, work: float) -> Operator:
     engine = for_checking(solution.plan.settings.engine, operator.engine, same_kernel=model is operator.model)
     settings = solution.plan.settings
     may_tabulate = (settings.post_decision or solution.has_smooth_policy) and approximator.nodes.is_grid
-    kind = TabulatedScanOperator if may_tabulate and pays(model, rule) else FittedOperator
+    kind = (
+        TabulatedScanOperator
+        if may_tabulate and not approximator.is_smooth and pays(model, rule, approximator)
+        else FittedOperator
+    )
     return with_tastes(kind(model, approximator, rule, engine, work, operator.scan))
 
 

@@ -54,6 +54,7 @@ def total(terms: Iterable[Term]) -> float:
 class Options:
     """The `bounds` section of a config."""
 
+    skip: bool = False
     stages: int = 5
     lag: int = 1
     auxiliary_stages: int | None = None

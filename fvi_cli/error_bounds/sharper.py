@@ -33,6 +33,8 @@ def sharper(certified: Certified, reference: Solution | None) -> Sharper | None:
     coarse = certified.certificate
     if reference is None or coarse is None or coarse.kind is Kind.ESTIMATED or not solution.plan.effort:
         return None
+    if reference.operator.is_smooth:  # The proof would look at it through nodes that are no finer.
+        return None
     if not solution.model.continuous or coarse.is_unfinished:  # More nodes would only spread the budget thinner.
         return None
     reference = replace(reference, plan=replace(reference.plan, effort=_SHARE_OF_EFFORT * solution.plan.effort))

@@ -17,6 +17,11 @@ class NotCertified(Exception):
     """This way of certifying does not work here. The message says why, and the next way is tried."""
 
 
+def require_a_closed_range(model: Model) -> None:
+    if model.extends:
+        raise NotCertified("under 'outside: extend' paths leave the range, and nothing is known of the value there")
+
+
 class Expectation(NamedTuple):
     """The kind that a certificate will have, as far as the model shows, and why if that is `estimated`."""
 

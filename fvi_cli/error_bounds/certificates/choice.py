@@ -16,7 +16,7 @@ from fvi_cli.error_bounds.certificates.undiscounted import Undiscounted
 from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.records import Certificate, Kind, Term
 from fvi_cli.model.model import Model
-from fvi_cli.model.poles import poles
+from fvi_cli.model.poles import poles, wide_poles
 from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
@@ -37,7 +37,7 @@ class Certified:
     certifier: Certifier | None = None
     reason: str | None = None
     estimate: Certificate | None = None  # beside a proof that ran out of work
-    local: LocalErrors | None = None  # in place of a certificate, where the value is minus infinity at an edge
+    local: LocalErrors | None = None  # in place of a certificate, where none holds at every state
 
     def table(self, remaining: int) -> PolicyTable:
         """The policy that the bounds are about."""
@@ -58,7 +58,8 @@ def expected(model: Model, plan: Plan) -> Expectation:
     """What `certify` will give, unless the computed values rule it out."""
     if model.misjudged_tie:
         return Expectation(Kind.ESTIMATED, _misjudged(model))
-    if not plan.approximation.self_approximating and poles(model):
+    has_pole = poles(model) and (wide_poles(model) or not plan.approximation.is_smooth)
+    if has_pole and not plan.approximation.self_approximating:
         return Expectation(Kind.ESTIMATED, "the value is minus infinity at an edge, so no bound holds at every state")
     obstacle = None
     for way in _candidates(model, plan):

@@ -20,10 +20,13 @@ from fvi_cli.error_bounds.rule_error import RuleError
 from fvi_cli.integration.checking_rules import finer
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.fitted import FittedOperator
-from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.solution import Solution
 
 _BUDGET_SECONDS = 0.6  # of the array engine
+# Even the smallest sample may take no longer than this, at an effort of 1. The forecast is for the array engine,
+_MOST_SMOOTH_SECONDS = 5.0
+_MOST_SECONDS = 100.0  # which the compiled one and a tabulated mean beat by far, where they apply.
 _FEWEST_STATES = 200
 _FEWEST_IN_ALL_PERIODS = 1600  # Where many periods are checked, each may have fewer.
 _MOST_STATES = 30_000
@@ -80,10 +83,21 @@ class Sampled(Certifier):
         seconds_each = unbuilt.seconds_per_state(1, solution.values) + operator.seconds_per_state(0)
         affordable = _BUDGET_SECONDS / seconds_each / len(self.periods)
         fewest = min(_FEWEST_STATES, max(_FEWEST_IN_ALL_PERIODS // len(self.periods), _FEWEST_STATES // 8))
+        self._refuse_if_slow(fewest * len(self.periods) * seconds_each)
         count = int(self.work_share * min(max(affordable, fewest), _MOST_STATES))
         self.states = np.concatenate((sample_states(solution, count), report_states))
         searches = (len(self.states) + 2 * len(_RADII) * _WORST * _DRAWN_AROUND_EACH) * len(self.periods)
         self.check = finer_operator(solution, 2 * searches * seconds_each / unbuilt.seconds_per_state())
+
+    def _refuse_if_slow(self, seconds: float) -> None:
+        """The errors at the report's states are estimated in any case, so this need not hold the answer up."""
+        solution = self.solution
+        if solution.plan.accuracy or not self.model.continuous:
+            return
+        allowed = _MOST_SMOOTH_SECONDS if self.operator.is_smooth else _MOST_SECONDS
+        if seconds > allowed * max(solution.plan.effort, 1):
+            later = "'fvi bounds'" if seconds < allowed * GREAT_EFFORT else "a greater bounds.effort"
+            raise NotCertified(f"a bound at every state would take too long, so it is left to {later}")
 
     def _measure(self, states: Array, remaining: int) -> _Sample:
         solution = self.solution

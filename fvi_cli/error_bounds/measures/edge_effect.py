@@ -14,6 +14,7 @@ from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import Array, blocks, respaced
 from fvi_cli.formulas.evaluate import evaluate
 from fvi_cli.integration.successors import draw_chances
+from fvi_cli.model.model import Model
 from fvi_cli.model.shape import leaving_states
 from fvi_cli.model.variables import Continuous
 from fvi_cli.solvers.drivers.evaluation import Evaluator
@@ -40,12 +41,12 @@ class EdgeEffect(NamedTuple):
     worths: dict[End, float]
 
 
-def _edge_slopes(operator: Operator, later: Array, axis: int, end: int) -> Array:
-    """At each node, the size of next period's slope where the line through it meets this edge."""
+def _edge_slopes(operator: Operator, later: Array, states: Array, axis: int, end: int) -> Array:
+    """At each state, the size of next period's slope where the line through it meets this edge."""
     column = len(operator.model.discrete) + axis
     state = operator.model.continuous[axis]
     step = _SLOPE_SHARE * state.range.width
-    on_edge = operator.states.copy()
+    on_edge = states.copy()
     on_edge[:, column] = state.range[end]
     inside = on_edge.copy()
     inside[:, column] += step if end == 0 else -step
@@ -54,13 +55,17 @@ def _edge_slopes(operator: Operator, later: Array, axis: int, end: int) -> Array
     )
 
 
-def _one_step(operator: Operator, later: Array, actions: Array, ends: list[End]) -> Array:
-    """A column for each node, and rows for the discounted chance of a move in this step and its worth at each end."""
+def ends_of(model: Model) -> list[End]:
+    return [End(state, side) for state in leaving_states(model) for side in (0, -1)]
+
+
+def one_step(operator: Operator, later: Array, states: Array, actions: Array, ends: list[End]) -> Array:
+    """A column for each state, and rows for the discounted chance of a move in this step and its worth at each end."""
     model = operator.model
     rule = operator.rule
-    found = np.zeros((1 + len(ends), operator.size))
-    for rows in blocks(operator.size, len(rule)):
-        values = model.values(operator.states[rows, None], actions[rows, None]) | dict(rule.points)
+    found = np.zeros((1 + len(ends), len(states)))
+    for rows in blocks(len(states), len(rule)):
+        values = model.values(states[rows, None], actions[rows, None]) | dict(rule.points)
         weights = draw_chances(model, rule, values) * evaluate(model.varying_discount, values)
         for number, (state, side) in enumerate(ends, 1):
             beyond = evaluate(model.transition[state.name], values) - state.range[side]
@@ -68,9 +73,11 @@ def _one_step(operator: Operator, later: Array, actions: Array, ends: list[End])
             distance = np.where(distance > state.rounding, distance, 0.0)
             found[0, rows] += np.nansum(weights * (distance > 0), axis=-1)
             found[number, rows] = np.nansum(weights * distance, axis=-1)
+    names = [state.name for state in model.continuous]
     for distances, (state, side) in zip(found[1:], ends):
-        if distances.any():
-            distances *= _edge_slopes(operator, later, model.continuous.index(state), side)
+        moved = np.flatnonzero(distances)
+        if len(moved):
+            distances[moved] *= _edge_slopes(operator, later, states[moved], names.index(state.name), side)
     return model.recursion.discount * np.nan_to_num(found, posinf=0.0)
 
 
@@ -94,7 +101,7 @@ def edge_effect(solution: Solution, states: Array, periods: Sequence[int | None]
     if solution.first > _LONGEST_HORIZON:
         return None
     thinned = _thinned(solution)
-    ends = [End(state, side) for state in leaving_states(solution.model) for side in (0, -1)]
+    ends = ends_of(solution.model)
     totals = np.zeros((1 + len(ends), (thinned or solution.operator).size))
     found = np.zeros(len(totals))
     for remaining in range(1, solution.first + 1):
@@ -106,7 +113,7 @@ def edge_effect(solution: Solution, states: Array, periods: Sequence[int | None]
             actions = solution.table_with(remaining)(operator.states)
             later = solution.value_at(operator.states, remaining - 1)
         chain = operator.linearised(operator.encode(actions), later)
-        for j, each_step in enumerate(_one_step(operator, later, actions, ends)):
+        for j, each_step in enumerate(one_step(operator, later, operator.states, actions, ends)):
             own = replace(chain, rewards=each_step)
             if solution.plan.horizon and (each_step.any() or totals[j].any()):
                 totals[j] = own.step(totals[j])

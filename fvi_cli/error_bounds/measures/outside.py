@@ -12,7 +12,7 @@ from fvi_cli.integration.successors import draw_chances
 from fvi_cli.model.laws import Law
 from fvi_cli.model.model import Model
 from fvi_cli.model.shape import leaving_states
-from fvi_cli.model.variables import Continuous
+from fvi_cli.model.variables import Continuous, base_name
 from fvi_cli.solvers.solution import Solution
 
 # A rough rule is tried at every node. Its nodes are Gaussian for few shocks, and random for more.
@@ -23,9 +23,12 @@ _ROUGH_DRAWS = 128
 # A fine rule is too slow for all of them, so it takes a close look at some.
 _FINE_DRAWS = 1024
 _CLOSE_LOOK = 200  # of the likeliest nodes, and as many evenly spread
+_MOST_FINE_TERMS = 1_000_000  # pairs times draws
+_FEWEST_CLOSE_LOOKS = 8
 _NEAR_EACH_EDGE = 20
 _MOST_AXES = 8  # whose edges are looked at
 
+_FAR = 0.5  # of a range
 _CHANGING_PERIODS = 6
 _DECIMALS = 14  # Beyond these, 1 less a product of probabilities is rounding.
 
@@ -91,7 +94,10 @@ def outside(solution: Solution) -> float:
     alive = np.isfinite(solution.values)
     states = solution.operator.states[alive]
     chances = []
-    for period in spread(solution.first, _CHANGING_PERIODS if solution.model.uses_period else 2).tolist():
+    is_dear = len(solution.operator.rule) > _FINE_DRAWS
+    for period in spread(
+        solution.first, _CHANGING_PERIODS if solution.model.uses_period and not is_dear else 2
+    ).tolist():
         actions = solution.actions_with(solution.first - period)[alive]
         chances.append(_largest_chance(solution.model.in_period(period), leaving, states, actions))
     return max(chances)
@@ -104,5 +110,24 @@ def _largest_chance(model: Model, leaving: list[Continuous], states: Array, acti
     if not continuous_shocks(model):  # Finite shocks were summed exactly.
         return float(rough.max())
     rows = _worth_a_close_look(model, leaving, states, actions, rough)
-    fine = _by_rule(model, leaving, _fine_rule(model), states[rows], actions[rows])
+    rule = _fine_rule(model)
+    affordable = max(_MOST_FINE_TERMS // len(rule), _FEWEST_CLOSE_LOOKS)
+    if len(rows) > affordable:
+        rows = rows[np.argsort(-rough[rows], kind="stable")[:affordable]]
+    fine = _by_rule(model, leaving, rule, states[rows], actions[rows])
     return min(float(fine.max()), 1.0)
+
+
+def far_extended(solution: Solution) -> list[str]:
+    """The states with `outside: extend` that the policy takes so far out that the value there is a mere guess."""
+    model = solution.model
+    if not model.extends:
+        return []
+    medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
+    typical = model.values(solution.operator.states, solution.actions) | medians
+    found = []
+    for state in model.continuous:
+        x = column(model.transition[state.name], typical, solution.operator.size)
+        if state.extends and (np.maximum(state.low - x, x - state.high) > _FAR * state.range.width).any():
+            found.append(base_name(state.name))
+    return list(dict.fromkeys(found))

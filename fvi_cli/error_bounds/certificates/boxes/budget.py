@@ -29,7 +29,11 @@ def instructions(solution: Solution) -> float:
     operator = solution.operator
     by_array_engine = operator.seconds_per_state(v=solution.values) * operator.size * solution.iterations
     solve_seconds = by_array_engine * (1 - timings.SHARE_SAVED_BY_COMPILING) / _THREADS
-    return solution.plan.effort * max(SECONDS, solve_seconds) * _THREADS / timings.BOX_INSTRUCTION
+    seconds_each = timings.BOX_INSTRUCTION
+    if operator.is_smooth:  # Its proof reads a finer grid, which costs more with each dimension.
+        solve_seconds = 0.0
+        seconds_each *= 2 * len(solution.model.continuous) - 1
+    return solution.plan.effort * max(SECONDS, solve_seconds) * _THREADS / seconds_each
 
 
 class Precision(NamedTuple):

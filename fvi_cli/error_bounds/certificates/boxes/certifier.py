@@ -5,7 +5,7 @@ over all states under the policy table. Nothing here relies on the solver but fo
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from fvi_cli import progress
 from fvi_cli.arrays import EPS, Array, norm, spread
 from fvi_cli.error_bounds.certificates import sensitivity
-from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified
+from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified, require_a_closed_range
 from fvi_cli.error_bounds.certificates.boxes import budget, objectives
 from fvi_cli.error_bounds.certificates.boxes.interpolants import Interpolant, interpolant_of, offset, proof_grid
 from fvi_cli.error_bounds.certificates.boxes.residuals import Functions, Residuals, reward_in_tails, shocks_can_ruin
@@ -30,7 +30,7 @@ from fvi_cli.integration.rules import continuous_shocks, is_stepped, sums_exactl
 from fvi_cli.model.laws import Law
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import Recursion
-from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
@@ -41,7 +41,10 @@ _EFFORT_FOR_GREAT_DEPTH = 10
 
 _MOST_AXES = 5  # A cell has 2^axes corners, and as many pieces.
 _MOST_CORNERS = 40_000_000
-_MOST_OVERRUN = 10  # The proof is refused if even its coarsest form would cost this many times the budget.
+_FEW_AXES = 3  # With more, the proof is refused if even its coarsest form would overrun the budget.
+_MOST_OVERRUN = 10  # With no more, it may do so this many times.
+_MOST_OVERRUN_IF_SMOOTH = 2  # With a horizon, as foreseen from the work of so many periods:
+_TELLING_PERIOD = 3
 _ROUNDS_IN_A_PERIOD = 4  # at the least
 
 # Shares of the budget
@@ -50,8 +53,10 @@ _FOR_POLICY = 0.35  # of the rest of that period's work, for m
 _FOR_DISCOUNT = 0.05
 _FOR_TERMINAL = 0.1
 _FOR_NODES = 0.05
+_FOR_FIRST_PIECES = 0.02  # one in each cell, where the proof may choose how many cells there are
 
 _PILOT_STATES = 1000
+_PILOT_TERMS = 200_000  # states times draws
 _SAMPLED_NODES = 48  # These nodes and periods serve only to split the bound into the terms that are reported.
 _SAMPLED_PERIODS = 8
 _DISCOUNT_PRECISION = 0.002  # of 1 less the mean discount
@@ -73,6 +78,7 @@ class Boxes(Certifier):
 
     @classmethod
     def expect(cls, model: Model, plan: Plan) -> Expectation:
+        require_a_closed_range(model)
         if not model.continuation.is_additive:
             raise NotCertified(sensitivity.WHY_ESTIMATED)
         nodes = plan.approximation.nodes
@@ -91,13 +97,15 @@ class Boxes(Certifier):
     def __init__(self, solution: Solution, report_states: Array) -> None:
         super().__init__(solution, report_states)
         self._approximator = solution.operator.approximator
-        self._linear = proof_grid(self._approximator)
-        self.w = self._interpolant(solution.first)
         self._budget = budget.instructions(solution)
         self._left = self._budget
         is_deep = solution.plan.effort >= _EFFORT_FOR_GREAT_DEPTH and is_stepped(self.model)
         self._residuals = Residuals(self.model, _GREAT_DEPTH if is_deep else _DEPTH)
+        copies = self.model.finite_state_count * solution.first
+        self._linear = proof_grid(self._approximator, _FOR_FIRST_PIECES * self._budget / copies / self._work_of_a_piece)
         self._refuse_if_far_over_budget()
+        self._table = cache(self._table_with)
+        self.w = self._interpolant(solution.first)
         self._proved_recursions: dict[int, Recursion] = {}
         self._periods: list[_Period] = []
         self._may_miss_ruin = not solution.plan.integration.is_exact(self.model) and shocks_can_ruin(self.model)
@@ -105,13 +113,30 @@ class Boxes(Certifier):
         self._at_nodes = 0.0
         self._last_functions: Functions | None = None  # of the period that was proved last
 
-    def _refuse_if_far_over_budget(self) -> None:
+    @property
+    def _work_of_a_piece(self) -> float:
         policy = self._residuals.policy
-        pieces = self.w.rows.size * policy.work(policy.outcome_count if self._residuals.post_decision is None else 1)
+        return policy.work(policy.outcome_count if self._residuals.post_decision is None else 1)
+
+    def _refuse_if_far_over_budget(self) -> None:
+        pieces = self.model.finite_state_count * self._linear.nodes.count * self._work_of_a_piece
         least = self.solution.first * (pieces + _ROUNDS_IN_A_PERIOD * WORK_OF_A_ROUND)
-        if least > _MOST_OVERRUN * self._budget:
-            factor = math.ceil(least / _MOST_OVERRUN / self._budget)
-            raise NotCertified(f"a proof needs at least {factor} times the present bounds.effort")
+        self._refuse_above(least, _MOST_OVERRUN if len(self._linear.axes) <= _FEW_AXES else 1)
+
+    def _refuse_above(self, work: float, overrun: float) -> None:
+        if work > overrun * self._budget:
+            factor = math.ceil(work / overrun / self._budget)
+            later = ", so it is left to 'fvi bounds'" if self.solution.plan.effort * factor <= GREAT_EFFORT else ""
+            raise NotCertified(f"a proof needs at least {factor} times the present bounds.effort{later}")
+
+    def _table_with(self, remaining: int) -> PolicyTable:
+        """The kernel reads a multilinear table, so a smooth policy is tabulated on the proof's finer nodes."""
+        solution = self.solution
+        table = solution.table_with(remaining)
+        if not solution.operator.is_smooth:
+            return table
+        nodes = self._linear.nodes
+        return PolicyTable(table.model, nodes, solution.act(table, remaining, self.model.grid(nodes.points)))
 
     def _interpolant(self, remaining: int) -> Interpolant:
         return interpolant_of(self.model, self._approximator, self._linear, self.solution.values_with(remaining))
@@ -158,7 +183,7 @@ class Boxes(Certifier):
     def _pilot(self, remaining: int) -> Seen:
         """The solver's own residual at a sample of states."""
         solution = self.solution
-        states = sample_states(solution, _PILOT_STATES)
+        states = sample_states(solution, min(_PILOT_STATES, _PILOT_TERMS // len(solution.operator.rule) + 8))
         actions = solution.table_with(remaining)(states)
         stepped = solution.operator_with(remaining).follow(solution.values_with(remaining - 1), states, actions)
         residuals = np.nan_to_num(stepped - solution.value_at(states, remaining), neginf=0.0)
@@ -176,7 +201,7 @@ class Boxes(Certifier):
         self._at_nodes = max(float(lower.max()), float(-upper.min()), 0.0)
 
     def _prove_period(self, remaining: int, work: float) -> _Period:
-        table = self.solution.table_with(remaining)
+        table = self._table(remaining)
         f = self._functions(remaining, table)
         precision = self._precision(f)
         if self._residuals.post_decision is not None:
@@ -231,7 +256,7 @@ class Boxes(Certifier):
             rounding = EPS * abs(terminal.value) * (1 + 8 * (self._approximator.width if self._approximator else 0))
             return Residual(-rounding, rounding)
         last = self._interpolant(0)
-        f = self._residuals.functions(0, last, last, self.solution.table_with(1), most=0.0)
+        f = self._residuals.functions(0, last, last, self._table(1), most=0.0)
         precision = self._precision(f)
         low, high = self._residuals.terminal(f, precision.tolerance, _FOR_TERMINAL * self._budget)
         return Residual(low, high, {"nodes": high - low})
@@ -248,6 +273,8 @@ class Boxes(Certifier):
             progress.report(f"proving period {remaining:,} of {horizon:,}")
             fair_share = max(self._left, self._budget / 4) / (horizon - remaining + 1)
             self._periods.append(self._prove_period(remaining, min(fair_share, 2 * self._budget / horizon)))
+            if remaining == _TELLING_PERIOD and self.solution.operator.is_smooth:
+                self._refuse_above((self._budget - self._left) / remaining * horizon, _MOST_OVERRUN_IF_SMOOTH)
             summed.append(self._periods[-1].residual.before(summed[-1], self.recursion_with(remaining)))
         return summed
 
@@ -272,7 +299,7 @@ class Boxes(Certifier):
             low,
             high,
             loss=high - low if self._bounds_the_loss else math.inf,
-            table=solution.table_with,
+            table=self._table,
             terms=attribute(solution, summed.sizes, Kind.PROVED, distance.size),
             offset=distance,
             later=self._enclosure if solution.plan.horizon else None,
@@ -317,7 +344,7 @@ class Boxes(Certifier):
         if self._approximator is None or not self._approximator.multilinear or self.model.varying_discount.names:
             return None
         residual = self._periods[0].residual
-        table = solution.table_with(1)
+        table = self._table(1)
         states = np.concatenate((operator.states, self.report_states))
         stepped, actions = operator.greedy(solution.values, states, table(states))
         f = self._functions(1, table)

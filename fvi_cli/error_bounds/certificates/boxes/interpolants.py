@@ -14,6 +14,7 @@ from fvi_cli.formulas.ranges import Interval
 from fvi_cli.model.model import Model
 
 _SMOOTH_NODES = {1: 2000, 2: 100}  # along each axis, to which a smooth approximator's few nodes are filled in
+_MOST_PARTS = 10  # of a cell's side
 
 
 def trees(rows: Array, axes: tuple[Array, ...]) -> Array:
@@ -80,12 +81,18 @@ class Interpolant:
         return total
 
 
-def proof_grid(approximator: Approximator | None) -> Linear:
-    """The solver's own nodes; or finer ones, where a few nodes of a smooth approximator stand for a curve."""
+def proof_grid(approximator: Approximator | None, affordable: float = 0.0) -> Linear:
+    """The solver's own nodes; or finer ones, where a few nodes of a smooth approximator stand for a curve.
+
+    Splines get no more than are `affordable`.
+    """
     if approximator is None:
         return Linear(Nodes())
     axes = approximator.nodes.axes
-    if not approximator.nonexpansive:
+    if approximator.is_smooth:
+        parts = int((affordable / approximator.nodes.count) ** (1 / len(axes)))
+        axes = tuple(subdivide(axis, min(max(parts, 1), _MOST_PARTS)) for axis in axes)
+    elif not approximator.nonexpansive:
         wanted = _SMOOTH_NODES.get(len(axes), 0)
         axes = tuple(subdivide(axis, max(1, wanted // len(axis))) for axis in axes)
     return Linear(Nodes(axes))
@@ -95,7 +102,7 @@ def interpolant_of(model: Model, approximator: Approximator | None, linear: Line
     if not np.isfinite(values).all():
         raise NotCertified("the value is not finite at every node")
     rows = values.reshape(model.finite_state_count, -1)
-    if approximator is not None and linear.nodes.count != approximator.nodes.count:
+    if approximator is not None and (approximator.is_smooth or linear.nodes.count != approximator.nodes.count):
         rows = np.array([approximator(row, linear.nodes.points) for row in rows])
     return Interpolant(model, linear, rows)
 
@@ -118,7 +125,7 @@ def offset(approximator: Approximator | None, values: Array, w: Interpolant) -> 
     apart = max(approximator.distance_from_multilinear(row, axes) for row in rows) + noise
     if not math.isfinite(apart):
         raise NotCertified(f"the approximator {approximator.name} is not bounded between its nodes")
-    if w.linear.nodes.count != approximator.nodes.count:
+    if approximator.is_smooth or w.linear.nodes.count != approximator.nodes.count:
         rows = np.array([approximator(row, w.linear.nodes.points) for row in rows])
     differences = rows - w.rows
     return Interval(float(differences.min()) - apart, float(differences.max()) + apart)

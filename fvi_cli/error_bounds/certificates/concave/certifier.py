@@ -1,7 +1,7 @@
 """The concave proof, behind the interface that all certifiers share."""
 
 from fvi_cli.arrays import Array
-from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified
+from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified, require_a_closed_range
 from fvi_cli.error_bounds.certificates.concave import paper_terms
 from fvi_cli.error_bounds.certificates.concave.hypotheses import derive
 from fvi_cli.error_bounds.certificates.concave.proof import ConcaveProof
@@ -19,6 +19,7 @@ class Concave(Certifier):
 
     @classmethod
     def expect(cls, model: Model, plan: Plan) -> Expectation:
+        require_a_closed_range(model)
         hypotheses = derive(model, plan.horizon)
         if hypotheses.failure:
             raise NotCertified(hypotheses.failure)
