@@ -12,6 +12,14 @@ class Slow(str):
     """A report of work that is known to be slow, and that says nothing more until it ends."""
 
 
+class Answer(str):
+    """The answer itself, which is worth showing if the rest takes long."""
+
+
+def is_heard() -> bool:
+    return _listener.get() is not None
+
+
 def report(text: str) -> None:
     """Say what is being done now. The next report replaces it."""
     listen = _listener.get()
@@ -35,7 +43,12 @@ def within(heading: Callable[[], str]) -> Iterator[None]:
     if outer is None:
         yield
         return
-    with listening(lambda text: outer(type(text)(f"{heading()}  {text}"))):
+
+    def listen(text: str) -> None:
+        if not isinstance(text, Answer):  # It is the answer of one part only.
+            outer(type(text)(f"{heading()}  {text}"))
+
+    with listening(listen):
         yield
 
 

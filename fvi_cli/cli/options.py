@@ -48,3 +48,4 @@ Formatted = Annotated[Format, Option("--format", case_sensitive=False, help="How
 Out = Annotated[Path, Option("--out", metavar="DIR", help="Where run folders go.")]
 NoSave = Annotated[bool, Option("--no-save", help="Write no run folder.")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only results, warnings and errors.")]
+NoBounds = Annotated[bool, Option("--no-bounds", help="The answer alone, with no check of its errors.")]

@@ -55,14 +55,22 @@ def working(quiet: bool) -> Iterator[None]:
     started = time.monotonic()
     stack = ExitStack()
     spinner: Status | None = None
+    answer: str | None = None
 
     def listen(message: str) -> None:
-        nonlocal spinner
+        nonlocal spinner, answer
+        if isinstance(message, progress.Answer):
+            answer = message
+            return
         is_long = time.monotonic() - started > _LONG_RUN_SECONDS or isinstance(message, progress.Slow)
         if spinner is None and is_long:
             spinner = _start_spinner(message, stack)
-        if spinner is not None:
-            spinner.update(message)
+        if spinner is None:
+            return
+        spinner.update(message)
+        if answer:
+            say(answer)  # rich keeps the spinner below it.
+            answer = None
 
     listener = listen if sys.stderr.isatty() and not quiet else None
     with stack, progress.listening(listener):

@@ -10,18 +10,20 @@ from fvi_cli.cli.options import (
     ConfigOrRun,
     Format,
     Formatted,
+    NoBounds,
     NoSave,
     Out,
     Quiet,
     Settings,
 )
 from fvi_cli.cli.output import exit_statuses, show, show_table, working
-from fvi_cli.cli.runs import obtain, saving
+from fvi_cli.cli.runs import obtain, saving, without_bounds
 
 
 def solve(
     config: Config,
     settings: Settings = None,
+    no_bounds: NoBounds = False,
     format: Formatted = Format.table,
     out: Out = DEFAULT_OUT,
     no_save: NoSave = False,
@@ -35,7 +37,7 @@ def solve(
         from fvi_cli.report.run_tables import points_table, solve_tables
 
         with working(quiet):
-            done = obtain(config, settings)
+            done = obtain(config, without_bounds(settings, no_bounds))
         with saving(done, config, out, no_save=no_save, quiet=quiet) as summary:
             show(
                 format,
@@ -82,6 +84,7 @@ def simulate(
     seed: Annotated[int | None, Option(min=0, metavar="N", help="Default: the config's.")] = None,
     keep: Annotated[int, Option(min=1, metavar="N", help="Paths that JSON and CSV print whole.")] = 1,
     settings: Settings = None,
+    no_bounds: NoBounds = False,
     format: Formatted = Format.table,
     out: Out = DEFAULT_OUT,
     no_save: NoSave = False,
@@ -96,7 +99,7 @@ def simulate(
         from fvi_cli.report.simulation_tables import paths_table, simulation_tables
 
         with working(quiet):
-            done = obtain(source, settings)
+            done = obtain(source, without_bounds(settings, no_bounds))
             record = run_simulation(done, paths=paths, periods=periods, burn=burn, seed=seed, keep=keep)
         with saving(done, source, out, no_save=no_save, quiet=quiet):
             show(format, record, tables=lambda: simulation_tables(record), csv_table=lambda: paths_table(record))
@@ -106,6 +109,7 @@ def export(
     source: ConfigOrRun,
     period: Annotated[int, Option(min=0, metavar="N", help="With a horizon, the period, from 0.")] = 0,
     settings: Settings = None,
+    no_bounds: NoBounds = False,
     format: Formatted = Format.csv,
     out: Out = DEFAULT_OUT,
     no_save: NoSave = False,
@@ -119,6 +123,6 @@ def export(
         from fvi_cli.report.exports import export_table
 
         with working(quiet):
-            done = obtain(source, settings)
+            done = obtain(source, without_bounds(settings, no_bounds))
         with saving(done, source, out, no_save=no_save, quiet=quiet):
             show_table(format, export_table(done, period))

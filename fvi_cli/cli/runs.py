@@ -22,6 +22,11 @@ def overrides(settings: list[str] | None, several: bool = False) -> list["Overri
     return [parse_setting(setting, several) for setting in settings or []]
 
 
+def without_bounds(settings: list[str] | None, no_bounds: bool) -> list[str] | None:
+    """--no-bounds is a setting like any other, so that such a run has a folder of its own."""
+    return [*(settings or []), "bounds.skip=true"] if no_bounds else settings
+
+
 def is_saved(source: str) -> bool:
     """Whether the source names a saved run. A built-in's name wins over a folder of that name that holds no run."""
     from fvi_cli.config.builtins import builtin

@@ -14,6 +14,7 @@ from fvi_cli.cli.options import (
     Format,
     Formatted,
     Image,
+    NoBounds,
     NoSave,
     Out,
     Panels,
@@ -22,7 +23,7 @@ from fvi_cli.cli.options import (
     Settings,
 )
 from fvi_cli.cli.output import NO_ANSWER, exit_statuses, say, show, warn, working
-from fvi_cli.cli.runs import obtain, overrides, saving
+from fvi_cli.cli.runs import obtain, overrides, saving, without_bounds
 from fvi_cli.errors import InputError
 
 _NUMBER = re.compile(r"[\d.,e+-]*\d")
@@ -41,6 +42,7 @@ def sweep(
     values: Annotated[bool, Option("--values", help="List the value and policy at each report state.")] = False,
     summary: Annotated[bool, Option("--summary", help="Show only the means over seeds and the rates.")] = False,
     settings: Settings = None,
+    no_bounds: NoBounds = False,
     format: Formatted = Format.table,
     out: Out = DEFAULT_OUT,
     no_save: NoSave = False,
@@ -57,11 +59,12 @@ def sweep(
         if scheduler and jobs > 1:
             raise InputError("--jobs and --scheduler exclude each other", "give one of them")
         view = View(columns=column or [], bounds=bound or [], values=values, summary=summary)
-        changes = overrides(settings, several=True)
+        changes = overrides(without_bounds(settings, no_bounds), several=True)
         folder = None if no_save else out
+        every_bound = not (brief or no_bounds)
         with working(quiet):
             record = run_sweep(
-                config, changes, folder, every_bound=not brief, force=force, jobs=jobs, scheduler=scheduler, say=say
+                config, changes, folder, every_bound=every_bound, force=force, jobs=jobs, scheduler=scheduler, say=say
             )
         show(format, record, tables=lambda: view.tables(record), csv_table=lambda: view.csv_table(record))
         if record["folder"] and not quiet:

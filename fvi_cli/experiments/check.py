@@ -7,6 +7,7 @@ from fvi_cli.config.load import Override, Problem, Source, open_config
 from fvi_cli.config.sweeps import Sweep
 from fvi_cli.error_bounds.certificates.choice import expected
 from fvi_cli.error_bounds.records import Kind
+from fvi_cli.experiments import forecast
 from fvi_cli.experiments.clipping import pushes
 from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.model.variables import Variable, base_name
@@ -33,8 +34,14 @@ def check(source: Source, overrides: Sequence[Override]) -> dict[str, Any]:
     for key in ("horizon", "approximator", "integration"):
         if key in first.config:
             checked[key] = first.config[key]
-    checked |= {"bounds": _expected_bounds(first), "runs": runs}
-    warnings = [*first.warnings, *(push.warning for push in pushes(model))]
-    return plain(
-        {"format": FORMAT, "status": "valid", "checked": checked, "config": first.config, "warnings": warnings}
-    )
+    approximation = first.plan.approximation
+    if approximation.fallback:  # The config leaves the method open.
+        nodes = {"method": approximation.method, "nodes": approximation.nodes.count}
+        checked["approximator"] = nodes | checked["approximator"]
+    with first.located():
+        forecast.refuse_if_endless(first)
+        cost = forecast.forecast(first)
+    checked |= {"bounds": _expected_bounds(first), "cost": cost.words, "runs": runs}
+    warnings = [*first.warnings, *(push.warning for push in pushes(model)), *forecast.warnings(first, cost)]
+    record = {"format": FORMAT, "status": "valid", "checked": checked, "forecast": cost._asdict()}
+    return plain(record | {"config": first.config, "warnings": warnings})

@@ -10,8 +10,9 @@ import numpy as np
 
 from fvi_cli.config.load import Problem
 from fvi_cli.config.model.edges import kept_in_range
-from fvi_cli.error_bounds.measures.edge_effect import End, edge_effect
+from fvi_cli.error_bounds.measures.edge_effect import EdgeEffect, End, edge_effect, ends_of, one_step
 from fvi_cli.errors import InputError, SolveError
+from fvi_cli.experiments.visits import visits
 from fvi_cli.formulas import tree
 from fvi_cli.formulas.evaluate import column
 from fvi_cli.model.model import Model
@@ -142,11 +143,35 @@ def _widening(end: End) -> str:
     return f"--set model.states.{base_name(state.name)}.max={state.high + state.range.width / 2:.3g}"
 
 
+def effect_along_paths(problem: Problem, solution: Solution) -> EdgeEffect:
+    """By simulation, since a smooth approximator would ripple at the kink that this effect has at each edge."""
+    visited = visits(problem, solution)
+    ends = ends_of(solution.model)
+    totals = np.zeros(1 + len(ends))
+    periods = visited.periods if solution.plan.horizon else np.zeros(len(visited.periods), int)
+    for period in np.unique(periods).tolist():
+        rows = periods == period
+        remaining = solution.first - period
+        pairs = (visited.states[rows], visited.actions[rows])
+        each = one_step(solution.operator_with(remaining), solution.values_with(remaining - 1), *pairs, ends)
+        totals += each @ visited.weights[rows]
+    return EdgeEffect(float(totals[0]), dict(zip(ends, totals[1:].tolist())))
+
+
+def _effect(problem: Problem, solution: Solution) -> EdgeEffect | None:
+    if not (solution.operator.is_smooth or solution.model.extends):
+        return edge_effect(solution, problem.states, problem.periods)
+    try:
+        return effect_along_paths(problem, solution)
+    except SolveError:
+        return None
+
+
 def clipping(problem: Problem, solution: Solution, chance: float) -> Clipping:
     if chance <= _NEGLIGIBLE_CHANCE:
         return Clipping(chance)
     with np.errstate(all="ignore"):
-        effect = edge_effect(solution, problem.states, problem.periods)
+        effect = _effect(problem, solution)
         if effect is not None and effect.moves < _NEGLIGIBLE_MOVES:
             return Clipping(chance)
         pushed = []

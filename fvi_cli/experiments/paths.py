@@ -116,6 +116,7 @@ def _draw_actions(model: Model, rows: Array, rng: np.random.Generator) -> tuple[
 def draw_paths(
     done: Solved, start: Array, first_period: int, count: int, periods: int, rng: np.random.Generator
 ) -> Paths:
+    """`start` is one state for all paths, or a row for each."""
     model = done.solution.model
     mover = _formula_mover(rng)
     if model.table:

@@ -12,8 +12,12 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.approximation import Nodes
+from fvi_cli.approximation.cubic import AVERAGING
+from fvi_cli.approximation.grading import Grading
 from fvi_cli.arrays import Array
+from fvi_cli.config.load import Problem
 from fvi_cli.errors import InputError, SolveError
+from fvi_cli.experiments.visits import visits
 from fvi_cli.model.model import Model
 from fvi_cli.model.poles import Pole
 from fvi_cli.solvers.plan import ENDOGENOUS_GRID, Plan
@@ -32,6 +36,7 @@ _PILOT_TOLERANCE = 1e-5
 
 _EVEN_SHARE = 0.2  # of the nodes, which are spread evenly whatever the pilots say
 _MOST_IMBALANCE = 3.0  # An axis gets at most this many times the usual number of nodes.
+_FEWEST_SPLINE_NODES = 6
 _STRAIGHT = 1e-9  # A value that bends by less than this share of its size says nothing.
 
 _NEAREST_TO_POLE = 1e-6  # of the range, for the first node
@@ -64,10 +69,11 @@ def _bends(lines: Array, points: Array, pole: Pole | None) -> Array:
     return 2 * np.abs(misses) / (widths[1:] * widths[:-1])
 
 
-def _needs(solution: Solution, axis: int, pole: Pole | None = None) -> Array:
+def _needs(solution: Solution, axis: int, pole: Pole | None = None, least_scale: float = 0.0) -> Array:
     """For each cell, the root of its error, to which its number of new cells should be proportional.
 
-    The error is that of a straight line, or with a pole that of its law.
+    The error is that of a straight line, or with a pole that of its law. It is relative only where the value is further
+    than `least_scale` from its usual size.
     """
     points = solution.operator.nodes.axes[axis]
     widths = np.diff(points)
@@ -75,7 +81,8 @@ def _needs(solution: Solution, axis: int, pole: Pole | None = None) -> Array:
     for remaining in np.unique(np.linspace(1, solution.first, _SAMPLED_PERIODS).round().astype(int)).tolist():
         lines = _lines(solution, axis, remaining)
         middle, variation = _typical(lines, points)
-        relative = 1 + np.abs(lines[:, 1:-1] - middle) / np.maximum(variation, np.fmax.reduce(variation) / 10)
+        scales = np.maximum(variation, max(np.fmax.reduce(variation.ravel()) / 10, least_scale))
+        relative = 1 + np.abs(lines[:, 1:-1] - middle) / scales
         bends = _bends(lines, points, pole)
         at_nodes = np.pad(np.nan_to_num(bends / relative, posinf=0.0).max(axis=0), 1, mode="edge")
         own = np.sqrt(at_nodes[1:] * at_nodes[:-1]) + np.maximum(at_nodes[1:], at_nodes[:-1]) / 4
@@ -117,24 +124,27 @@ def _placed(points: Array, needs: Array, count: int, poles: list[Pole]) -> Array
     return np.union1d(inner, [low, high])
 
 
-def _counts(counts: tuple[int, ...], needs: list[Array]) -> list[int]:
+def _counts(counts: tuple[int, ...], needs: list[Array], most_imbalance: float = _MOST_IMBALANCE) -> list[int]:
     """As many nodes in all, shared among the axes by their needs."""
     totals = np.array([need.sum() for need in needs])
     if not totals.any():
         return list(counts)
-    totals = np.maximum(totals, totals.max() / _MOST_IMBALANCE**2)
+    totals = np.maximum(totals, totals.max() / most_imbalance**2)
     factors = totals / math.prod(totals) ** (1 / len(totals))
     return [max(3, round(count * factor)) for count, factor in zip(counts, factors)]
 
 
-def _pilot(model: Model, plan: Plan) -> Solution:
+def _pilot(model: Model, plan: Plan, previous: Solution | None = None) -> Solution:
     engine = "array" if plan.settings.engine == "array" else "repeatable"
     pilot = replace(plan, accuracy=None)
+    if model.extends:  # Clipping changes the value near the edges, but not where it needs its nodes.
+        model = model.with_extension(False)
+        pilot = replace(pilot, approximation=replace(pilot.approximation, extends=False))
     if plan.settings.method == ENDOGENOUS_GRID:
         pilot = pilot.with_settings(method="auto", post_decision=True)
     if not plan.horizon:
         pilot = pilot.with_settings(method="auto", stop="bound", iterations=None, max_iterations=_PILOT_ITERATIONS)
-    return solve(model, pilot.with_settings(engine=engine, tolerance=_PILOT_TOLERANCE, lenient=True))
+    return solve(model, pilot.with_settings(engine=engine, tolerance=_PILOT_TOLERANCE, lenient=True), previous)
 
 
 def _on_axis(poles: Iterable[Pole], axis: int) -> list[Pole]:
@@ -152,13 +162,58 @@ def _first_axes(nodes: Nodes, poles: tuple[Pole, ...], most: float) -> list[Arra
     return axes
 
 
-def with_placed_nodes(model: Model, plan: Plan) -> tuple[Plan, float]:
+def _all_needs(problem: Problem, pilot: Solution) -> list[Array]:
+    """In a wide range, the report's states may lie where the value plunges. Down to there, errors are absolute."""
+    least_scale = 0.0
+    if pilot.operator.is_smooth or pilot.operator.nodes.dimension > 1:
+        distances = pilot.values.max() - pilot.value_at(problem.states)
+        least_scale = float(distances[np.isfinite(distances)].max(initial=0.0))
+    return [_needs(pilot, j, least_scale=least_scale) for j in range(pilot.operator.nodes.dimension)]
+
+
+def _with_graded_nodes(problem: Problem, plan: Plan) -> tuple[Plan, float]:
+    """For splines. The pilots use the averaging kind, which converges however badly its nodes are placed."""
+    model = problem.model
+    approximation = plan.approximation
+    nodes = approximation.nodes
+    count = _PILOT_NODES.get(nodes.dimension, _PILOT_NODES_IN_MANY)
+    gradings = [Grading(*state.range) for state in model.continuous]
+    averaging = replace(approximation, options={"fit": AVERAGING})
+    pilot = None
+    seconds = 0.0
+    for _ in range(_PASSES_IF_LONG if (plan.horizon or 0) > _LONG_HORIZON else _PASSES):
+        axes = tuple(grading.nodes(count) for grading in gradings)
+        pilot = _pilot(model, replace(plan, approximation=averaging.on(Nodes(axes))), pilot)
+        seconds += pilot.seconds
+        needs = _all_needs(problem, pilot)
+        before = gradings
+        gradings = [Grading.fitted(axis, need) for axis, need in zip(axes, needs)]
+        if all(map(Grading.resembles, gradings, before)):
+            break
+    assert pilot is not None
+    visited = visits(problem, pilot)
+    places = model.coordinates(visited.states).T
+    gradings = [grading.favouring(x, visited.weights) for grading, x in zip(gradings, places)]
+    # A spline's error falls twice as fast with its nodes as a line's, so the axes' shares are less unequal.
+    counts = _counts(nodes.shape, [np.sqrt(need.sum(keepdims=True)) for need in needs], math.sqrt(_MOST_IMBALANCE))
+    axes = tuple(grading.nodes(max(count, _FEWEST_SPLINE_NODES)) for grading, count in zip(gradings, counts))
+    return replace(plan, approximation=approximation.on(Nodes(axes))), seconds
+
+
+def with_placed_nodes(problem: Problem, plan: Plan) -> tuple[Plan, float]:
     """The plan with its nodes placed, and the seconds that this took."""
+    model = problem.model
     nodes = plan.approximation.nodes
     poles = plan.approximation.poles
     if not plan.approximation.places_nodes or ((plan.horizon or 0) > _LONGEST_HORIZON and not poles):
         return plan, 0.0
     progress.report("placing the nodes")
+    if plan.approximation.is_smooth:
+        try:
+            with np.errstate(all="ignore"):
+                return _with_graded_nodes(problem, plan)
+        except (InputError, SolveError):  # If the real solve fails too, it will say why.
+            return plan, 0.0
 
     def placed(axes: list[Array]) -> Plan:
         return replace(plan, approximation=replace(plan.approximation.on(Nodes(tuple(axes))), poles=poles))
@@ -173,7 +228,7 @@ def with_placed_nodes(model: Model, plan: Plan) -> tuple[Plan, float]:
             return placed(_first_axes(nodes, poles, math.inf)), seconds
         seconds += pilot.seconds
         with np.errstate(all="ignore"):
-            needs = [_needs(pilot, j) for j in range(nodes.dimension)]
+            needs = _all_needs(problem, pilot)
             poles = tuple(_with_best_reach(pilot, pole, needs[pole.axis]) for pole in plan.approximation.poles)
         counts = [len(axis) for axis in axes]
         if number == passes:

@@ -7,26 +7,15 @@ import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.error_bounds.certificates.choice import Certified
+from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.measures.actual import Actual
 from fvi_cli.error_bounds.records import Bound, Enclosure, Kind
-from fvi_cli.model.model import regroup
+from fvi_cli.model.model import Model, regroup
+from fvi_cli.model.variables import Finite
 from fvi_cli.solvers.later_periods import value_with
 from fvi_cli.solvers.mixed_actions import MixedActions
 from fvi_cli.solvers.operators.tastes import TasteOperator
 from fvi_cli.solvers.solution import Solution
-
-
-def _actions(certified: Certified, states: Array, remaining: int) -> Array:
-    """The greedy actions, from a search at these very states, unless the table's are better."""
-    solution = certified.solution
-    tabled = certified.table(remaining)(states)
-    later = solution.continuation(remaining)
-    if solution.has_smooth_policy:
-        return solution.act(certified.table(remaining), remaining, states)
-    if solution.model.is_finite or later is None:
-        return tabled
-    _, actions = solution.operator_with(remaining).greedy(later, states, near=tabled)
-    return actions
 
 
 def _enclosure(certified: Certified, remaining: int, error: Bound | None) -> Enclosure | None:
@@ -85,7 +74,7 @@ def _points_in_period(
     model = solution.model.in_period(period)
     remaining = solution.first - period
     values = value_with(solution, remaining, states)
-    actions = _actions(certified, states, remaining)
+    actions = solution.best_actions(certified.table(remaining), remaining, states)
     enclosure = _enclosure(certified, remaining, error)
     lower, upper = _interval(solution, enclosure, states, values)
     is_final = model.is_final(states)
@@ -131,8 +120,26 @@ def _true_values(actual: Actual | None, states: Array, rows: Array, period: int)
     return actual.reference.value_at(states[rows], actual.reference.first - period)
 
 
+def _errors_at(point: dict[str, Any], model: Model, errors: LocalErrors, row: int) -> dict[str, Any]:
+    """A proved interval may say more than the estimate. A label's error is 1 if another solution has another label."""
+    value = errors.total[row]
+    if point["kind"] is Kind.PROVED:
+        value = min(value, max(point["upper"] - point["value"], point["value"] - point["lower"]))
+        value = max(value, point["lower"] - point["value"], point["value"] - point["upper"])
+    sizes = {}
+    for action, size in zip(model.actions, errors.actions[row]):
+        sizes[action.name] = float(size > 0) if isinstance(action, Finite) and action.labels else size
+    in_order = {name: sizes[name] for name in model.declared if name in sizes}
+    return {"value": value, "action": regroup(in_order) if point["action"] else {}}
+
+
 def report_points(
-    certified: Certified, states: Array, periods: Sequence[int | None], error: Bound | None, actual: Actual | None
+    certified: Certified,
+    states: Array,
+    periods: Sequence[int | None],
+    error: Bound | None,
+    actual: Actual | None,
+    estimates: LocalErrors | None,
 ) -> list[dict[str, Any]]:
     """A period of None is the first, and is not named."""
     numbers = np.array([period or 0 for period in periods])
@@ -146,6 +153,8 @@ def report_points(
             value = points[row]["value"]
             points[row] |= {"lower": value - size, "upper": value + size, "kind": Kind.ESTIMATED}
     for row, asked in enumerate(periods):
+        if certified.solution.model.continuous:
+            points[row]["error"] = estimates and _errors_at(points[row], certified.solution.model, estimates, row)
         if asked is not None:
             points[row]["period"] = asked
     return [points[row] for row in range(len(states))]

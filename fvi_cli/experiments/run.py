@@ -15,14 +15,18 @@ from fvi_cli.config.plan.report_states import checked_period, state_rows
 from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.experiments.accuracy.rounds import solve_to_accuracy
+from fvi_cli.experiments.forecast import refuse_if_endless
 from fvi_cli.experiments.run_format import from_files, read_run, to_files
 from fvi_cli.experiments.solved import Solved
-from fvi_cli.experiments.steps import assess_certified, certify_as_it_is, certify_solution, solve_problem
+from fvi_cli.experiments.steps import assess_certified, certify_as_it_is, certify_solution, solve_problem, unassessed
 from fvi_cli.experiments.store import save_run
 from fvi_cli.experiments.summary import summarise
 from fvi_cli.model.variables import Finite, base_name
 from fvi_cli.solvers.later_periods import value_with
 from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
+from fvi_cli.solvers.solution import Solution
+
+_STATES_IN_FIRST_LOOK = 5
 
 
 class Run(Solved):
@@ -101,11 +105,25 @@ def _unpickled(kind: type[Run], files: dict[str, bytes]) -> Run:
     return kind.of(from_files(files))
 
 
+def _first_look(problem: Problem, solution: Solution) -> str:
+    """The first few report states, for a user who would otherwise wait for the bounds."""
+    lines = ["the answer, while its errors are being bounded:"]
+    for state, period in list(zip(problem.states, problem.periods))[:_STATES_IN_FIRST_LOOK]:
+        remaining = solution.first - (period or 0)
+        value = solution.model.sign * value_with(solution, remaining, state[None])[0]
+        (action,) = solution.table_with(remaining)(state[None])
+        lines.append(f"  {solution.model.in_period(period or 0).describe(state, action)}: value {value:.7g}")
+    return "\n".join(lines)
+
+
 def _certified(problem: Problem, plan: Plan) -> tuple[Certified, list[dict[str, Any]]]:
     """The certified solution, and the rounds of `accuracy` if there were any."""
     if plan.accuracy:
         return solve_to_accuracy(problem, plan, plan.accuracy)
-    return certify_solution(problem, solve_problem(problem, plan)), []
+    solution = solve_problem(problem, plan)
+    if progress.is_heard():
+        progress.report(progress.Answer(_first_look(problem, solution)))
+    return certify_solution(problem, solution), []
 
 
 def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -> Run:
@@ -116,14 +134,23 @@ def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -
     if every_bound or plan.accuracy:
         plan = replace(plan, effort=GREAT_EFFORT * plan.effort)
     with problem.located(), progress.collecting_warnings() as warnings:
-        certified, rounds = _certified(problem, plan)
-        summary = summarise(problem, assess_certified(problem, certified, every_bound), rounds)
+        refuse_if_endless(problem)
+        rounds: list[dict[str, Any]] = []
+        if problem.options.skip and not every_bound:
+            assessed = unassessed(solve_problem(problem, plan))
+        else:
+            certified, rounds = _certified(problem, plan)
+            assessed = assess_certified(problem, certified, every_bound)
+        summary = summarise(problem, assessed, rounds)
+    certified = assessed.certified
     summary["warnings"] += warnings
     return Run(summary, problem, certified.solution, certified.table)
 
 
 def reassessed(done: Run, every_bound: bool = True) -> Run:
     """The same solution with its summary made anew."""
+    if done.problem.options.skip and not every_bound:
+        return replace(done, summary=summarise(done.problem, unassessed(done.solution), []))
     with done.problem.located(), progress.collecting_warnings() as warnings:
         plan = replace(done.solution.plan, effort=GREAT_EFFORT * done.problem.plan.effort)
         certified = certify_as_it_is(done.problem, replace(done.solution, plan=plan))

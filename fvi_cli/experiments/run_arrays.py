@@ -43,6 +43,7 @@ def _table_arrays(done: Solved) -> dict[str, Array]:
     return {
         "table_actions": np.array([table.actions for table in numbers]),
         "table_of_period": np.array([numbers[table] for table in tables]),
+        "table_is_unbroken": np.array(first.unbroken),
         **_numbered("table_axis_", first.nodes.axes),
     }
 
@@ -73,6 +74,7 @@ def to_details(solution: Solution) -> dict[str, Any]:
     stages = solution.stages
     keys = ("status", "iterations", "gap", "method", "message", "seconds", "levels", "warnings")
     return {key: getattr(solution, key) for key in keys} | {
+        "approximator": plan.approximation.method,
         "options": plan.approximation.options,
         "poles": plan.approximation.poles,
         "integration_method": plan.integration.method,
@@ -111,9 +113,9 @@ def _plan(problem: Problem, details: dict[str, Any], arrays: Arrays) -> Plan:
     if not plan.approximation.self_approximating:
         nodes = _saved_nodes(problem.model, _in_order("axis_", arrays), arrays.get("points"))
     poles = tuple(Pole(*fields) for fields in details.get("poles", ()))
-    plan = replace(
-        plan, approximation=replace(plan.approximation, nodes=nodes, options=details["options"], poles=poles)
-    )
+    scheme = details.get("approximator", plan.approximation.method)  # The config may have left it open.
+    approximation = replace(plan.approximation, method=scheme, nodes=nodes, options=details["options"], poles=poles)
+    plan = replace(plan, approximation=replace(approximation, fallback=None))
     method = details.get("integration_method", plan.integration.method)
     plan = replace(plan, integration=replace(plan.integration, method=method))
     return plan.with_draws(int(details["integration_nodes"])).with_settings(tolerance=details["tolerance"])
@@ -175,7 +177,8 @@ def to_tables(solution: Solution, arrays: Arrays) -> Callable[[int], PolicyTable
     if "table_actions" not in arrays:
         return solution.table_with
     nodes = _saved_nodes(solution.model, _in_order("table_axis_", arrays))
-    distinct = [PolicyTable(solution.model, nodes, actions, unbroken=True) for actions in arrays["table_actions"]]
+    is_unbroken = bool(arrays.get("table_is_unbroken", True))
+    distinct = [PolicyTable(solution.model, nodes, actions, is_unbroken) for actions in arrays["table_actions"]]
     tables = [distinct[number] for number in arrays["table_of_period"]]
 
     def table(remaining: int) -> PolicyTable:

@@ -68,7 +68,9 @@ def _format(done: Solved) -> int:
     """The earliest that can hold the run, so that as many versions as possible can open it."""
     model = done.solution.model
     table = portable_config(done.problem)["model"].get("table") or {}
-    if _needs_the_present_reading(done.problem, table):
+    plan = done.problem.plan
+    is_new_method = plan.approximation.is_smooth or model.extends or done.problem.options.skip
+    if is_new_method or _needs_the_present_reading(done.problem, table):
         return EXIT_FORMAT
     data_file = done.problem.data_file
     is_new_file = data_file is not None and (

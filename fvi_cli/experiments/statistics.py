@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,12 @@ def _best(quantity: str, field: str) -> Measure:
     return lambda run: run.get("best", {}).get(quantity, {}).get(field)
 
 
+def _largest_estimate(run: Record, parts: Callable[[Record], Iterable[Any]]) -> float | None:
+    """Over the report states."""
+    found = [part for point in run["points"] if point.get("error") for part in parts(point["error"])]
+    return max((float(np.max(part)) for part in found if part is not None), default=None)
+
+
 MEASURES: dict[str, Measure] = {
     "value": _first_value,
     "iterations": lambda run: run["iterations"],
@@ -49,6 +55,8 @@ MEASURES: dict[str, Measure] = {
     "sampling_error_actual": _best("sampling_error", "actual"),
     "effective_sample_size": lambda run: run.get("effective_sample_size"),
     "seconds": lambda run: run.get("solve_seconds"),
+    "value_error_estimate": lambda run: _largest_estimate(run, lambda error: [error["value"]]),
+    "action_error_estimate": lambda run: _largest_estimate(run, lambda error: error["action"].values()),
 }
 
 

@@ -14,6 +14,7 @@ from fvi_cli.config.model.checks import rescaled_probabilities
 from fvi_cli.error_bounds.assess import UNSEEN_RUIN
 from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.error_bounds.measures.actual import Actual
+from fvi_cli.error_bounds.measures.outside import far_extended
 from fvi_cli.error_bounds.records import Bound, best
 from fvi_cli.experiments.advice import least_error, roughness
 from fvi_cli.experiments.points import report_points
@@ -124,9 +125,11 @@ def _warnings(problem: Problem, solution: Solution, about_edges: list[str]) -> l
         found.append(
             f"rounding decides a condition wrongly at {model.misjudged_tie}; write it so that fewer digits cancel"
         )
+    for name in far_extended(solution):
+        found.append(f"the policy takes {name} far beyond the range where the value is fitted; widen that range")
     if leaves_the_doubles(model):
         found.append("a power in the reward overflows or underflows, which may hide good actions; rescale it")
-    if not operator.averages:
+    if not (operator.averages or operator.is_smooth or model.extends):
         method = solution.plan.approximation.method
         found.append(f"{method} as set here can expand errors, so convergence is not guaranteed")
     found += operator.warnings()
@@ -165,7 +168,7 @@ def _optional_keys(certified: Certified, actual: Actual | None, rounds: list[dic
 
 
 def summarise(problem: Problem, assessed: Assessed, rounds: list[dict[str, Any]]) -> dict[str, Any]:
-    certified, bounds, actual, edge, every_bound = assessed
+    certified, bounds, actual, edge, every_bound, estimates = assessed
     solution = certified.solution
     model = solution.model
     bounds = [_for_first_period_only(bound, problem.periods) for bound in bounds]
@@ -174,9 +177,13 @@ def summarise(problem: Problem, assessed: Assessed, rounds: list[dict[str, Any]]
     if error and error.certificate:
         for_points = replace(certified, certificate=error.certificate)
     with np.errstate(all="ignore"):
-        points = report_points(for_points, problem.states, problem.periods, error, actual)
+        points = report_points(for_points, problem.states, problem.periods, error, actual, estimates)
 
     smallest_error = least_error(bounds)
+    if (
+        estimates is not None and solution.operator.is_smooth
+    ):  # Its bounds are mostly about corners that no path visits.
+        smallest_error = min(smallest_error, float(estimates.total.max()))
     summary: dict[str, Any] = {
         "format": FORMAT,
         "status": solution.status,
@@ -196,6 +203,10 @@ def summarise(problem: Problem, assessed: Assessed, rounds: list[dict[str, Any]]
         "all_bounds": every_bound,
         "warnings": _warnings(problem, solution, edge.warnings(smallest_error)),
     }
+    if not bounds:
+        summary["checked"] = False
+    elif model.continuous and estimates is None and solution.status == "converged":
+        summary["warnings"].append("the errors at the report states are unknown, as the model fails on other nodes")
     if certified.certificate and certified.certificate.loss == math.inf:
         summary["warnings"].append(UNSEEN_RUIN)
     if edge.worth is not None and edge.worth > smallest_error:

@@ -130,7 +130,24 @@ def _with_coordinates(named: Record) -> dict[str, Any]:
 
 def _flat_point(point: Record) -> Record:
     scalars = {part: _with_coordinates(point[part]) for part in ("state", "action", "definitions")}
+    if point.get("error"):
+        scalars["error"] = {**point["error"], "action": _with_coordinates(point["error"]["action"])}
     return {**point, **scalars}
+
+
+def _error_of(point: Record, action: str | None = None) -> float | None:
+    """Of the value, or of an action. That of a vector is its largest."""
+    errors = point.get("error")
+    if not errors:
+        return None
+    error = errors["action"].get(action) if action else errors["value"]
+    return max(error) if isinstance(error, list) else error
+
+
+def _beside_errors(cells: list[Any], errors: list[Any], shows_errors: bool) -> list[Any]:
+    if not shows_errors:
+        return cells
+    return [cell for pair in zip(cells, errors) for cell in pair]
 
 
 def _with_period(point: Record) -> Record:
@@ -167,7 +184,13 @@ def points_table(run: Record, flat: bool = False) -> Table:
     actions = all_names(point["action"] for point in points)  # A point may have none.
     definitions = all_names(point["definitions"] for point in points)
 
-    columns = [*states, "value", "lower", "upper"]
+    has_errors = any(point.get("error") for point in points)
+    shows_errors = has_errors and not flat  # In a CSV they come last, so that the other columns keep their places.
+    if has_errors:
+        digits = max(value_digits(point["value"], _error_of(point)) for point in points)
+    action_columns = _beside_errors(actions, [f"{name} error" for name in actions], shows_errors)
+
+    columns = [*states, *_beside_errors(["value"], ["error"], shows_errors), "lower", "upper"]
     if flat:
         columns.append("kind")
     has_bias = "bias" in points[0]
@@ -175,29 +198,39 @@ def points_table(run: Record, flat: bool = False) -> Table:
         columns.append("bias")
     is_crowded = not flat and len(choices) > _MOST_CHOICES
     if not is_crowded:
-        columns += actions + definitions + choices
+        columns += action_columns + definitions + choices
     else:
-        columns += [*actions, *definitions, "probability"]
+        columns += [*action_columns, *definitions, "probability"]
+    if has_errors and flat:
+        columns += [f"{name}_error" for name in ("value", *actions)]
 
     rows = []
     for point, chances in zip(points, probabilities):
         row = list(point["state"].values())
-        row.append(Figure(point["value"], digits))
+        action_errors = [bound(_error_of(point, name)) for name in actions]
+        row += _beside_errors([Figure(point["value"], digits)], [bound(_error_of(point))], shows_errors)
         row.append(Figure(point["lower"], digits, DOWN))
         row.append(Figure(point["upper"], digits, UP))
         if flat:
             row.append(point["kind"])
         if has_bias:
             row.append(Figure(point["bias"], _DIGITS_WITHOUT_BOUND))
-        row += [point["action"].get(name) for name in actions]
+        row += _beside_errors([point["action"].get(name) for name in actions], action_errors, shows_errors)
         row += [point["definitions"].get(name) for name in definitions]
         if is_crowded:
             row.append(Figure(max(chances.values(), default=None), digits=4))
         else:
             row += [Figure(chances.get(name, 0.0), digits=4) for name in choices]
+        if has_errors and flat:
+            row += [bound(_error_of(point)), *action_errors]
         rows.append(row)
 
     table = Table("Value and policy", columns, rows)
+    if run.get("checked") is False and not flat:
+        table = table.without_empty_columns()
+        table.notes.append("nothing was checked, so the errors are unknown; 'fvi bounds' finds them")
+    if shows_errors:
+        table.notes.append("each error is an estimate for that state, from solving on other nodes")
     if error:
         table.notes.append(f"lower and upper enclose the true value ({error['kind']})")
     elif any(point["kind"] for point in points):
@@ -251,4 +284,5 @@ def _errors_table(run: Record) -> Table:
 
 
 def solve_tables(run: Record) -> list[Table]:
-    return [heading(run), *progress_tables(run), points_table(run), _errors_table(run)]
+    tables = [heading(run), *progress_tables(run), points_table(run)]
+    return [*tables, _errors_table(run)] if run["bounds"] else tables

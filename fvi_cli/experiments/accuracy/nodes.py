@@ -123,6 +123,8 @@ def _evenly_finer(solution: Solution, reduction: float, room: float) -> Nodes:
     scheme = plan.approximation.scheme
     growth = min(max(scheme.growth(reduction, nodes.dimension), _LEAST_BLIND_GROWTH), _MOST_BLIND_GROWTH)
     count = max(min(nodes.count * growth, room, scheme.most_refined_nodes), nodes.count)
+    if scheme.has_levels:
+        return scheme.finer(nodes, min(room, scheme.most_refined_nodes))
     if nodes.scattered is not None:
         corners = 2**nodes.dimension
         return scatter(solution.model, int(count) - corners, plan.integration.seed)

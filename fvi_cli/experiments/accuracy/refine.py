@@ -117,7 +117,7 @@ def refined_everywhere(solution: Solution, errors: LocalErrors, accuracy: float)
     """The next plan where only the errors at the report states are known. The nodes keep their grading."""
     plan = solution.plan
     model = solution.model
-    by_nodes, by_rule = (float(np.nan_to_num(each, posinf=0.0).max()) for each in errors)
+    by_nodes, by_rule = (float(np.nan_to_num(each, posinf=0.0).max()) for each in errors[:2])
     integration = plan.integration
     if by_rule > _RULE_BESIDE_NODES * accuracy:
         most = min(MOST_WORK / min(solution.first, _MOST_COUNTED_PERIODS) / solution.operator.size, limits.DRAWS)

@@ -9,8 +9,8 @@ import numpy as np
 from fvi_cli import limits
 from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError
+from fvi_cli.experiments.paths import Paths, draw_paths
 from fvi_cli.experiments.simulation.describe import distribution, long_run_masses, mean_and_sd, means_by_period, moments
-from fvi_cli.experiments.simulation.paths import Paths, draw_paths
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.experiments.summary import FORMAT, plain
 from fvi_cli.model.model import Model
