@@ -272,6 +272,19 @@ def test_the_rounding_of_the_chance_to_go_on_counts():
     assert point["lower"] <= 1 / 0.7 <= point["upper"]
 
 
+def test_a_chance_of_ending_that_rounds_to_nothing_counts():
+    """The first discount is 0.995, and rounds to 1. The row then lists no end, and both its states have one value."""
+    model = {
+        "discount": "where(x == 0, (x + 1e14 + 0.995) - 1e14, 0)",
+        "states": {"x": {"values": [0, 1]}},
+        "actions": {"a": {"values": [0]}},
+        "reward": "100 * x",
+        "transition": {"x": "1"},
+    }
+    point = fvi_cli.solve({"model": model, "solver": {"tolerance": 5}}).summary["points"][0]
+    assert point["lower"] <= 99.5 <= point["upper"]
+
+
 @pytest.mark.parametrize("cost", [1e-24, 1, 1e5])
 def test_a_mean_time_to_failure_of_1e12(cost):
     """Twelve units fail in a row. The time from n to n + 1 is (1 + repair * the time before) / failure."""

@@ -1,10 +1,12 @@
 """Risk-sensitive and Epstein-Zin preferences, against closed forms and iterations that are written out here."""
 
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import as_json, refusal, row
+from helpers import as_json, command, refusal, row
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
@@ -167,9 +169,15 @@ def test_a_small_chance_counts_by_its_relative_error():
     assert holds(point, -np.logaddexp(math.log1p(-1e-9), math.log(1e-9) + 100) / 0.1)
 
 
+def saved(config):
+    Path("config.yaml").write_text(json.dumps(config))
+    return "config.yaml"
+
+
 def test_a_random_discount_contracts_by_its_greatest_value():
     shock = {"distribution": "discrete", "values": [0.1, 1.2]}
-    assert "needs a finite horizon" in refusal(one_state(risky(1), "-1", shock, discount="e"))
+    result = command("check", saved(one_state(risky(1), "-1", shock, discount="e")))
+    assert "needs a finite horizon" in result.stderr
 
 
 def test_a_risk_aversion_of_50_is_still_proved():

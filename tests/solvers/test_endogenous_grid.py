@@ -218,7 +218,7 @@ TABULATED = {
 @pytest.mark.parametrize("name", TABULATED)
 def test_a_tabulated_mean_loses_next_to_nothing(name):
     config = {"model": TABULATED[name] | {"shocks": RISK}, "integration": {"nodes": 10}}
-    ours = solution(config, approximator__nodes=40)
+    ours = solution(config, approximator={"method": "linear", "nodes": 40}, solver__post_decision=True)
     searched = solution(config, approximator={"method": "linear", "nodes": 40})
     assert ours.operator.tabulates_means and not searched.operator.tabulates_means
     shortfall = searched.values - ours.values
