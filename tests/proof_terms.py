@@ -348,7 +348,7 @@ MUTATIONS = [
     Mutation("total-probability", UNDISCOUNTED + "closed.py", "return errors.probability * reach + ", "return ",
              TOTAL + "test_the_rounding_of_a_probability_counts_at_every_step"),
     Mutation("total-unlisted", UNDISCOUNTED + "closed.py", "(errors.unlisted + left_out) * ", "left_out * ",
-             TOTAL + "test_a_chance_of_ending_that_rounds_to_nothing_counts"),
+             TOTAL + "test_what_rounding_moves_from_the_episode_s_end_counts"),
     Mutation("total-checked", UNDISCOUNTED + "ceilings.py", "and attempt.holds(correction)", "",
              TOTAL + "test_a_wrong_guess_at_the_bound_is_not_believed"),
     Mutation("total-stop", UNDISCOUNTED + "total.py", "np.where(resting.member, 0.0,", "np.where(resting.member, -1.0,",

@@ -272,17 +272,18 @@ def test_the_rounding_of_the_chance_to_go_on_counts():
     assert point["lower"] <= 1 / 0.7 <= point["upper"]
 
 
-def test_a_chance_of_ending_that_rounds_to_nothing_counts():
-    """The first discount is 0.995, and rounds to 1. The row then lists no end, and both its states have one value."""
+def test_what_rounding_moves_from_the_episode_s_end_counts():
+    """The first discount is 0.93, and rounds to 0.9375. The end is no state of that row, and is far from both."""
     model = {
-        "discount": "where(x == 0, (x + 1e14 + 0.995) - 1e14, 0)",
-        "states": {"x": {"values": [0, 1]}},
+        "discount": "where(x == 0, (x + 1e14 + 0.93) - 1e14, x == 2)",
+        "states": {"x": {"values": [0, 1, 2]}},
         "actions": {"a": {"values": [0]}},
-        "reward": "100 * x",
+        "reward": "100 * (x == 1)",
         "transition": {"x": "1"},
     }
-    point = fvi_cli.solve({"model": model, "solver": {"tolerance": 5}}).summary["points"][0]
-    assert point["lower"] <= 99.5 <= point["upper"]
+    point = fvi_cli.solve({"model": model, "solver": {"tolerance": 50}}).summary["points"][0]
+    assert point["kind"] == "proved"
+    assert point["lower"] <= 93 <= point["upper"]
 
 
 @pytest.mark.parametrize("cost", [1e-24, 1, 1e5])
