@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from fvi_cli.arrays import Array
 from fvi_cli.formulas.lists import Listing, listing_of, register
 from fvi_cli.formulas.tree import ONE, Node, apply, walk
 
@@ -30,8 +31,13 @@ def position_in(name: str, length: int, index: Node) -> Node:
     return apply("index", register(Listing(name, length)), index)
 
 
-def number_at(numbers: Sequence[float], position: Node) -> Node:
+def number_at(numbers: Sequence[float] | Array, position: Node) -> Node:
     return apply("lookup", register(Listing("", len(numbers), tuple(numbers))), position)
+
+
+def rank_among(rising: Sequence[float] | Array, x: Node) -> Node:
+    """How many of these numbers are below x."""
+    return apply("rank", register(Listing("", len(rising), tuple(rising))), x)
 
 
 def entry_at(entries: Sequence[Node], position: Node) -> Node:

@@ -149,13 +149,17 @@ class Columns(Section):
     done: Formula | None = Field(default=None, description="With null, a column of that name is ignored.")
 
 
-class TableSection(Section):
-    file: str | None = Field(default=None, description="A CSV, .xlsx, .npz or .mat file, relative to this one.")
-    columns: Columns | None = None
+class FileSection(Section):
+    file: str | None = Field(default=None, description="A CSV or .xlsx file, relative to this one.")
     encoding: Annotated[Formula, AfterValidator(_known_encoding)] | None = Field(
         default=None, description="Of a CSV file, such as cp1251 or shift_jis."
     )
     sheet: Formula | None = Field(default=None, description="The name of a workbook's sheet.")
+
+
+class TableSection(FileSection):
+    file: str | None = Field(default=None, description="A CSV, .xlsx, .npz or .mat file, relative to this one.")
+    columns: Columns | None = None
     states: list[Formula] | None = None
     actions: list[Formula] | None = None
     final_states: Labels | None = Field(

@@ -15,7 +15,7 @@ from fvi_cli.config.reading.csv_numbers import (
     read_number,
     with_leading_sign,
 )
-from fvi_cli.config.reading.sheets import COLUMNS, DONE, TableFile, find_header
+from fvi_cli.config.reading.sheets import COLUMNS, DONE, Header, TableFile, find_header
 from fvi_cli.config.reading.text import file_error
 from fvi_cli.config.reading.workbook import Position
 from fvi_cli.errors import Fault, InputError
@@ -43,7 +43,7 @@ class Column(NamedTuple):
 class _Row(NamedTuple):
     line: int
     cells: list[str]  # all that the file has
-    needed: list[str]  # those of COLUMNS
+    needed: list[str]  # those of the columns that are read
 
 
 def _cell(row: list[str], position: int) -> str:
@@ -56,11 +56,11 @@ class Cells:
     `done` says of each row whether it is marked so. What has to be assumed is added to `guesses`.
     """
 
-    def __init__(self, source: TableFile, guesses: list[Fault]) -> None:
+    def __init__(self, source: TableFile, guesses: list[Fault], header: Header | None = None) -> None:
         self.path = source.path
         self.guesses = guesses
         self.faults: list[Fault] = []
-        self.header = find_header(source, guesses)
+        self.header = header or find_header(source, guesses)
         worksheet = self.header.sheet.worksheet
         self._unusable = worksheet.unusable if worksheet else {}
         self._done_positions = [
@@ -69,7 +69,7 @@ class Cells:
             if DONE in source.headings or not self._holds_notes(heading, position)
         ]
         self.lines, self.done, self.columns = self._read_rows()
-        if not source.early_reading:
+        if source.is_table and not source.early_reading:
             self._refuse_errors_as_labels()
 
     @property
@@ -133,7 +133,8 @@ class Cells:
 
     def _read_rows(self) -> tuple[Array, Array, dict[str, Column]]:
         header = self.header
-        codes_by_text: list[dict[str, int]] = [{} for _ in COLUMNS]
+        names = list(header.positions)
+        codes_by_text: list[dict[str, int]] = [{} for _ in names]
         flat: list[int] = []  # each row's line, mark and codes; a list for each row would take far more memory
         for line, row, cells in self._rows():
             if self._unusable and self._note_unusable(line):
@@ -145,7 +146,7 @@ class Cells:
                 cause = f"the row has {len(row)} cells and the header {header.width}"
                 self.note(line, cause, "quote any cell that holds a comma")
             elif not all(cells):
-                empty = COLUMNS[cells.index("")]
+                empty = names[cells.index("")]
                 self.note(line, f"'{empty}' is empty", "fill it in, or delete the row")
             else:
                 flat += (line, is_done)
@@ -157,9 +158,9 @@ class Cells:
         if not flat:
             raise file_error(self.path, "there are no rows", "add them", header.line)
 
-        lines, done, *all_codes = np.array(flat).reshape(-1, 2 + len(COLUMNS)).T
+        lines, done, *all_codes = np.array(flat).reshape(-1, 2 + len(names)).T
         columns = {}
-        for name, known, codes in zip(COLUMNS, codes_by_text, all_codes):
+        for name, known, codes in zip(names, codes_by_text, all_codes):
             columns[name] = Column(name, list(known), codes)
         return lines, done.astype(bool), columns
 

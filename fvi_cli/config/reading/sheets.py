@@ -22,7 +22,6 @@ _DELIMITERS = ",;\t| "
 # Titles and notes may stand above the header, so it is sought this far into the file.
 _HEADER_WITHIN_ROWS = 100
 _HEADER_WITHIN_CHARACTERS = 200_000
-_NAME_THE_ENCODING = "name its encoding under table, as in encoding: cp1251, or save it as UTF-8"
 
 Row = tuple[int, list[str]]  # its line and its cells
 
@@ -35,6 +34,18 @@ class TableFile(NamedTuple):
     encoding: str | None = None
     sheet: str | None = None
     early_reading: bool = False  # see `Document`
+    columns: tuple[str, ...] = COLUMNS  # that are needed
+    optional: tuple[str, ...] = ()  # that are read if the file has them
+    key: str = "model.table"  # of the section that names the file
+
+    @property
+    def section(self) -> str:
+        return self.key.rpartition(".")[2]
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it holds a model's moves, which may be marked as done."""
+        return self.columns[: len(COLUMNS)] == COLUMNS
 
 
 class Sheet(NamedTuple):
@@ -57,7 +68,7 @@ class Sheet(NamedTuple):
 class Header(NamedTuple):
     sheet: Sheet
     line: int
-    positions: dict[str, int]  # of each of COLUMNS in a row
+    positions: dict[str, int]  # of each column in a row
     done_positions: dict[str, int]  # by heading
     width: int
     unused: list[str]  # headings
@@ -91,7 +102,7 @@ def _workbook_sheets(source: TableFile) -> list[Sheet]:
         worksheets = [each for each in worksheets if each.name.strip().casefold() == source.sheet.strip().casefold()]
         if not worksheets:
             cause = f"{source.path.name} has no sheet '{source.sheet:.40}'"
-            raise InputError(cause, suggest(source.sheet, names), "model.table.sheet")
+            raise InputError(cause, suggest(source.sheet, names), f"{source.key}.sheet")
     sheets = []
     for worksheet in sorted(worksheets, key=lambda each: each.is_hidden):
         rows = partial(enumerate, worksheet.rows, 1)
@@ -101,7 +112,8 @@ def _workbook_sheets(source: TableFile) -> list[Sheet]:
 
 def _csv_sheets(source: TableFile, guesses: list[Fault]) -> list[Sheet]:
     path = source.path
-    text, guess = read_text(path, limits.CSV_BYTES, source.encoding, _NAME_THE_ENCODING)
+    fix = f"name its encoding under {source.section}, as in encoding: cp1251, or save it as UTF-8"
+    text, guess = read_text(path, limits.CSV_BYTES, source.encoding, fix)
     if guess:
         guesses.append(guess)
     return [
@@ -127,8 +139,10 @@ def _has_row_names(below: list[list[str]], width: int, delimiter: str) -> bool:
     return all(name.isdecimal() for name in names) and all(a < b for a, b in pairwise([0, *map(int, names)]))
 
 
-def _header(path: Path, sheet: Sheet, rows: list[Row], renamed: Mapping[str, str | None]) -> Header:
+def _header(source: TableFile, sheet: Sheet, rows: list[Row]) -> Header:
     """The first of the rows has every heading that is needed."""
+    path = source.path
+    renamed = source.headings
     (line, row), *below = rows
     headings = [_bare(cell) for cell in row]
     has_row_names = _has_row_names([cells for _, cells in below], len(row), sheet.delimiter)
@@ -138,8 +152,9 @@ def _header(path: Path, sheet: Sheet, rows: list[Row], renamed: Mapping[str, str
             raise file_error(path, f"the column '{heading}' is repeated", "keep one of the two", line)
         return headings.index(_bare(heading)) + has_row_names
 
-    positions = {column: position(renamed.get(column) or column) for column in COLUMNS}
-    done_headings = [renamed[DONE]] if DONE in renamed else _DONE_HEADINGS
+    present = [column for column in source.optional if _bare(renamed.get(column) or column) in headings]
+    positions = {column: position(renamed.get(column) or column) for column in (*source.columns, *present)}
+    done_headings = [renamed[DONE]] if DONE in renamed else _DONE_HEADINGS * source.is_table
     done = {heading: position(heading) for heading in done_headings if heading and _bare(heading) in headings}
     used = {*positions.values(), *done.values()}
     unused = [cell.strip() for index, cell in enumerate(row, has_row_names) if cell.strip() and index not in used]
@@ -181,7 +196,9 @@ def _in_workbook(source: TableFile, wanted: list[str], guesses: list[Fault]) -> 
         cause = f"the {'hidden ' if best.sheet.is_hidden else ''}sheet '{best.sheet.name}' was read"
         if others:
             cause += f", and not {' or '.join(others)}"
-        guesses.append(Fault(cause, "name the one that is meant with 'sheet' under table", file=str(source.path)))
+        guesses.append(
+            Fault(cause, f"name the one that is meant with 'sheet' under {source.section}", file=str(source.path))
+        )
     return best
 
 
@@ -197,14 +214,33 @@ def _in_csv(source: TableFile, wanted: list[str], guesses: list[Fault]) -> _Cand
 def find_header(source: TableFile, guesses: list[Fault]) -> Header:
     """The first row that names every column. What had to be assumed on the way is added to `guesses`."""
     renamed = source.headings
-    wanted = [renamed.get(column) or column for column in COLUMNS]
-    wanted += [heading for column, heading in renamed.items() if column == DONE and heading]
+    wanted = [renamed.get(column) or column for column in source.columns]
+    wanted += [heading for column, heading in renamed.items() if column not in source.columns and heading]
     search = _in_workbook if is_workbook(source.path) else _in_csv
     sheet, rows, missing = search(source, wanted, guesses)
     if not missing:
-        return _header(source.path, sheet, rows, renamed)
+        return _header(source, sheet, rows)
     where = f" in the sheet '{sheet.name}'" if sheet.worksheet else ""
     cause = f"no header{where} has the column(s) {', '.join(missing)}"
-    fix = f"name them {', '.join(COLUMNS)}; or give yours under table, as in columns: {{reward: cost}}"
+    fix = f"name them {', '.join(source.columns)}"
+    if source.is_table:
+        fix += "; or give yours under table, as in columns: {reward: cost}"
+    elif any(row for _, row in rows[:1]):
+        fix = suggest(missing[0], [cell.strip() for cell in rows[0][1]])
     line, _ = rows[0]
     raise file_error(source.path, cause, fix, line)
+
+
+def whole_sheet(source: TableFile, guesses: list[Fault]) -> Sheet:
+    """For a file with no header: its first sheet, or the delimiter that cuts all its rows into equally many cells."""
+    if is_workbook(source.path):
+        sheets = _workbook_sheets(source)
+        if not sheets:
+            raise file_error(source.path, "the workbook has no sheet of cells", "add the numbers to it")
+        return sheets[0]
+
+    def width(sheet: Sheet) -> tuple[bool, bool]:
+        widths = {len(row) for _, row in islice(sheet.first_rows(), _HEADER_WITHIN_ROWS) if any(row)}
+        return len(widths) == 1 and min(widths) > 1, sheet.delimiter in ";\t"  # A comma may be a decimal mark.
+
+    return max(_csv_sheets(source, guesses), key=width)
