@@ -269,7 +269,7 @@ class Model:
             requirements=tuple(each._replace(condition=rewrite(each.condition)) for each in self.requirements),
         )
 
-    def in_periods(self, periods: Array) -> "Model":
+    def in_periods(self, periods: Array | np.float64) -> "Model":
         """The same with a period for each row of the states at which its formulas are then evaluated."""
         each = copy(self)
         object.__setattr__(each, "period", periods)

@@ -1,6 +1,6 @@
 """A finite decision process as sparse arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -96,6 +96,12 @@ class Table:
         """For each entry, whether it moves to a state with another label."""
         own_labels = self.per_entry(labels.take(self.owners))
         return labels.take(self.indices) != own_labels
+
+    def with_rows(self, rows: Array) -> "Table":
+        """`only`, with the marks that a user's table has."""
+        _, entries = take_rows(self.indptr, rows)
+        done, move_rewards = (None if each is None else each[entries] for each in (self.done, self.move_rewards))
+        return replace(self.only(rows), done=done, final=self.final, move_rewards=move_rewards)
 
     def only(self, rows: Array) -> "Table":
         """The table of these rows, which are in order. A state may be left with none."""

@@ -70,17 +70,29 @@ def _if_finite(values: Array) -> Array | None:
     return values if np.isfinite(values).all() else None
 
 
-def dense(chain: Chain, rows: Rows) -> Array | None:
+def _dense_rows(chain: Chain, rows: Rows) -> Array:
     count = len(chain.rewards)
     cells = _row_of_each_entry(rows).astype(np.intp) * count + rows.indices
     moves: Array = np.bincount(cells, rows.data, count * count)
     if len(chain.exogenous) > 1:
         moves = chain.exogenous.T @ moves.reshape(count, len(chain.exogenous), -1)
-    system = moves.reshape(count, count)
+    return moves.reshape(count, count)
+
+
+def dense_moves(chain: Chain) -> Array:
+    """P, for a chain that has rows."""
+    assert chain.rows is not None
+    moves = _dense_rows(chain, chain.rows())
+    if chain.fit is None:
+        return moves
+    return moves @ chain.fit.coefficients(np.eye(len(moves)).ravel()).reshape(moves.shape).T
+
+
+def dense(chain: Chain, rows: Rows) -> Array | None:
+    count = len(chain.rewards)
     # For polynomials the unknowns are the coefficients, which spares a product of two large matrices.
     at_nodes = chain.fit.at_nodes() if chain.fit and chain.fit.at_nodes else None
-    if chain.fit and at_nodes is None:
-        system = system @ chain.fit.coefficients(np.eye(count).ravel()).reshape(count, count).T
+    system = dense_moves(chain) if chain.fit and at_nodes is None else _dense_rows(chain, rows)
     system *= -chain.discount
     system += np.eye(count) if at_nodes is None else at_nodes
     try:

@@ -5,6 +5,7 @@ policy, so every certificate applies unchanged.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from fvi_cli.solvers.drivers.discounted import iterate
 from fvi_cli.solvers.drivers.multigrid import Discounted
 from fvi_cli.solvers.drivers.tolerance import tolerance_for
 from fvi_cli.solvers.endogenous.conditions import Conditions, DoesNotApply, conditions
-from fvi_cli.solvers.endogenous.infinite import FixedPolicy, Iterated, find_policy, first_values, settle
+from fvi_cli.solvers.endogenous.infinite import FixedPolicy, Iterated, find_policy, first_values, from_a_policy, settle
 from fvi_cli.solvers.endogenous.step import EndogenousStep
 from fvi_cli.solvers.failures import check_terminal
 from fvi_cli.solvers.operators.base import Operator
@@ -82,7 +83,7 @@ class EndogenousGrid(Driver):
             with np.errstate(all="ignore"):
                 if plan.horizon:
                     return _backward(formulas, operator, plan)
-                return _for_ever(formulas, operator, plan)
+                return _for_ever(formulas, operator, plan, previous)
         except DoesNotApply as error:
             if plan.settings.method == ENDOGENOUS_GRID:
                 raise InputError(faults=[_refusal(str(error))]) from None
@@ -118,7 +119,21 @@ def _can_reach_nothing(operator: Operator, evaluated: Solution) -> bool:
     return bool(operator.chain(operator.encode(evaluated.actions)).apply(1.0 * is_nothing)[~is_nothing].any())
 
 
-def _for_ever(formulas: Conditions, operator: Operator, plan: Plan) -> Solution:
+def _from_previous(
+    formulas: Conditions, operator: Operator, plan: Plan, previous: Solution, precision: float, cap: int
+) -> Iterated | None:
+    """None if its policy is no use here, as when it leaves nothing to consume."""
+    if not np.isfinite(previous.values).all():
+        return None
+    with suppress(DoesNotApply):
+        actions = previous.table_with(1)(operator.states)
+        found = from_a_policy(formulas, operator, plan.approximation.poles, actions, precision, cap)
+        if found.converged:
+            return found
+    return None
+
+
+def _for_ever(formulas: Conditions, operator: Operator, plan: Plan, previous: Solution | None) -> Solution:
     settings = plan.settings
     if operator.recursion.modulus >= 1:
         raise DoesNotApply("under this rule for the shocks, the mean discount reaches 1")
@@ -127,7 +142,8 @@ def _for_ever(formulas: Conditions, operator: Operator, plan: Plan) -> Solution:
     cap = int(min(max(_LEAST_CAP, _CAP_PERIODS * periods), _GREATEST_CAP))
     if settings.method == ENDOGENOUS_GRID:  # Under `auto`, a cap is meant for the far fewer steps of a search.
         cap = settings.max_iterations or cap
-    levels = find_policy(formulas, operator, plan.approximation.poles, precision, cap)
+    continued = previous and _from_previous(formulas, operator, plan, previous, precision, cap)
+    levels = [continued] if continued else find_policy(formulas, operator, plan.approximation.poles, precision, cap)
     last = levels[-1]
     start = first_values(last) if operator.model.continuation.is_additive else first_guess(operator)
     evaluated = _evaluated(operator, plan, last, start)

@@ -138,6 +138,8 @@ def carry(coarse: Solution, level: GridLevel) -> Start:
     """A start for a level, from a solution on other nodes."""
     operator = level.operator
     settings = level.plan.settings
+    if not operator.model.continuous and len(coarse.values) == operator.size:  # Its actions may be infeasible here.
+        return Start(coarse.values)
     v, actions = _interpolated(coarse, operator)
     if operator.self_approximating and settings.method != "auto":  # Rust's own algorithm carries the values alone.
         return Start(v)

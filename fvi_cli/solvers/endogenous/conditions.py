@@ -44,6 +44,7 @@ class Conditions:
 
     x: str
     y: str
+    quantity: Node  # y, as a formula of the state and the action
     action: Node
     low: Node  # the limits of y
     high: Node
@@ -212,6 +213,7 @@ def _derive(model: Model) -> Conditions:
     return Conditions(
         x,
         y,
+        quantity,
         chosen,
         low,
         high,

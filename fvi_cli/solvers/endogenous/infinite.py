@@ -93,6 +93,18 @@ def _carried(coarse: Iterated, step: EndogenousStep) -> Array:
     return step.tidied(step.chooser.slopes_at(np.clip(y, step.chooser.low, step.chooser.high)))
 
 
+def from_a_policy(
+    formulas: Conditions, operator: Operator, poles: tuple[Pole, ...], actions: Array, precision: float, most: int
+) -> Iterated:
+    """On the operator's own nodes, from actions that are nearly right."""
+    model = operator.model
+    (axis,) = operator.nodes.axes
+    step = EndogenousStep(formulas, model, operator.rule, axis, poles, reused=True)
+    y = np.nan_to_num(model.at(formulas.quantity, operator.states, actions)).reshape(step.chooser.shape)
+    slopes = step.chooser.slopes_at(np.clip(y, step.chooser.low, step.chooser.high))
+    return settle(step, step.tidied(slopes), precision, most)
+
+
 def find_policy(
     formulas: Conditions, operator: Operator, poles: tuple[Pole, ...], precision: float, most: int
 ) -> list[Iterated]:

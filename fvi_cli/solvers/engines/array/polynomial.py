@@ -14,7 +14,7 @@ from fvi_cli.approximation import Approximator
 from fvi_cli.approximation.base import Jet
 from fvi_cli.approximation.polynomials import Basis
 from fvi_cli.approximation.sparse import Sparse
-from fvi_cli.arrays import Array, blocks
+from fvi_cli.arrays import Array, blocks, distinct_rows
 from fvi_cli.formulas.evaluate import program
 from fvi_cli.model.continuation import NEXT_VALUE
 from fvi_cli.solvers.engines.array.engine import ArrayEngine
@@ -45,16 +45,6 @@ class _Factor(NamedTuple):
 @lru_cache(maxsize=64)
 def _factor(whole: Basis, axes: tuple[int, ...]) -> _Factor:
     return _Factor(list(axes), *whole.of_variables(list(axes)))
-
-
-def _distinct_rows(matrix: Array) -> tuple[Array, Array]:
-    """The index of one row of each kind, and each row's kind. It is several times faster than `np.unique` by rows."""
-    order = np.lexsort(matrix.T) if matrix.size else np.arange(len(matrix))
-    is_new = np.ones(len(matrix), bool)
-    is_new[1:] = (np.diff(matrix[order], axis=0) != 0).any(axis=1)
-    kinds = np.empty(len(matrix), np.intp)
-    kinds[order] = np.cumsum(is_new) - 1
-    return order[is_new], kinds
 
 
 class _Groups(NamedTuple):
@@ -108,7 +98,7 @@ class PolynomialEngine(ArrayEngine):
         staged = self.staged
         moves = [staged.moves[axis] for axis in factor.axes]
         used = [j for j, name in enumerate(staged.draw_terms) if any(name in move.names for move in moves)]
-        distinct, of_draw = _distinct_rows(staged.draws[used].T)
+        distinct, of_draw = distinct_rows(staged.draws[used].T)
         weights = np.bincount(of_draw, staged.weights)
         draws = dict(zip(staged.draw_terms, staged.draws[:, distinct]))
         means = np.empty((len(terms), factor.basis.size))
@@ -124,7 +114,7 @@ class PolynomialEngine(ArrayEngine):
         moves = [self.staged.moves[axis] for axis in self._others.axes]
         used = [j for j, name in enumerate(self.staged.state_terms) if any(name in move.names for move in moves)]
         keys = np.column_stack((prepared.exogenous, prepared.terms[:, used]))
-        examples, of_state = _distinct_rows(keys)
+        examples, of_state = distinct_rows(keys)
         means = np.ones((len(examples), self._others.basis.size))
         for axes in self._independent_axes():
             own = _factor(self._others.basis, tuple(self._others.axes.index(axis) for axis in axes))
