@@ -30,6 +30,7 @@ from fvi_cli.config.reading.held_arrays import Held
 from fvi_cli.config.reading.text import file_error, path_from
 from fvi_cli.config.reading.validation import validate
 from fvi_cli.config.reading.yaml_file import parse_yaml, read_yaml
+from fvi_cli.config.study.build import Study, build_study
 from fvi_cli.error_bounds.certificates.concave.claims import check_claims
 from fvi_cli.error_bounds.records import Options
 from fvi_cli.errors import Fault, InputError, suggest
@@ -58,6 +59,8 @@ class Problem:
     warnings: tuple[str, ...]
     data_file: DataFile | None  # the model's table, if that is in a file or in a caller's arrays
     document: Document
+    study: Study
+    scope: Scope  # for reading further formulas
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Formula trees are shared by identity, so a pickle holds the document that they are built from."""
@@ -196,6 +199,7 @@ def build_problem(document: Document, is_solved: bool = False) -> Problem:
     plan, filled_sections = build_plan(model, config, scope)
     states, periods = read_points(model, config.report.at, scope)
     options = bound_options(config.bounds, model, plan, scope)
+    study = build_study(model, config, (periods and periods[0]) or 0, Path(document.file).parent, scope)
     if is_solved:
         model = _tolerating_faults(model, plan, scope)
     else:
@@ -203,7 +207,7 @@ def build_problem(document: Document, is_solved: bool = False) -> Problem:
     if scope.faults:
         raise document.locate(scope.faults + scope.guesses)
     return Problem(
-        config=_resolved_config(config, model_data, filled_sections),
+        config=_resolved_config(config, model_data, filled_sections | study.without_files(model)),
         model=model,
         plan=plan,
         states=states,
@@ -212,7 +216,26 @@ def build_problem(document: Document, is_solved: bool = False) -> Problem:
         warnings=(*scope.warnings, *map(_as_warning, scope.guesses)),
         data_file=_data_file(schema, document.folder, scope),
         document=document,
+        study=study,
+        scope=scope,
     )
+
+
+def at_parameters(problem: Problem, values: Mapping[str, float], is_trial: bool = False) -> Problem:
+    """The same problem with these parameters. Its `config` stays, since that says how they were found.
+
+    A trial has no data and no policy, which would be read again each time.
+    """
+    document = problem.document
+    if is_trial:
+        unread: dict[str, Any] = {"data": None, "policy": None}
+        if problem.study.observations:
+            unread["unknowns"] = {}
+        document = replace(document, data=document.data | unread)
+    for name, value in values.items():
+        key = f"parameters.{name}"
+        document = document.changed(key, repr(float(value)), document.places.get(f"unknowns.{name}", ("", 0)))
+    return replace(build_problem(document), config=problem.config, document=problem.document)
 
 
 def _as_warning(guess: Fault) -> str:

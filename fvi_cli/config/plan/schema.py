@@ -25,6 +25,7 @@ from fvi_cli.config.reading.fields import (
     to_count,
     to_number,
 )
+from fvi_cli.config.study.schema import MomentSection, RowsSection, Target, UnknownSection
 from fvi_cli.errors import suggest
 from fvi_cli.solvers.plan import SELF
 from fvi_cli.solvers.solve import DRIVERS
@@ -163,6 +164,11 @@ class Config(Section):
     seed: Whole = 0
     report: ReportSection = Field(default_factory=ReportSection)
     bounds: BoundsSection = Field(default_factory=BoundsSection)
+    moments: dict[str, MomentSection] = Field({}, description="Statistics under the stationary distribution.")
+    unknowns: dict[str, UnknownSection] = Field({}, description="Parameters to be found, from targets or data.")
+    targets: dict[str, Target] = Field({}, description="What each moment must equal.")
+    data: RowsSection | None = Field(default=None, description="Observed states and choices.")
+    policy: dict[str, Any] | None = Field(default=None, description="A formula for each action, or a file.")
     sweep: dict[str, Any] = Field({}, description=f"Dotted keys and their values; at most {limits.SWEEP_RUNS} runs.")
 
 

@@ -1,0 +1,1 @@
+"""What a config asks for around a solve: moments, unknown parameters, and a policy of the user's own."""
