@@ -7,6 +7,7 @@ solutions can cross by chance, so each difference is the largest over a few stat
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +83,7 @@ def _shrunk(x: Array, low: float, high: float) -> Array:
     return middle + _SMALLER_RANGE * (x - middle)
 
 
-def _other_nodes(solution: Solution) -> Nodes:
+def other_nodes(solution: Solution) -> Nodes:
     approximation = solution.plan.approximation
     nodes = approximation.nodes
     if approximation.scheme.has_levels:
@@ -97,7 +98,7 @@ def _other_nodes(solution: Solution) -> Nodes:
     return Nodes(tuple(_shrunk(axis, *state.range) if state.extends else axis for state, axis in axes))
 
 
-def _other_rule(solution: Solution, stream: int) -> Integration | None:
+def other_rule(solution: Solution, stream: int) -> Integration | None:
     """None if the solver's rule is exact, or follows the nodes."""
     model = solution.model
     used = solution.plan.integration
@@ -121,18 +122,29 @@ def _solved_again(solution: Solution) -> tuple[Solution, Solution]:
     plan = plan.with_settings(method=method, stop="bound", iterations=None, max_iterations=None, lenient=True)
     plan = plan.with_settings(engine=engine, tolerance=settings.tolerance if settings.stop == "bound" else None)
     approximation = plan.approximation
-    if approximation.self_approximating:
-        plan = replace(plan, integration=_other_rule(solution, stream=1) or plan.integration)
+    if approximation.self_approximating or not model.continuous:
+        plan = replace(plan, integration=other_rule(solution, stream=1) or plan.integration)
     else:
         if approximation.places_nodes and approximation.scheme.multilinear and not model.extends:
             # A run that an earlier version saved follows no pole, and its check must not share that error.
             approximation = replace(approximation, poles=approximation.poles or poles(model))
-        plan = replace(plan, approximation=approximation.on(_other_nodes(solution)))
+        plan = replace(plan, approximation=approximation.on(other_nodes(solution)))
     first = solve(model, plan, None if approximation.poles else solution)
-    rule = _other_rule(solution, stream=2)
+    rule = other_rule(solution, stream=2)
     if rule is None:
         return first, first
     return first, solve(model, replace(first.plan, integration=rule), first)
+
+
+@lru_cache(maxsize=1)  # The moments are compared with the same two.
+def other_solutions(solution: Solution) -> tuple[Solution, Solution] | None:
+    """On other nodes, and on those with another rule. None if either fails."""
+    try:
+        with progress.within(lambda: "estimating the errors:"), progress.collecting_warnings():
+            others = _solved_again(solution)
+    except (InputError, SolveError):
+        return None
+    return others if all(each.status == "converged" for each in others) else None
 
 
 def _nearby(solution: Solution, states: Array) -> Array:
@@ -207,22 +219,18 @@ def local_errors(solution: Solution, states: Array, periods: Sequence[int | None
     """None unless the model has a continuous state and the further solves succeed."""
     if not solution.model.continuous or solution.status == "not_converged":
         return None
-    progress.report("estimating the errors")
-    found = LocalErrors(
-        np.empty(len(states)), np.empty(len(states)), np.empty((len(states), len(solution.model.actions)))
-    )
+    others = other_solutions(solution)
+    if others is None:
+        return None
+    count = len(states)
+    found = LocalErrors(np.empty(count), np.empty(count), np.empty((count, len(solution.model.actions))))
     numbers = np.array([period or 0 for period in periods])
     try:
-        with (
-            progress.within(lambda: "estimating the errors:"),
-            progress.collecting_warnings(),
-            np.errstate(all="ignore"),
-        ):
-            others = _solved_again(solution)
+        with progress.collecting_warnings(), np.errstate(all="ignore"):
             for period in np.unique(numbers).tolist():
                 rows = numbers == period
                 for whole, part in zip(found, _in_period((solution, *others), states[rows], solution.first - period)):
                     whole[rows] = part
     except (InputError, SolveError):
         return None
-    return found if all(each.status == "converged" for each in others) else None
+    return found

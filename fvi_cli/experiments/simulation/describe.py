@@ -1,25 +1,20 @@
 """Moments and distributions of simulated series, and a finite model's exact long-run distribution."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fvi_cli.arrays import Array
+from fvi_cli.experiments.distribution.distribution import histogram_nodes
+from fvi_cli.experiments.distribution.samples import Mover
+from fvi_cli.experiments.distribution.stationary import long_run
 from fvi_cli.experiments.solved import Solved
-from fvi_cli.formulas.tree import ONE
-from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.variables import Continuous, Finite
-from fvi_cli.solvers.operators.build import build_operator
 
 LAGS = 5
 BINS = 20
 _MOST_LISTED = 5 * BINS  # values of a finite state; a longer one is binned
-_MOST_STEPS = 100_000
-_MOST_WORK = 1_000_000_000  # steps times entries
-_LOST = 1e-6
-_SETTLED = 1e-13  # the mass that a step still moves
 
 
 def moments(series: Array, alive: Array) -> dict[str, Any]:
@@ -70,38 +65,14 @@ def mean_and_sd(variable: Finite | Continuous, x: Array, weights: Array | None) 
     return {"mean": mean, "sd": math.sqrt(np.average((x - mean) ** 2, weights=weights))}
 
 
-def long_run_masses(done: Solved, start: Array) -> Array | None:
-    """The probability of each node in the long run from `start`, by the policy's matrix; None if it does not settle.
-
-    With continuous states, a next state counts as a lottery over the nodes around it, with its interpolation weights.
-    """
+def long_run_masses(done: Solved, start: Array) -> tuple[Array, Array] | None:
+    """States and their probabilities in the long run from `start`, by the policy's matrix; None if it has none."""
     solution = done.solution
-    operator = solution.operator
-    model = solution.model
-    is_lottery = bool(model.continuous) and operator.averages and not operator.self_approximating
-    if not (operator.exact or is_lottery) or model.can_end or not np.isfinite(solution.value_at(start[None])).all():
+    nodes = histogram_nodes(solution)
+    is_sampled = not (solution.operator.exact or solution.model.continuous)
+    if nodes is None or is_sampled or solution.model.can_end or not np.isfinite(solution.value_at(start[None])).all():
         return None
-    if model.varying_discount.names:  # Its matrix holds the discounts, and only the moves are wanted.
-        undiscounted = replace(model, varying_discount=ONE, recursion=Recursion(0.0))
-        operator = build_operator(undiscounted, solution.plan.with_settings(engine="array"), operator.rule)
-    chain = operator.chain(operator.encode(solution.actions if is_lottery else done.table(1).actions))
-    if chain.rows is None:
-        return None
-    forward = chain.rows().to_scipy(operator.size).T.tocsr()
-    masses = np.zeros(operator.size)
-    first_node = model.finite_index(start[None])[0] * operator.nodes.count
-    if is_lottery and operator.approximator:
-        nodes, weights = operator.approximator.stencil(list(model.coordinates(start[None]).T))
-        np.add.at(masses, first_node + nodes[0], weights[0])
-    else:
-        masses[first_node] = 1.0
-    for _ in range(min(_MOST_STEPS, _MOST_WORK // forward.nnz)):
-        moved = (forward @ masses).reshape(len(chain.exogenous), -1)
-        moved = (chain.exogenous.T @ moved).ravel()
-        # A chain that pauses half the time has the same long run, and settles even if this one is periodic.
-        following = (masses + moved) / 2
-        if np.abs(following - masses).sum() < _SETTLED:
-            # What reaches a pole is lost, since the policy has no move there.
-            return following if following.sum() > 1 - _LOST else None
-        masses = following
-    return None
+    mover = Mover(solution, nodes)
+    found = long_run(mover.matrix(), mover.histogram(start[None], np.ones(1)), is_line=nodes.dimension == 1)
+    # What reaches a pole is lost, since the policy has no move there.
+    return (mover.states, found.masses) if found.is_stationary else None

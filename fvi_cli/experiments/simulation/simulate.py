@@ -129,10 +129,8 @@ def _by_period(series: dict[str, Array], labelled: dict[str, Finite], paths: Pat
 def _distributions(done: Solved, paths: Paths, burn: int) -> dict[str, Any]:
     solution = done.solution
     model = solution.model
-    masses = None if solution.plan.horizon else long_run_masses(done, paths.states[0, 0])
-    visited = solution.operator.states
-    if masses is None:
-        visited = paths.states[burn:-1][paths.alive[burn:-1]]
+    long_run = None if solution.plan.horizon else long_run_masses(done, paths.states[0, 0])
+    visited, masses = long_run or (paths.states[burn:-1][paths.alive[burn:-1]], None)
     found = {}
     for state, x in zip(model.states, visited.T):
         found[state.name] = distribution(state, x, masses) | mean_and_sd(state, x, masses)
@@ -195,3 +193,25 @@ def simulate(
         if solution.plan.horizon:
             record["by_period"] = _by_period(series, labelled, drawn)
     return plain(record)
+
+
+def simulated_columns(done: Solved, paths: int, periods: int | None, seed: int | None) -> dict[str, Array]:
+    """What `fvi simulate` prints as CSV when it keeps every path."""
+    solution = done.solution
+    model = solution.model
+    first_period = done.problem.periods[0] or 0
+    periods, _ = _length(solution, first_period, paths, periods, burn=0)
+    rng = np.random.default_rng((solution.plan.integration.seed if seed is None else seed, 10))
+    with np.errstate(all="ignore"):
+        drawn = draw_paths(done, done.problem.states[0], first_period, paths, periods, rng)
+        series = _series(model, drawn)
+    numbers, steps = np.nonzero(drawn.alive[:-1].T)
+    columns = {name: values[steps, numbers] for name, values in series.items()}
+    return {"path": numbers, "period": first_period + steps} | with_labels(model, columns)
+
+
+def with_labels(model: Model, columns: dict[str, Array]) -> dict[str, Array]:
+    """The same columns, with labels in place of their codes."""
+    labelled = [each for each in (*model.states, *model.actions) if isinstance(each, Finite) and each.labels]
+    present = [each for each in labelled if each.name in columns]
+    return columns | {each.name: np.array(each.labels, object)[each.nearest(columns[each.name])] for each in present}
