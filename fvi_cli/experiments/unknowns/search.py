@@ -1,0 +1,110 @@
+"""The search on ever finer nodes. How far the last refinement moved the unknowns is their estimated error."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fvi_cli.arrays import Array
+from fvi_cli.config.load import Problem, at_parameters
+from fvi_cli.error_bounds.local import other_nodes, other_rule
+from fvi_cli.errors import SolveError
+from fvi_cli.experiments.unknowns.likelihood import Likelihood, LikelihoodSearch
+from fvi_cli.experiments.unknowns.targets import TargetSearch
+from fvi_cli.experiments.unknowns.trials import Found, Trial, Trials
+from fvi_cli.integration.rules import Integration
+from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.solution import Solution
+
+# Nodes that the config leaves to us are doubled until the unknowns move by less than these shares of:
+_OF_RANGE = 1e-4  # their ranges,
+_OF_STANDARD_ERROR = 0.01  # or their standard errors,
+_MOST_WORK = 60_000  # but only up to so many nodes times draws times periods.
+_SAFETY = 1.5
+
+
+class Estimated(NamedTuple):
+    """The problem at the unknowns that were found, its solution there, and the summary's further keys."""
+
+    problem: Problem
+    solution: Solution
+    keys: dict[str, Any]
+
+
+def _search(trials: Trials, start: Found) -> Found:
+    observations = trials.problem.study.observations
+    searcher = LikelihoodSearch(trials, observations) if observations else TargetSearch(trials)
+    found = searcher.search(start)
+    trials.at(found.x)
+    return found
+
+
+def _may_refine(trials: Trials, found: Found, errors: Array) -> bool:
+    assert trials.last is not None
+    solution = trials.last.solution
+    enough = _OF_RANGE * trials.widths
+    if found.standard_errors is not None:
+        enough = np.fmax(enough, _OF_STANDARD_ERROR * found.standard_errors)
+    work = 2 * solution.operator.size * len(solution.operator.rule) * solution.first
+    is_ours = solution.plan.approximation.places_nodes and solution.operator.nodes.dimension == 1
+    return is_ours and work <= _MOST_WORK and bool((errors > enough).any())
+
+
+def _on_ever_finer_nodes(trials: Trials, start: Found) -> tuple[Found, Array]:
+    """The last trial has the nodes that a plain solve would use."""
+    assert trials.last is not None
+    first = trials.last.solution
+    own = first.plan.approximation
+    rule = other_rule(first, stream=1)
+    if not first.model.continuous or own.self_approximating:
+        if rule is None:
+            return _search(trials, start), np.zeros(len(start.x))
+        trials.use(None, rule)
+    else:
+        trials.use(own.on(other_nodes(first)), rule)
+    try:
+        coarse: Found | None = _search(trials, start)
+    except SolveError:  # These nodes may be too few. If the target is out of reach, the next search says so.
+        coarse = None
+    trials.use(trials.approximation_for_the_last(own, first) if first.model.continuous else None)
+    found = _search(trials, coarse or start)
+    errors = _SAFETY * np.abs(found.x - coarse.x) if coarse else np.full(len(start.x), np.nan)
+    while coarse and _may_refine(trials, found, errors):
+        approximation = trials.last.solution.plan.approximation
+        trials.use(approximation.on(approximation.scheme.finer(approximation.nodes, 2 * approximation.nodes.count)))
+        coarse = found
+        found = _search(trials, coarse)
+        errors = np.maximum(_SAFETY * np.abs(found.x - coarse.x), errors / _fall(rule))
+    return found, errors
+
+
+def _fall(rule: Integration | None) -> float:
+    """By how much doubling the nodes is taken to cut the error at most. A rule's own error does not fall."""
+    return 4.0 if rule is None else 1.0
+
+
+def find_unknowns(problem: Problem, plan: Plan, start: Solution | None = None) -> Estimated:
+    trials = Trials(problem, plan)
+    if start is not None:
+        trials.last = Trial(problem, start)
+    found, errors = _on_ever_finer_nodes(trials, Found(trials.first()))
+    assert trials.last is not None
+    unknowns = {}
+    for j, (name, value) in enumerate(trials.named(found.x).items()):
+        unknowns[name] = {"value": value, "error": errors[j]}
+        if found.standard_errors is not None:
+            unknowns[name]["standard_error"] = found.standard_errors[j]
+    keys: dict[str, Any] = {"unknowns": unknowns, "evaluations": trials.evaluations}
+    if found.log_likelihood is not None:
+        keys["log_likelihood"] = found.log_likelihood
+    solution = trials.last.solution
+    solution = replace(solution, seconds=trials.seconds, warnings=(*solution.warnings, *found.warnings))
+    return Estimated(replace(at_parameters(problem, trials.named(found.x)), model=solution.model), solution, keys)
+
+
+def log_likelihood(problem: Problem, solution: Solution) -> float:
+    """Of the data at the parameters as they are."""
+    observations = problem.study.observations
+    assert observations is not None
+    with np.errstate(all="ignore"):
+        return float(Likelihood(observations).log_probabilities(solution) @ observations.counts)
