@@ -37,12 +37,25 @@ def load(config: "Source | Problem", overrides: Mapping[str, Any] | None = None)
     return loading.build_problem(loading.resolve(config.document, changes))
 
 
-def solve(config: "Source | Problem", overrides: Mapping[str, Any] | None = None) -> "Run":
-    """Solve and certify, as `fvi solve` does, without saving. Raises `SolveError` if there is no trustworthy answer."""
+def solve(
+    config: "Source | Problem",
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    bounds: bool = True,
+    start: "Run | None" = None,
+) -> "Run":
+    """Solve and certify, as `fvi solve` does, without saving. Raises `SolveError` if there is no trustworthy answer.
+
+    Without `bounds` it gives the answer alone. With a `start`, it begins from that run's nodes and solution.
+    """
     from fvi_cli.experiments.run import run
     from fvi_cli.report.notebook import Run
 
-    return Run.of(run(load(config, overrides))).check()
+    if start is not None and not isinstance(start, Run):
+        raise InputError("the start is no run", "pass what solve or load_run returned")
+    if not bounds:
+        overrides = {**(overrides or {}), "bounds.skip": True}
+    return Run.of(run(load(config, overrides), start=start.solution if start else None)).check()
 
 
 def bounds(source: "Source | Problem | Run", overrides: Mapping[str, Any] | None = None) -> "Run":

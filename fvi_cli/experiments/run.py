@@ -1,7 +1,7 @@
 """One run: solve, certify, summarise."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -16,13 +16,22 @@ from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.experiments.accuracy.rounds import solve_to_accuracy
 from fvi_cli.experiments.forecast import refuse_if_endless
+from fvi_cli.experiments.restart import has_the_same_layout, solve_from
 from fvi_cli.experiments.run_format import from_files, read_run, to_files
 from fvi_cli.experiments.solved import Solved
-from fvi_cli.experiments.steps import assess_certified, certify_as_it_is, certify_solution, solve_problem, unassessed
+from fvi_cli.experiments.steps import (
+    Assessed,
+    assess_certified,
+    certify_as_it_is,
+    certify_solution,
+    solve_problem,
+    unassessed,
+)
 from fvi_cli.experiments.store import save_run
-from fvi_cli.experiments.summary import summarise
+from fvi_cli.experiments.summary import plain, summarise
 from fvi_cli.model.variables import Finite, base_name
 from fvi_cli.solvers.later_periods import value_with
+from fvi_cli.solvers.mixed_actions import MixedActions
 from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.solution import Solution
 
@@ -30,7 +39,7 @@ _STATES_IN_FIRST_LOOK = 5
 
 
 class Run(Solved):
-    """A solved problem. Its public parts are `summary`, `value`, `bias`, `policy` and `save`."""
+    """A solved problem. The one that users get, in report/notebook.py, has more."""
 
     def __repr__(self) -> str:
         return f"<Run of {self.summary['model']}: {self.summary['status']}>"
@@ -88,6 +97,25 @@ class Run(Solved):
             found[name] = array[()]  # a number, if the states were numbers
         return found
 
+    def choices(self, period: int = 0, /, **state: Any) -> dict[Any, Any]:
+        """Each finite action's probability, by its value; or with several, by the tuple of their values."""
+        model = self.solution.model
+        if not model.choices:
+            raise InputError("the model has no finite action", "use policy")
+        period = self._period_in(period, state)
+        rows, shape = state_rows(model, state)
+        actions = self.actions(rows, period)
+        if model.taste_scale:
+            probabilities = MixedActions.from_rows(model, actions).probabilities
+        else:
+            probabilities = np.eye(model.choice_count)[model.finite_index(actions, model.choices)]
+        probabilities = probabilities * ~model.is_final(rows)[:, None]
+        found: dict[Any, Any] = {}
+        for row, column in zip(model.choice_rows, probabilities.T):
+            shown = tuple(choice.show(value) for choice, value in zip(model.choices, row))
+            found[shown if len(shown) > 1 else shown[0]] = column.reshape(shape)[()]
+        return found
+
     def save(self, out: str | os.PathLike[str] = "results/runs") -> Path:
         """Write a run folder inside `out`, and return it."""
         return save_run(self, Path(out))
@@ -116,17 +144,47 @@ def _first_look(problem: Problem, solution: Solution) -> str:
     return "\n".join(lines)
 
 
-def _certified(problem: Problem, plan: Plan) -> tuple[Certified, list[dict[str, Any]]]:
-    """The certified solution, and the rounds of `accuracy` if there were any."""
+def _certified(problem: Problem, plan: Plan, solution: Solution | None) -> tuple[Certified, list[dict[str, Any]]]:
+    """The certified solution, and the rounds of `accuracy` if there were any. `solution` is given if it is known."""
     if plan.accuracy:
         return solve_to_accuracy(problem, plan, plan.accuracy)
-    solution = solve_problem(problem, plan)
+    solution = solution or solve_problem(problem, plan)
     if progress.is_heard():
         progress.report(progress.Answer(_first_look(problem, solution)))
     return certify_solution(problem, solution), []
 
 
-def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -> Run:
+def _summary(
+    problem: Problem, assessed: Assessed, rounds: list[dict[str, Any]], found: Mapping[str, Any]
+) -> dict[str, Any]:
+    """With all that the config asks for around the solve. `found` are the keys about the unknowns."""
+    summary = summarise(problem, assessed, rounds) | dict(found)
+    solution = assessed.certified.solution
+    study = problem.study
+    with_errors = bool(assessed.bounds)
+    if solution.status == "not_converged" or not (study.moments or study.policy or study.observations):
+        return plain(summary) if found else summary
+    from fvi_cli.experiments.distribution.moments import report_moments
+    from fvi_cli.experiments.given_policy import judge_policy
+    from fvi_cli.experiments.unknowns.search import log_likelihood
+
+    if study.moments:
+        summary["moments"], warnings = report_moments(problem, solution, with_errors)
+        summary["warnings"] += warnings
+    if study.policy:
+        summary["warnings"] += judge_policy(problem, solution, summary["points"], with_errors)
+    if study.observations and "log_likelihood" not in found:
+        summary["log_likelihood"] = log_likelihood(problem, solution)
+    return plain(summary)
+
+
+def _from_start(problem: Problem, plan: Plan, start: Solution) -> Solution:
+    if not has_the_same_layout(problem.model, start.model):
+        raise InputError("the start has other states or actions", "start from a run of the same model")
+    return solve_from(problem.model, plan, start)
+
+
+def run(problem: Problem, every_bound: bool = False, repeatable: bool = False, start: Solution | None = None) -> Run:
     """`repeatable` makes the choice of engine independent of this machine's cache."""
     plan = problem.plan
     if repeatable and plan.settings.engine == "auto":
@@ -135,29 +193,40 @@ def run(problem: Problem, every_bound: bool = False, repeatable: bool = False) -
         plan = replace(plan, effort=GREAT_EFFORT * plan.effort)
     with problem.located(), progress.collecting_warnings() as warnings:
         refuse_if_endless(problem)
+        solution = None
+        found: dict[str, Any] = {}
+        if problem.study.unknowns:
+            from fvi_cli.experiments.unknowns.search import find_unknowns
+
+            problem, solution, found = find_unknowns(problem, plan, start)
+            plan = replace(solution.plan, accuracy=plan.accuracy)
+        elif start is not None:
+            solution = _from_start(problem, plan, start)
+            plan = solution.plan
         rounds: list[dict[str, Any]] = []
         if problem.options.skip and not every_bound:
-            assessed = unassessed(solve_problem(problem, plan))
+            assessed = unassessed(solution or solve_problem(problem, plan))
         else:
-            certified, rounds = _certified(problem, plan)
+            certified, rounds = _certified(problem, plan, solution)
             assessed = assess_certified(problem, certified, every_bound)
-        summary = summarise(problem, assessed, rounds)
-    certified = assessed.certified
+        summary = _summary(problem, assessed, rounds, found)
     summary["warnings"] += warnings
-    return Run(summary, problem, certified.solution, certified.table)
+    return Run(summary, problem, assessed.certified.solution, assessed.certified.table)
 
 
 def reassessed(done: Run, every_bound: bool = True) -> Run:
     """The same solution with its summary made anew."""
-    if done.problem.options.skip and not every_bound:
-        return replace(done, summary=summarise(done.problem, unassessed(done.solution), []))
-    with done.problem.located(), progress.collecting_warnings() as warnings:
-        plan = replace(done.solution.plan, effort=GREAT_EFFORT * done.problem.plan.effort)
-        certified = certify_as_it_is(done.problem, replace(done.solution, plan=plan))
-        assessed = assess_certified(done.problem, certified, every_bound)
-        summary = summarise(done.problem, assessed, done.summary.get("rounds", []))
+    problem = done.problem
+    found: dict[str, Any] = {key: done.summary[key] for key in ("unknowns", "evaluations") if key in done.summary}
+    with problem.located(), progress.collecting_warnings() as warnings:
+        assessed = unassessed(done.solution)
+        if every_bound or not problem.options.skip:
+            plan = replace(done.solution.plan, effort=GREAT_EFFORT * problem.plan.effort)
+            certified = certify_as_it_is(problem, replace(done.solution, plan=plan))
+            assessed = assess_certified(problem, certified, every_bound)
+        summary = _summary(problem, assessed, done.summary.get("rounds", []), found)
     summary["warnings"] += warnings
-    return Run(summary, done.problem, done.solution, certified.table)
+    return Run(summary, problem, done.solution, assessed.certified.table)
 
 
 def open_run(folder: Path, overrides: Sequence[Override] = (), may_compile: bool = False) -> Run:

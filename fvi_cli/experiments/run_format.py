@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fvi_cli.config.data_file import DataFile
-from fvi_cli.config.load import Override, Problem, build_problem, resolve
+from fvi_cli.config.load import Override, Problem, at_parameters, build_problem, resolve
 from fvi_cli.config.reading.array_files import read_arrays
 from fvi_cli.config.reading.document import Document, as_text
 from fvi_cli.config.reading.text import file_error
@@ -32,6 +32,7 @@ from fvi_cli.model.variables import Finite
 from fvi_cli.version import __version__, installed_version
 
 ARRAYS = "solution.npz"
+_STUDY_KEYS = {"moments", "unknowns", "data", "policy"}
 _EARLY_FILES = ("table.csv", "table.npz")
 _EARLY_TABLE_KEYS = {"file", "states", "actions", "rewards", "probabilities"}
 
@@ -70,7 +71,7 @@ def _format(done: Solved) -> int:
     table = portable_config(done.problem)["model"].get("table") or {}
     plan = done.problem.plan
     is_new_method = plan.approximation.is_smooth or model.extends or done.problem.options.skip
-    if is_new_method or _needs_the_present_reading(done.problem, table):
+    if is_new_method or _STUDY_KEYS & done.problem.config.keys() or _needs_the_present_reading(done.problem, table):
         return EXIT_FORMAT
     data_file = done.problem.data_file
     is_new_file = data_file is not None and (
@@ -125,6 +126,10 @@ def read_run(folder: Path, overrides: Sequence[Override] = (), may_compile: bool
             raise file_error(place, "a saved run is already solved", "set only report and bounds, or give the config")
     try:
         problem = build_problem(resolve(_migrated(record, folder), overrides), is_solved=True)
+        if "unknowns" in record["summary"]:
+            problem = at_parameters(
+                problem, {name: each["value"] for name, each in record["summary"]["unknowns"].items()}
+            )
         solution = to_solution(problem, record["solution"], arrays, may_compile)
         return Solved(dict(record["summary"]), problem, solution, to_tables(solution, arrays))
     except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:

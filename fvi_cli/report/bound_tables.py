@@ -5,6 +5,7 @@ from typing import Any
 
 from fvi_cli.report.bound_rows import bounds_beside_actual, footnotes, label, messages, ratio
 from fvi_cli.report.run_tables import heading, progress_tables, value_digits
+from fvi_cli.report.study_tables import study_tables
 from fvi_cli.report.table import DOWN, UP, Figure, Record, Table, bound, text
 
 _QUANTITY_ORDER = ("fixed_point_gap", "value_error", "value_loss", "policy_error", "sampling_error", "euler_error")
@@ -126,6 +127,7 @@ def bounds_tables(run: Record, everything: bool) -> list[Table]:
 
     tables = [heading(run), *progress_tables(run), bounds_beside_actual("Bounds", main)]
     tables += _estimate_tables(run, estimates)
+    tables += study_tables(run)
     tables += [paragraph for paragraph in paragraphs if paragraph.notes]
     return tables
 

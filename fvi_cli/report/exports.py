@@ -46,7 +46,7 @@ def _choice_columns(mixed: MixedActions) -> list[_Column]:
 def _periods_remaining(horizon: int | None, period: int) -> int:
     """Without a horizon all periods are alike, and count as one."""
     periods = horizon or 1
-    if period >= periods:
+    if not 0 <= period < periods:
         fix = f"use 0 to {horizon - 1}" if horizon else "it needs a horizon"
         raise InputError(f"there is no period {period}", fix)
     return periods - period
@@ -75,3 +75,13 @@ def export_table(done: Run, period: int = 0) -> Table:
         columns += _choice_columns(MixedActions.from_rows(model, actions))
     rows = transposed([column.cells for column in columns])
     return Table(f"{model.name}: value and policy", [column.name for column in columns], rows)
+
+
+def export_columns(done: Run, period: int = 0) -> dict[str, Array]:
+    """The same as arrays, with NaN for a blank among numbers."""
+    table = export_table(done, period)
+    columns = {}
+    for name, cells in zip(table.columns, transposed(table.rows)):
+        has_labels = any(isinstance(cell, str) for cell in cells)
+        columns[name] = np.array(cells, object if has_labels else float if None in cells else None)
+    return columns

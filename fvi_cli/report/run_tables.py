@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from fvi_cli.report.bound_rows import bounds_beside_actual, footnotes, messages
+from fvi_cli.report.study_tables import study_cells, study_tables
 from fvi_cli.report.table import DOWN, UP, Figure, Record, Table, all_names, bound, counted, text
 
 # The significant digits of a value. Within these limits, its error bound decides.
@@ -164,6 +165,11 @@ def _probabilities(point: Record, finite_actions: list[str]) -> dict[str, float]
     return found
 
 
+def _given_cells(point: Record) -> dict[str, Any]:
+    given = point.get("given")
+    return {f"given.{key}": given[key] for key in ("value", "lower", "upper", "kind", "loss")} if given else {}
+
+
 def points_table(run: Record, flat: bool = False) -> Table:
     """A row for each report state.
 
@@ -225,6 +231,10 @@ def points_table(run: Record, flat: bool = False) -> Table:
             row += [bound(_error_of(point)), *action_errors]
         rows.append(row)
 
+    if flat:
+        further = [_given_cells(point) | study_cells(run, for_csv=True) for point in points]
+        columns += list(further[0])
+        rows = [[*row, *cells.values()] for row, cells in zip(rows, further)]
     table = Table("Value and policy", columns, rows)
     if run.get("checked") is False and not flat:
         table = table.without_empty_columns()
@@ -284,5 +294,5 @@ def _errors_table(run: Record) -> Table:
 
 
 def solve_tables(run: Record) -> list[Table]:
-    tables = [heading(run), *progress_tables(run), points_table(run)]
+    tables = [heading(run), *progress_tables(run), points_table(run), *study_tables(run)]
     return [*tables, _errors_table(run)] if run["bounds"] else tables

@@ -11,6 +11,7 @@ from fvi_cli.errors import InputError, suggest
 from fvi_cli.experiments.statistics import MEASURES, flat_settings, has_answer
 from fvi_cli.report.bound_rows import label
 from fvi_cli.report.run_tables import points_table
+from fvi_cli.report.study_tables import study_cells
 from fvi_cli.report.table import Figure, Record, Table, all_names, bound, counted, text
 
 # The measures that are shown by default: for each run, with their headings, and over seeds.
@@ -71,17 +72,25 @@ def _heading(measure: str, for_csv: bool) -> str:
     return _HEADINGS.get(measure, measure.replace("_", " "))
 
 
+def _in_order(usual: list[Any], asked_for: list[Any], for_csv: bool) -> list[Any]:
+    """A reader wants the unknowns and the moments first. A script wants the usual columns to keep their places."""
+    return [*usual, *asked_for] if for_csv else [*asked_for, *usual]
+
+
 def _runs_table(record: Record, measures: Sequence[str], for_csv: bool) -> Table:
     runs = record["runs"]
     show_status = for_csv or not all(has_answer(run) for run in runs)
+    further = [study_cells(run, for_csv) for run in runs]
+    names = all_names(further)
     rows = []
-    for run in runs:
+    for run, cells in zip(runs, further):
         status = run["status"] if show_status else None
         figures = [_figure(measure, MEASURES[measure](run)) for measure in measures]
         kind = run.get("best", {}).get("value_error", {}).get("kind")
-        rows.append(_Row(run, [status, *figures, kind]))
+        rows.append(_Row(run, [status, *_in_order([*figures, kind], [cells.get(name) for name in names], for_csv)]))
     headings = [_heading(measure, for_csv) for measure in measures]
-    return _with_settings(counted(len(runs), "run"), ["status", *headings, "kind"], rows, for_csv)
+    columns = ["status", *_in_order([*headings, "kind"], names, for_csv)]
+    return _with_settings(counted(len(runs), "run"), columns, rows, for_csv)
 
 
 def _is_listed(row: Record, wanted: Sequence[str]) -> bool:
