@@ -5,22 +5,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import Array
 from fvi_cli.config.load import Problem, at_parameters
 from fvi_cli.error_bounds.local import other_nodes, other_rule
 from fvi_cli.errors import SolveError
+from fvi_cli.experiments.distribution.distribution import distribution
 from fvi_cli.experiments.unknowns.likelihood import Likelihood, LikelihoodSearch
 from fvi_cli.experiments.unknowns.targets import TargetSearch
 from fvi_cli.experiments.unknowns.trials import Found, Trial, Trials
 from fvi_cli.integration.rules import Integration
-from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.plan import Approximation, Plan
 from fvi_cli.solvers.solution import Solution
 
 # Nodes that the config leaves to us are doubled until the unknowns move by less than these shares of:
-_OF_RANGE = 1e-4  # their ranges,
+_OF_RANGE = 3e-4  # their ranges,
 _OF_STANDARD_ERROR = 0.01  # or their standard errors,
-_MOST_WORK = 60_000  # but only up to so many nodes times draws times periods.
+_MOST_WORK = 30_000  # but only up to so many nodes times draws times periods.
 _SAFETY = 1.5
+_KEPT_SHARE = 0.25  # of the nodes, which stay spread as the value wants them
 
 
 class Estimated(NamedTuple):
@@ -39,6 +42,34 @@ def _search(trials: Trials, start: Found) -> Found:
     return found
 
 
+def _towards_the_mass(trial: Trial) -> Approximation:
+    """The nodes were placed for the value everywhere, and a moment needs them where the distribution is."""
+    solution = trial.solution
+    own = solution.plan.approximation
+    if not (_are_ours_to_place(solution) and trial.problem.study.targets) or solution.operator.is_smooth:
+        return own
+    try:
+        samples = distribution(trial.problem, solution, needs_actions=False).samples
+    except SolveError:
+        return own
+    (axis,) = own.nodes.axes
+    x = np.concatenate([solution.model.coordinates(sample.states)[:, 0] for sample in samples])
+    weights = np.concatenate([sample.weights for sample in samples])
+    is_inside = (axis[0] < x) & (x < axis[-1])  # A mass at an end has its node.
+    masses = np.histogram(x[is_inside], axis, weights=weights[is_inside])[0]
+    if not masses.any():
+        return own
+    # The root reaches into the tails, and towards where the mass will be at other values of the unknowns.
+    wanted = masses / masses.sum() + np.cbrt(masses) / np.cbrt(masses).sum()
+    shares = _KEPT_SHARE / len(masses) + (1 - _KEPT_SHARE) * wanted / 2
+    below = np.concatenate(([0.0], np.cumsum(shares)))
+    return own.on(Nodes((np.interp(np.linspace(0, below[-1], len(axis)), below, axis),)))
+
+
+def _are_ours_to_place(solution: Solution) -> bool:
+    return solution.plan.approximation.places_nodes and solution.operator.nodes.dimension == 1
+
+
 def _may_refine(trials: Trials, found: Found, errors: Array) -> bool:
     assert trials.last is not None
     solution = trials.last.solution
@@ -46,22 +77,22 @@ def _may_refine(trials: Trials, found: Found, errors: Array) -> bool:
     if found.standard_errors is not None:
         enough = np.fmax(enough, _OF_STANDARD_ERROR * found.standard_errors)
     work = 2 * solution.operator.size * len(solution.operator.rule) * solution.first
-    is_ours = solution.plan.approximation.places_nodes and solution.operator.nodes.dimension == 1
-    return is_ours and work <= _MOST_WORK and bool((errors > enough).any())
+    return _are_ours_to_place(solution) and work <= _MOST_WORK and bool((errors > enough).any())
 
 
 def _on_ever_finer_nodes(trials: Trials, start: Found) -> tuple[Found, Array]:
-    """The last trial has the nodes that a plain solve would use."""
+    """At first, the last trial has the nodes that a plain solve would use."""
     assert trials.last is not None
     first = trials.last.solution
-    own = first.plan.approximation
+    own = _towards_the_mass(trials.last)
     rule = other_rule(first, stream=1)
     if not first.model.continuous or own.self_approximating:
         if rule is None:
             return _search(trials, start), np.zeros(len(start.x))
         trials.use(None, rule)
     else:
-        trials.use(own.on(other_nodes(first)), rule)
+        is_moved = own is not first.plan.approximation
+        trials.use(own.on(own.nodes.respaced([own.nodes.count // 2]) if is_moved else other_nodes(first)), rule)
     try:
         coarse: Found | None = _search(trials, start)
     except SolveError:  # These nodes may be too few. If the target is out of reach, the next search says so.

@@ -17,6 +17,7 @@ from fvi_cli.formulas.evaluate import evaluate
 # As shares of an unknown's range
 _FIRST_STEP = 0.1
 _PRECISION = 1e-7
+_ON_NODES = 1e-5  # A root's precision with a continuous state, where the nodes err by more.
 _DIFFERENCE = 1e-4  # for slopes. The solver's tolerance is noise to a smaller one.
 _NEAREST_TO_A_FAILURE = 1e-4
 
@@ -145,17 +146,24 @@ class TargetSearch:
             step = -_OVERSHOOT * self._miss(x) / float(start.slopes[0, 0])
             step = math.copysign(max(abs(step), _PRECISION * width), step)
 
-        def miss(guess: float) -> float:
-            if math.isnan(self._miss(guess)):
-                raise _Failed
-            return self._miss(guess)
+        left, right = self._bracket(x, step)
+        precision = width * (_ON_NODES if self.trials.problem.model.continuous else _PRECISION)
 
-        ends = self._bracket(x, step)
-        root = library("scipy.optimize").brentq(miss, *ends, xtol=_PRECISION * width)
+        def miss(guess: float) -> float:
+            """0 once the secant puts the root within the precision, which spares the solves that would bracket it."""
+            own = self._miss(guess)
+            if math.isnan(own):
+                raise _Failed
+            others = [other for (other,), seen in self._seen.items() if seen and other != guess]
+            nearest = min(others, key=lambda other: abs(other - guess))
+            is_near = abs(own * (nearest - guess)) <= precision / 10 * abs(self._miss(nearest) - own)
+            return 0.0 if is_near and abs(nearest - guess) <= _FIRST_STEP * width / 10 else own
+
+        root = library("scipy.optimize").brentq(miss, left, right, xtol=precision)
         # The slope is over a distance that is long enough for the solver's tolerance not to matter.
         solved = [guess for (guess,), seen in self._seen.items() if seen and guess != root]
         beside = min(solved, key=lambda guess: abs(math.log(abs(guess - root) / (_DIFFERENCE * width))))
-        slope = (miss(beside) - miss(root)) / (beside - root)
+        slope = (self._miss(beside) - self._miss(root)) / (beside - root)
         return Found(np.array([root]), slopes=np.array([[slope]]) if slope else None)
 
     # Several
