@@ -5,6 +5,7 @@ import os
 import sys
 import time
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 if sys.argv[1] != "peer":  # as the command line does; peers keep all their threads
@@ -23,9 +24,9 @@ def best_seconds(work, times):
 
 
 def peer(name, inputs, times):
-    import peers
-
-    solve, started = getattr(peers, name)(inputs), time.perf_counter()
+    module, _, name = name.rpartition(".")
+    solve = getattr(import_module(module or "peers"), name)(inputs)
+    started = time.perf_counter()
     answer = solve().tolist()
     first = time.perf_counter() - started
     return {
@@ -42,6 +43,22 @@ def fvi(config, engine, answer, times):
     seconds = min(solve(problem.model, problem.plan).seconds for _ in range(int(times)))
     points = fvi_cli.solve(problem).summary["points"]
     return {"seconds": seconds, "answer": [(point["action"] | point)[answer] for point in points]}
+
+
+def countries(count, phi):
+    from planners import compare
+
+    return compare(int(count), float(phi), best_seconds)
+
+
+def again(model):
+    """A cold solve's own seconds, and those of a whole call that starts from it with another discount."""
+    import fvi_cli
+
+    first = min((fvi_cli.solve(model, bounds=False) for _ in range(5)), key=lambda run: run.summary["solve_seconds"])
+    changes = {"parameters.beta": first.problem.model.parameters["beta"] - 1e-5}
+    warm = best_seconds(lambda: fvi_cli.solve(first.problem, changes, bounds=False, start=first), 5)
+    return first.summary["solve_seconds"], warm
 
 
 def read(kind, entries):

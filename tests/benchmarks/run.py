@@ -2,7 +2,8 @@
 
     python tests/benchmarks/run.py [SECTION_OR_WORKLOAD ...]
 
-Every figure comes from a process of its own. The sections are peers, engines, scaling, kernels, configs and targets.
+Every figure comes from a process of its own.
+The sections are peers, states, loops, engines, scaling, kernels, configs and targets.
 """
 
 import compileall
@@ -16,6 +17,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+from loops import write_buses
 from workloads import WORKLOADS
 
 HERE = Path(__file__).parent
@@ -123,6 +125,35 @@ def peers(names):
             beside_its_peers(f"{name}, a tenth", workload(name, 0.1))
 
 
+def states(names):
+    table("countries", "warm solve (s)", "policy error", "peer's degree", "its solve (s)", "its error", "ratio")
+    for count, phi in ((1, 0), (2, 0.5), (3, 0.5), (4, 0.5)):
+        ours, error, degree, theirs, their_error = child("countries", count, phi)[2]
+        line(str(count), ours, error, str(degree), theirs, their_error, theirs / ours)
+    table("countries", "process (s)", "MB", "estimated policy error")
+    for count in range(2, 7):
+        config = written({"model": "countries", "parameters": {"n": count}})
+        seconds, memory, record = fastest(partial(solve, config), 2)
+        line(str(count), seconds, memory, float(np.max([each["error"]["action"]["kept"] for each in record["points"]])))
+
+
+def loops(names):
+    table("search", "warm: fvi (s)", "peer (s)", "ratio", "process: fvi (s)", "peer (s)", "ratio")
+    write_buses(buses := FOLDER / "buses.csv")
+    for search, peer, tolerance in (("discount", "sequence_jacobian", 4e-6), ("likelihood", "hand", 1e-3)):
+        programs = [f"loops.{search}_by_{program}" for program in ("fvi", peer)]
+        ours, theirs = (child("peer", program, buses, 3)[2] for program in programs)
+        if not np.allclose(ours["answer"], theirs["answer"], rtol=0, atol=tolerance):
+            sys.exit(f"{search}: fvi finds {ours['answer']}, and its peer {theirs['answer']}")
+        whole = [child("peer", program, buses, 0)[0] for program in programs]
+        warm = [ours["seconds"], theirs["seconds"]]
+        line(search, *warm, warm[1] / warm[0], *whole, whole[1] / whole[0])
+    table("model", "cold solve (s)", "whole call with `start` (s)", "ratio")
+    for model in ("savings", "growth", "business_cycle", "bus_engine"):
+        cold_seconds, warm_seconds = child("again", model)[2]
+        line(model, cold_seconds, warm_seconds, cold_seconds / warm_seconds)
+
+
 def configs(names):
     table("config", "process (s)", "over `import quantecon`")
     baseline = fastest(partial(timed, [sys.executable, "-c", "import quantecon"]), 7)[0]
@@ -198,7 +229,11 @@ def targets(names):
 
 
 if __name__ == "__main__":
-    sections, wanted, started = [peers, engines, scaling, kernels, configs, targets], sys.argv[1:], time.time()
+    sections, wanted, started = (
+        [peers, states, loops, engines, scaling, kernels, configs, targets],
+        sys.argv[1:],
+        time.time(),
+    )
     if unknown := set(wanted) - set(WORKLOADS) - {section.__name__ for section in sections}:
         sys.exit(f"unknown: {', '.join(unknown)}; the workloads are {', '.join(WORKLOADS)}")
     compileall.compile_dir(HERE.parent.parent / "fvi_cli", quiet=1)  # as installing it would

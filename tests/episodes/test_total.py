@@ -273,17 +273,17 @@ def test_the_rounding_of_the_chance_to_go_on_counts():
 
 
 def test_what_rounding_moves_from_the_episode_s_end_counts():
-    """The first discount is 0.93, and rounds to 0.9375. The end is no state of that row, and is far from both."""
+    """The first discount is 1 - 5e-13, and rounds to 1. The row then lists no end, and its states have one value."""
     model = {
-        "discount": "where(x == 0, (x + 1e14 + 0.93) - 1e14, x == 2)",
-        "states": {"x": {"values": [0, 1, 2]}},
+        "discount": "where(x == 0, (x + 1e4 + 0.9999999999995) - 1e4, 0)",
+        "states": {"x": {"values": [0, 1]}},
         "actions": {"a": {"values": [0]}},
-        "reward": "100 * (x == 1)",
+        "reward": "100 * x",
         "transition": {"x": "1"},
     }
-    point = fvi_cli.solve({"model": model, "solver": {"tolerance": 50}}).summary["points"][0]
+    point = fvi_cli.solve({"model": model}).summary["points"][0]
     assert point["kind"] == "proved"
-    assert point["lower"] <= 93 <= point["upper"]
+    assert point["lower"] <= 99.99999999995 <= point["upper"]
 
 
 @pytest.mark.parametrize("cost", [1e-24, 1, 1e5])

@@ -111,7 +111,8 @@ def test_the_run_at_the_solution_is_an_ordinary_run():
     assert fvi_cli.load_run(record["folder"]).problem.model.parameters["up"] == pytest.approx(0.125, abs=1e-7)
     assert as_json("bounds", record["folder"])["unknowns"] == record["unknowns"]
     assert float(command("export", config, "--format", "csv").stdout.split()[1].split(",")[1]) == pytest.approx(truth)
-    runs = as_json("sweep", config, "--set", "sweep={parameters.wanted: [0.2, 0.5]}")["runs"]
+    Path(config).write_text(Path(config).read_text() + "sweep: {parameters.wanted: [0.2, 0.5]}")
+    runs = as_json("sweep", config)["runs"]
     assert [run["unknowns"]["up"]["value"] for run in runs] == pytest.approx([0.125, 0.5], abs=1e-7)
 
 
