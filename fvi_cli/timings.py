@@ -20,6 +20,8 @@ SLOW_OPERATIONS = {
     "crra": 5e-9,
     "sin": 8e-9,
     "cos": 8e-9,
+    "tanh": 8e-9,
+    "lgamma": 30e-9,
     "ndtr": 15e-9,
     "ndtri": 25e-9,
     "gammaln": 30e-9,

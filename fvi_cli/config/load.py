@@ -21,6 +21,7 @@ from fvi_cli.config.model.build import build_model
 from fvi_cli.config.model.checks import check_model
 from fvi_cli.config.model.schema import MARKS_OF_A_MODEL, ModelSchema
 from fvi_cli.config.model.scope import Scope
+from fvi_cli.config.parameter_files import with_parameter_files
 from fvi_cli.config.plan.bound_options import bound_options
 from fvi_cli.config.plan.build import build_plan
 from fvi_cli.config.plan.report_states import read_points
@@ -125,7 +126,7 @@ def open_config(source: Source) -> Document:
 
 
 def resolve(document: Document, overrides: Sequence[Override] = ()) -> Document:
-    """The config with its overrides applied and its model inline. `folder` becomes the model's."""
+    """The config with its overrides applied and its model and parameters inline. `folder` becomes the model's."""
     machine.threads_asked_for()  # A bad setting is refused now, and not only if the compiled engine comes to need it.
     # An override may name another model, so those inside the model wait until it has been read.
     for key, value, place in overrides:
@@ -137,7 +138,7 @@ def resolve(document: Document, overrides: Sequence[Override] = ()) -> Document:
     for key, value, place in overrides:
         if key.startswith("model."):
             document = document.changed(key, value, place)
-    return document
+    return with_parameter_files(document)
 
 
 def _find_model(config: Document, name: str) -> Path:

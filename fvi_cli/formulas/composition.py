@@ -101,7 +101,7 @@ def operation_shape(node: Node, names: frozenset[str], region: Region) -> Operat
             return _crra(first, last)
         case "where" if not first.varies:  # The same branch is taken throughout.
             return OperationShape(AFFINE, [0, 1, 1])
-        case "floor" | "ceil" | "ndtr" | "ndtri":
+        case "floor" | "ceil" | "tanh" | "ndtr" | "ndtri":
             return OperationShape(UNKNOWN, rises_with_all)
         case "betaincinv" | "gammaincinv" if not any(arg.uses(names) for arg in node.args[:-1]):
             # With its parameters fixed, a quantile function rises with the probability.

@@ -1,12 +1,13 @@
 """Symbolic derivatives of smooth trees."""
 
+import math
 from collections.abc import Container, Iterable, Mapping
 from functools import lru_cache
 
 from fvi_cli.formulas.operations import KINKED, SPECIAL, STEPPED
 from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, constant, fold, walk
 
-_NOT_SMOOTH = STEPPED | KINKED | frozenset(SPECIAL) | {"lookup"}
+_NOT_SMOOTH = STEPPED | KINKED | (frozenset(SPECIAL) - {"ndtr"}) | {"lookup", "lgamma"}
 
 
 def _passes_through(root: Node, names: frozenset[str], ops: Container[str]) -> bool:
@@ -84,6 +85,10 @@ def partial(node: Node, i: int) -> Node:
             return apply("cos", a)
         case "cos", _:
             return -apply("sin", a)
+        case "tanh", _:
+            return 1 - node**2
+        case "ndtr", _:
+            return apply("exp", -(a**2) / 2) / math.sqrt(2 * math.pi)
         case "abs", _:
             return apply("where", apply("lt", a, 0), -1, 1)
         case ("min", 0) | ("max", 1):

@@ -6,14 +6,35 @@ from typing import NamedTuple
 
 from fvi_cli.arrays import Array
 from fvi_cli.formulas.lists import Listing, listing_of, register
-from fvi_cli.formulas.tree import ONE, Node, apply, walk
+from fvi_cli.formulas.tree import ONE, Node, apply, constant, fold, walk
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Matrix:
-    """Rows of constants, all of one length. A formula can only index it."""
+    """Numbers along two axes or more. A formula can only index it."""
 
-    rows: tuple[tuple[Node, ...], ...]
+    entries: Array
+
+    def at(self, positions: Sequence[Node]) -> Node | tuple[Node, ...]:
+        """With a position for every axis, an entry. Without the last, a vector."""
+        kept = self.entries[tuple(slice(None) if each.names else int(each.value) for each in positions)]
+        flat: Node | None = None
+        for position, length in zip([each for each in positions if each.names], kept.shape):
+            flat = position if flat is None else flat * length + position
+
+        def entry(numbers: Array) -> Node:
+            return constant(float(numbers)) if flat is None else number_at(numbers.ravel().tolist(), flat)
+
+        if len(positions) == self.entries.ndim:
+            return entry(kept)
+        return tuple(entry(kept[..., j]) for j in range(kept.shape[-1]))
+
+
+def place_among(labelled: Node, codes: Sequence[Node]) -> Node:
+    """The place, from 0, of the code that a formula has."""
+    if all(code.value == place for place, code in enumerate(codes)):  # as in a table, which may have millions
+        return labelled
+    return fold("max", [place * apply("eq", labelled, code) for place, code in enumerate(codes)])
 
 
 def select(position: Node, options: Sequence[Node], first: int = 0) -> Node:

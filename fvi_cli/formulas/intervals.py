@@ -15,6 +15,7 @@ from fvi_cli.formulas.operations import OPERATIONS
 
 Sign = int | None  # 1 if never negative, -1 if never positive, 0 if both, None if neither is known
 
+_LEAST_OF_GAMMA = 1.4616321449683623  # where the gamma function turns
 _LARGEST_ANGLE = 1e9  # Past this, multiples of pi / 2 are too inexact to locate the peaks of sin and cos.
 
 
@@ -131,7 +132,7 @@ def operation_range(op: str, args: list[Interval]) -> Interval:
     a = args[0]
     b = args[-1]
     match op:
-        case "add" | "min" | "max" | "exp" | "floor" | "ceil" | "nonnegative" | "ndtr":
+        case "add" | "min" | "max" | "exp" | "floor" | "ceil" | "nonnegative" | "tanh" | "ndtr":
             # These never fall as an argument rises.
             lowest = OPERATIONS[op](*(arg.low for arg in args))
             highest = OPERATIONS[op](*(arg.high for arg in args))
@@ -139,6 +140,9 @@ def operation_range(op: str, args: list[Interval]) -> Interval:
         case "log" | "sqrt":
             # These rise too, on a domain that starts at 0.
             return hull(OPERATIONS[op](max(x, 0.0)) for x in a)
+        case "lgamma" if a.low >= 0:
+            turning_point = min(max(_LEAST_OF_GAMMA, a.low), a.high)
+            return hull(OPERATIONS[op](x) for x in (*a, turning_point))
         case "sub":
             return hull((a.low - b.high, a.high - b.low))
         case "neg":

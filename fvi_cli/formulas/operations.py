@@ -11,7 +11,7 @@ from fvi_cli.formulas import lists
 # Comparisons allow this relative rounding, so that 0.1 + 0.2 <= 0.3 holds on a decimal grid.
 TIE = 4e-15
 
-# Distributions use these functions of scipy.special, given with their number of arguments. Formulas cannot name them.
+# Distributions use these functions of scipy.special, given with their number of arguments.
 SPECIAL = {
     "ndtr": 1,
     "ndtri": 1,
@@ -89,6 +89,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "ceil": np.ceil,
     "sin": np.sin,
     "cos": np.cos,
+    "tanh": np.tanh,
+    "lgamma": _special("gammaln"),  # of any number, where `gammaln` may be taken for a factorial
     "where": lambda condition, a, b: np.where(condition != 0, a, b),
     "crra": _crra,
     # Wraps a term that is known to be at least 0, so that rounding cannot take it below. Adding 0 turns -0.0,

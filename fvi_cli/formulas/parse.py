@@ -6,7 +6,7 @@ Each rule of the grammar is a method of `_Parser`. From the loosest binding to t
     conjunction   comparison and comparison ...
     comparison    not comparison  |  sum < sum <= sum ...
     sum           term + term - term ...
-    term          factor * factor / factor ...
+    term          factor * factor / factor % factor ...
     factor        -factor  |  atom[disjunction]... ^ factor
     atom          number  |  name  |  "label"  |  function(disjunction, ...)  |  (disjunction)
 """
@@ -16,7 +16,7 @@ from collections.abc import Callable, Container, Mapping
 
 from fvi_cli import limits
 from fvi_cli.errors import InputError, suggest
-from fvi_cli.formulas.indexing import Matrix, entry_at, number_at, position_in
+from fvi_cli.formulas.indexing import Matrix, entry_at, place_among, position_in
 from fvi_cli.formulas.tokens import Token, marked, tidy, tokens
 from fvi_cli.formulas.tree import Node, apply, constant, fold
 
@@ -27,7 +27,8 @@ PERIOD = "(period)"  # the period's variable. The brackets keep it apart from an
 
 _CONSTANTS = {"pi": constant(math.pi), "inf": constant(math.inf)}
 # The functions with a fixed number of arguments, and those that apply one operation over any number
-_ARITY = {**dict.fromkeys(("exp", "log", "sqrt", "abs", "floor", "ceil", "sin", "cos"), 1), "where": 3, "crra": 2}
+_ARITY = dict.fromkeys(("exp", "log", "sqrt", "abs", "floor", "ceil", "round", "sin", "cos", "tanh", "lgamma"), 1)
+_ARITY |= {"normal_cdf": 1, "mod": 2, "crra": 2, "where": 3}
 _REDUCTIONS = {"min": "min", "max": "max", "sum": "add", "mean": "add", "prod": "mul"}
 _COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "<": lambda a, b: apply("lt", a, b),
@@ -37,10 +38,23 @@ _COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "==": lambda a, b: apply("eq", a, b),
     "!=": lambda a, b: apply("not", apply("eq", a, b)),
 }
-_ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
+_ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "%": "mod"}
+# The functions that are written with other operations
+_COMPOSED: dict[str, Callable[..., Node]] = {
+    "mod": lambda a, b: a - b * apply("floor", a / b),
+    "round": lambda a: apply("where", apply("lt", a, 0), apply("ceil", a - 0.5), apply("floor", a + 0.5)),
+    "normal_cdf": lambda a: apply("ndtr", a),
+}
+_FUNCTION_LIKENESS = 0.75  # Their names are short, so a looser match is mostly another function.
 _ADVICE_FOR_FUNCTIONS = {
     "ln": "write log",
     "pow": "write a^b",
+    **dict.fromkeys(("gammaln", "loggamma"), "write lgamma"),
+    **dict.fromkeys(("Phi", "pnorm", "normcdf", "norm_cdf", "ndtr"), "write normal_cdf"),
+    "gamma": "write exp(lgamma(x))",
+    "factorial": "write exp(lgamma(n + 1))",
+    "tan": "write sin(x) / cos(x)",
+    **dict.fromkeys(("log2", "log10"), "write log(x) / log(base)"),
     "if": "write where(condition, a, b)",
     "ifelse": "write where(condition, a, b)",
 }
@@ -156,7 +170,7 @@ class _Parser:
         """The operation, elementwise. A power of constants that overflows is refused."""
 
         def build(*args: Node) -> Node:
-            result = apply(op, *args)
+            result = _COMPOSED[op](*args) if op in _COMPOSED else apply(op, *args)
             # With 0 or infinity among the arguments, as in 0^-1, an infinite result is no overflow.
             if op in ("pow", "exp") and math.isinf(result.value) and all(0 < abs(a.value) < math.inf for a in args):
                 raise self.fault("overflow: this is too large for a number", "rescale it", self.previous)
@@ -244,9 +258,18 @@ class _Parser:
 
     def term(self) -> Value:
         value = self.factor()
-        while sign := self.take("*", "/"):
+        while sign := self.take("*", "/", "%"):
+            self.refuse_a_percentage(sign)
             value = self.operate(_ARITHMETIC[sign.text], value, self.factor())
         return value
+
+    def refuse_a_percentage(self, sign: Token) -> None:
+        """5% + r would otherwise be read as the remainder of 5 by r."""
+        before = self.tokens[self.position - 2]
+        touches_a_number = before.kind == "number" and before.at + len(before.text) == sign.at
+        has_operand = self.token.kind in ("name", "number") or self.token.text == "("
+        if sign.text == "%" and touches_a_number and not has_operand:
+            raise self.fault("'%' gives a remainder", "write 5% as 0.05", sign)
 
     def factor(self) -> Value:
         if self.take("+"):
@@ -284,25 +307,44 @@ class _Parser:
         self.expect("]")
         if not isinstance(index, Node):
             raise self.fault("an index cannot be a vector", "use one of its coordinates", bracket)
+        index = self.in_order_of_labels(index, bracket)
         position = position_in(name, length, index)
         if not position.names and math.isnan(position.value):
             cause = f"the index {index.value:.10g} is out of range for '{name}'"
             raise self.fault(cause, f"use a whole number from 0 to {length - 1}", bracket)
         return position
 
+    def in_order_of_labels(self, index: Node, bracket: Token | None) -> Node:
+        """A variable with labels, its next value, or one of its labels, as a place among them. Others stay."""
+        if index.op not in ("var", "lookup", "const"):
+            return index
+        codes: dict[str, list[Value | Matrix]] = {}
+        for key, code in self.scope.items():
+            owner, is_label, _ = key.partition("==")
+            if is_label:
+                codes.setdefault(owner, []).append(code)
+        if index.names:
+            for owner, own in codes.items():
+                if index.name == owner or self.scope.get(f"next({owner})") is index:
+                    return place_among(index, [code for code in own if isinstance(code, Node)])
+            return index
+        is_written_as_label = self.tokens[self.position - 2].kind != "number"
+        places = {own.index(index) for own in codes.values() if is_written_as_label and index in own}
+        if len(places) > 1 and index.value not in places:
+            raise self.fault("two variables have this label, in different places", "write a number", bracket)
+        return constant(places.pop()) if len(places) == 1 else index
+
     def in_matrix(self, matrix: Matrix, name: str) -> Value:
-        """A row, as a vector; or with two indices, an entry."""
-        if self.token.text != "[":
-            raise self.fault(f"'{name}' is a matrix", f"index it, as in {name}[i][j]", self.previous)
-        rows = matrix.rows
-        row = self.position_among(len(rows), name)
-        if not row.names:
-            return rows[int(row.value)]
-        if self.token.text != "[":
-            return tuple(entry_at(column, row) for column in zip(*rows))
-        width = len(rows[0])
-        column = self.position_among(width, f"{name}[...]")
-        return number_at([entry.value for each in rows for entry in each], row * width + column)
+        """An entry; or without the last index, a vector."""
+        shape = matrix.entries.shape
+        positions: list[Node] = []
+        while self.token.text == "[" and len(positions) < len(shape):
+            positions.append(self.position_among(shape[len(positions)], name + "[...]" * len(positions)))
+        if len(positions) < len(shape) - 1:
+            what = "is a matrix" if len(shape) == 2 else f"has {len(shape)} axes"
+            indices = "".join(f"[{letter}]" for letter in ("ijklmn" * len(shape))[: len(shape)])
+            raise self.fault(f"'{name}' {what}", f"index it, as in {name}{indices}", self.previous)
+        return matrix.at(positions)
 
     def atom(self) -> Value | Matrix:
         token = self.token
@@ -357,7 +399,7 @@ class _Parser:
         if name not in _ARITY and name not in _REDUCTIONS:
             if name in self.scope:
                 raise self.fault(f"'{name}' is not a function", f"for a product, write {name} * (...)", token)
-            fix = _ADVICE_FOR_FUNCTIONS.get(name) or suggest(name, [*_ARITY, *_REDUCTIONS])
+            fix = _ADVICE_FOR_FUNCTIONS.get(name) or suggest(name, [*_ARITY, *_REDUCTIONS], _FUNCTION_LIKENESS)
             raise self.fault(f"unknown function '{name}'", fix, token)
         args = [self.nested(self.disjunction)]
         while self.take(","):

@@ -15,7 +15,7 @@ from fvi_cli.formulas.tree import Node, walk
 # within 2, in NumPy and in the C library that the compiled engine calls. scipy's special functions are less exact.
 _USUAL_ERROR = 2
 _OWN_ERRORS = dict.fromkeys((*STEPPED, *KINKED, "neg", "nonnegative"), 0)
-_OWN_ERRORS |= {"ndtri": 8, "betaincinv": 32, "gammaincinv": 32}
+_OWN_ERRORS |= {"tanh": 4, "ndtri": 8, "betaincinv": 32, "gammaincinv": 32}
 _INVERSE_OF = {"betaincinv": "betainc", "gammaincinv": "gammainc"}
 _UNDERFLOW = 1e-290  # Smaller probabilities lose their digits on the way.
 
@@ -54,7 +54,7 @@ def _own_error(op: str, args: list[Any], result: Any) -> Any:
         if op == "ndtr":  # Its upper tail is 1 less the lower one, which is then small.
             share = np.where(args[0] > 0, 4 * EPS, share)
         return share * (np.abs(result) + _UNDERFLOW)
-    if op == "gammaln":  # It passes through 0 at 1 and at 2.
+    if op in ("gammaln", "lgamma"):  # It passes through 0 at 1 and at 2.
         return 8 * EPS * np.maximum(np.abs(result), (args[0] != 1) & (args[0] != 2))
     share = _OWN_ERRORS.get(op, _USUAL_ERROR)
     if not share:

@@ -11,7 +11,7 @@ from fvi_cli.errors import Fault, InputError
 KEYWORDS = ("and", "or", "not")
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 NUMBER = rf"(?:{_DIGITS}\.?(?:{_DIGITS})?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_SIGN = r"\*\*|<=|>=|==|!=|[-+*/^<>()\[\],]"
+_SIGN = r"\*\*|<=|>=|==|!=|[-+*/%^<>()\[\],]"
 _LABEL = "\"[^\"]*\"|'[^']*'"
 _TOKEN = re.compile(f"(?P<number>{NUMBER})|(?P<sign>{_SIGN})|(?P<label>{_LABEL})")
 
@@ -22,7 +22,7 @@ _PASTED = str.maketrans(
     | {"≤": "<=", "≥": ">=", "≠": "!="}
     | dict.fromkeys("\u200b\ufeff", "")  # characters of no width
 )
-_ADVICE = {"=": "compare with ==", "&": "write 'and'", "|": "write 'or', or abs(...)", "%": "write 5% as 0.05"}
+_ADVICE = {"=": "compare with ==", "&": "write 'and'", "|": "write 'or', or abs(...)"}
 
 # An excerpt must fit a terminal's line, with the mark near its middle.
 _EXCERPT_LENGTH = 72

@@ -85,7 +85,7 @@ def _define_parameters(schema: ModelSchema, overrides: dict[str, Text], scope: S
 
 def _as_numbers(parameter: Value | Matrix) -> Any:
     if isinstance(parameter, Matrix):
-        return [_as_numbers(row) for row in parameter.rows]
+        return parameter.entries.tolist()
     if isinstance(parameter, Node):
         return parameter.value
     return [coordinate.value for coordinate in parameter]

@@ -165,7 +165,7 @@ class Scope:
         if self.kinds.get(name) != kind:  # The claim failed, and the name keeps its meaning.
             return
         if isinstance(text, list) and isinstance(text[0], list):
-            self.matrices[name] = self._matrix(text)
+            self.matrices[name] = Matrix(self._numbers(text))
             return
         value = self.value(text)
         # A list that is typed out is as long as its file allows. One that is built from others could explode.
@@ -176,12 +176,17 @@ class Scope:
                 self.fixed(part, finite=False)
         self.names[name] = value
 
-    def _matrix(self, rows: list[list[str]]) -> Matrix:
+    def _numbers(self, texts: Any, where: str = "") -> Array:
+        """Lists within lists, to any depth."""
+        if isinstance(texts[0], str):
+            return np.array([self.number(text, finite=False) for text in texts])
+        rows = [self._numbers(row, f"{where}[{number}]") for number, row in enumerate(texts)]
         for number, row in enumerate(rows):
-            if len(row) != len(rows[0]):
-                cause = f"row {number + 1} has {len(row)} entries, and the first has {len(rows[0])}"
+            if row.shape != rows[0].shape:
+                own, first = (" by ".join(map(str, each.shape)) for each in (row, rows[0]))
+                cause = f"row {number + 1}{where and f' of {where}'} has {own} entries, and the first has {first}"
                 raise InputError(cause, "give a matrix rows of one length")
-        return Matrix(tuple(tuple(constant(self.number(text, finite=False)) for text in row) for row in rows))
+        return np.array(rows)
 
     # From text to formulas
 

@@ -103,7 +103,7 @@ def _smooth_nodes(model: Model) -> int | None:
     return max(affordable, default=None)
 
 
-def _check_draws(model: Model, integration: Integration) -> None:
+def _check_draws(model: Model, integration: Integration, config: Config) -> None:
     is_gaussian = integration.method == "quadrature"
     if is_gaussian and continuous_shocks(model) and integration.nodes > limits.GAUSS_NODES:
         cause = f"quadrature takes at most {limits.GAUSS_NODES:,} nodes"
@@ -112,6 +112,9 @@ def _check_draws(model: Model, integration: Integration) -> None:
     if integration.size(model) > most:
         cause = f"that makes {amount(integration.size(model))} draws; the limit for these shocks is {most:,}"
         fix = "lower the nodes, or use sobol" if is_gaussian else "lower the nodes"
+        if not config.integration.nodes:
+            fix = "give the shocks fewer values, or sample them with integration: {method: sobol}"
+            raise InputError(cause, fix, "model.shocks")
         raise InputError(cause, fix, "integration.nodes")
 
 
@@ -127,5 +130,5 @@ def choose_integration(model: Model, config: Config, approximation: Approximatio
     nodes = config.integration.nodes or _default_nodes(model, method)
     integration = Integration(method, nodes, config.seed, is_default=config.integration.method is None)
     if method in SAMPLED or not sums_by_parts(model):
-        _check_draws(model, integration)
+        _check_draws(model, integration, config)
     return integration

@@ -174,6 +174,16 @@ class Cells:
             row = (column.codes == code).argmax()
             self.note(self.lines[row], cause, fix)
 
+    def note_gaps(self) -> None:
+        """For a list, in which passing over an empty cell would move all later entries."""
+        read = set(self.lines.tolist())
+        noted = {fault.line for fault in self.faults}
+        for line, row in self.header.sheet.rows():
+            is_inside = self.lines[0] < line < self.lines[-1] or (self.header.line < line < self.lines[0])
+            is_filled = bool("".join(row).strip("-: ")) or (self.header.width == 1 and line > self.lines[0])
+            if is_inside and is_filled and line not in read and line not in noted:
+                self.note(line, f"'{next(iter(self.columns))}' is empty", "fill it in, or delete the row")
+
     def raise_faults(self) -> None:
         """Raise the faults that were noted, if there are any."""
         if self.faults:

@@ -151,19 +151,30 @@ def _to_formulas(value: Any) -> Any:
     return value
 
 
+def _is_nest(value: Any) -> bool:
+    """Whether this is a list of formulas, or of one or more such nests."""
+    return isinstance(value, list) and (is_formulas(value) or (len(value) > 0 and all(map(_is_nest, value))))
+
+
 def _to_parameter(value: Any) -> Any:
-    is_matrix = isinstance(value, list) and value and all(isinstance(row, list) and is_formulas(row) for row in value)
-    if is_matrix:
-        return value
-    return _to_formulas(value)
+    """One that names a file has been replaced by its numbers."""
+    return value if _is_nest(value) else _to_formulas(value)
 
 
-_MATRIX = {"type": "array", "items": {"type": "array", "items": json_schemas.SCALAR}}
+_MATRIX = {"type": "array", "items": {"type": "array", "items": {"anyOf": [json_schemas.SCALAR, {"type": "array"}]}}}
+_FROM_FILE = {
+    "type": "object",
+    "properties": dict.fromkeys(("file", "column", "encoding", "sheet"), json_schemas.SCALAR),
+    "required": ["file"],
+    "additionalProperties": False,
+}
 _FLAG = {"anyOf": [{"enum": [True, False, 1, 0]}, json_schemas.word(("true", "false"), _TRUE + _FALSE)]}
 
 Formula = Annotated[str, WithJsonSchema(json_schemas.SCALAR)]
 Formulas = Annotated[Any, PlainValidator(_to_formulas), WithJsonSchema(json_schemas.SCALARS)]
-Parameter = Annotated[Any, PlainValidator(_to_parameter), WithJsonSchema({"anyOf": [json_schemas.SCALARS, _MATRIX]})]
+Parameter = Annotated[
+    Any, PlainValidator(_to_parameter), WithJsonSchema({"anyOf": [json_schemas.SCALARS, _MATRIX, _FROM_FILE]})
+]
 Positive = Annotated[float, Bounded(to_number, 0, strict=True)]
 Count = Annotated[int, Bounded(to_count, 1)]
 Whole = Annotated[int, Bounded(to_count, 0)]

@@ -225,22 +225,22 @@ def find_header(source: TableFile, guesses: list[Fault]) -> Header:
     fix = f"name them {', '.join(source.columns)}"
     if source.is_table:
         fix += "; or give yours under table, as in columns: {reward: cost}"
-    elif any(row for _, row in rows[:1]):
-        fix = suggest(missing[0], [cell.strip() for cell in rows[0][1]])
+    elif headings := rows[0][1] or next((row for _, row in whole_sheet(source, []).first_rows() if any(row)), []):
+        fix = suggest(missing[0], [cell.strip() for cell in headings])
     line, _ = rows[0]
     raise file_error(source.path, cause, fix, line)
 
 
 def whole_sheet(source: TableFile, guesses: list[Fault]) -> Sheet:
-    """For a file with no header: its first sheet, or the delimiter that cuts all its rows into equally many cells."""
+    """For a file with no header: its first sheet, or the delimiter that cuts most of its rows."""
     if is_workbook(source.path):
         sheets = _workbook_sheets(source)
         if not sheets:
             raise file_error(source.path, "the workbook has no sheet of cells", "add the numbers to it")
         return sheets[0]
 
-    def width(sheet: Sheet) -> tuple[bool, bool]:
-        widths = {len(row) for _, row in islice(sheet.first_rows(), _HEADER_WITHIN_ROWS) if any(row)}
-        return len(widths) == 1 and min(widths) > 1, sheet.delimiter in ";\t"  # A comma may be a decimal mark.
+    def fitness(sheet: Sheet) -> tuple[int, bool]:
+        cut = sum(len(row) > 1 for _, row in islice(sheet.first_rows(), _HEADER_WITHIN_ROWS))
+        return cut, bool(cut) and sheet.delimiter in ";\t"  # A comma may be a decimal mark.
 
-    return max(_csv_sheets(source, guesses), key=width)
+    return max(_csv_sheets(source, guesses), key=fitness)

@@ -226,7 +226,10 @@ def iterate(operator: Operator, plan: Plan, v: Array, policy: Array | None = Non
     """The operator's fixed point, from the values v and perhaps a policy to start the search from."""
     if operator.recursion.modulus >= 1:  # Under the true law it is below 1, or the driver would have refused.
         cause = f"under this rule for the shocks, the mean discount reaches {operator.recursion.modulus:g}"
-        raise InputError(cause, "raise integration.nodes, or add a horizon", "model.discount")
+        fix = "lower the discount, or add a horizon"
+        if not plan.integration.is_default:
+            fix = f"raise integration.nodes; or {fix}"
+        raise InputError(cause, fix, "model.discount")
     try:
         with np.errstate(all="ignore"):
             return _Iteration(operator, plan).run(v, policy)

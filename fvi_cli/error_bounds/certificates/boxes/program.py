@@ -19,7 +19,15 @@ from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, constant, walk
 
 _CONDITIONS = ("lt", "le", "eq", "and", "or", "not")
 _COMPARISONS = {"lt": conditions.POSITIVE, "le": conditions.NOT_NEGATIVE, "eq": conditions.EQUAL}
-_FUNCTIONS = {"exp": functions.EXP, "log": functions.LOG, "sin": functions.SIN, "cos": functions.COS}
+_FUNCTIONS = {
+    "exp": functions.EXP,
+    "log": functions.LOG,
+    "sin": functions.SIN,
+    "cos": functions.COS,
+    "ndtr": functions.NORMAL_CDF,
+}
+_STIRLING_SHIFT = 10
+_STIRLING_TERMS = ((1, 12), (-1, 360), (1, 1260), (-1, 1680), (1, 1188), (-691, 360360), (1, 156))
 _LIST_OPERATIONS = {"index": conditions.INDEX, "lookup": conditions.LOOKUP, "rank": conditions.RANK}
 
 
@@ -118,6 +126,8 @@ class Program:
             "nonnegative": lambda: apply("max", a, 0),
             "ceil": lambda: -apply("floor", -a),
             "sqrt": lambda: a**0.5,
+            "tanh": lambda: 1 - 2 / (apply("exp", 2 * a) + 1),
+            "lgamma": lambda: _by_stirling(a),
             "not": lambda: apply("eq", a, 0),
             "and": lambda: apply("min", truth(a), truth(b)),
             "or": lambda: apply("max", truth(a), truth(b)),
@@ -125,6 +135,8 @@ class Program:
         }
         if node.op == "mul" and a is b:  # Taken as independent factors, x * x could be negative.
             return a**2
+        if node.op == "lgamma" and self._region.range(a).low < 0:
+            raise NotCertified("the proof needs an argument of lgamma that is not negative")
         if node.op == "div":
             return a * b**-1
         if node.op == "pow" and b.names:
@@ -158,7 +170,7 @@ class Program:
                 return self.emit(machine.WHERE, self.add(truth(a)), *inputs[1:])
             case "lt" | "le" | "eq":
                 return self.emit(_COMPARISONS[node.op], self.add(b - a), *inputs)
-            case "exp" | "log" | "sin" | "cos":
+            case "exp" | "log" | "sin" | "cos" | "ndtr":
                 return self.emit(_FUNCTIONS[node.op], *inputs)
             case "pow" if b.value == -1:
                 return self.emit(functions.RECIPROCAL, inputs[0])
@@ -196,6 +208,20 @@ class Program:
             for part in (slots.CENTRE, slots.RANGE):
                 scratch[place + part : place + part + 2] = node.value - error, node.value + error
         return scratch
+
+
+def _by_stirling(x: Node) -> Node:
+    """log gamma(x), from Stirling's series at x + 10.
+
+    The series is then within its next term, 3e-17, and the interval around its constant has more room than that.
+    """
+    z = x + _STIRLING_SHIFT
+    total = (z - 0.5) * apply("log", z) - z + 0.9189385332046728  # half of log(2 pi)
+    for order, (numerator, denominator) in enumerate(_STIRLING_TERMS):
+        total = total + constant(numerator) / denominator * z ** (-2 * order - 1)
+    for shift in range(_STIRLING_SHIFT):
+        total = total - apply("log", x + shift)
+    return total
 
 
 def truth(node: Node) -> Node:

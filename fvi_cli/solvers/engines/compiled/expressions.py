@@ -25,7 +25,8 @@ EXPRESSIONS = {
     "pow": "power({}, {})",
     "crra": "math.log({0}) if {1} == 1 else power({0}, 1 - {1}) / (1 - {1})",
     "abs": "abs({})",
-    **{name: f"np.{name}({{}})" for name in ("exp", "log", "sqrt", "floor", "ceil", "sin", "cos")},
+    **{name: f"np.{name}({{}})" for name in ("exp", "log", "sqrt", "floor", "ceil", "sin", "cos", "tanh")},
+    "lgamma": "math.lgamma({})",
     **{name: f"{name}({'{}, ' * arity}np.int32(0))" for name, arity in SPECIAL.items()},
 }
 

@@ -43,10 +43,12 @@ RECIPROCAL = 23
 EXP = 24
 SIN = 25
 COS = 26
+NORMAL_CDF = 27
 
 LIBRARY_ERROR = 4 * EPS  # of the C library's functions
 POWER_ERROR = 750 * EPS  # for each unit of an exponent that was rounded, as no logarithm of a double exceeds 750
 LARGEST_ANGLE = 1e9  # Past this, multiples of pi / 2 are too inexact to locate the peaks of a wave.
+LEAST_CHANCE = 1e-290  # Smaller ones lose their digits.
 PEAK_MARGIN = 1e-6  # in quarter turns
 
 
@@ -87,10 +89,27 @@ def wave_range(a: Pair, is_sine: bool) -> Pair:
     return low, high
 
 
+def normal_range(a: Pair) -> Pair:
+    """erfc is the exponential of about -x^2 / 2, so the rounding of that square becomes its relative error."""
+    first = math.erfc(-a[0] / math.sqrt(2.0)) / 2
+    last = math.erfc(-a[1] / math.sqrt(2.0)) / 2
+    low, high = widened((first, last), 8 * EPS * (1 + min(size(a), 40.0) ** 2))
+    return max(low - LEAST_CHANCE, 0.0), min(high + LEAST_CHANCE, 1.0)
+
+
+def normal_density_range(a: Pair) -> Pair:
+    exponents = times((-0.5, -0.5), whole_power_range(a, 2.0))
+    scale = math.sqrt(2 * math.pi)
+    low, high = widened((math.exp(exponents[0]) / scale, math.exp(exponents[1]) / scale), 2 * LIBRARY_ERROR)
+    return max(low - LEAST_CHANCE, 0.0), high + LEAST_CHANCE
+
+
 def image(operation: int, exponent: float, a: Pair) -> Pair:
     """The function's range over an interval in its domain."""
     if operation == LOG:
         return widened((math.log(a[0]), math.log(a[1])), LIBRARY_ERROR)
+    if operation == NORMAL_CDF:
+        return normal_range(a)
     if operation >= SIN:
         return wave_range(a, operation == SIN)
     signs = (0.0, 1.0)
@@ -121,6 +140,8 @@ def derivative(operation: int, exponent: float, a: Pair, values: Pair) -> Pair:
         return times(widened((exponent, exponent), EPS), power_range(a, exponent - 1))
     if operation == WHOLE_POWER:
         return times((exponent, exponent), whole_power_range(a, exponent - 1))
+    if operation == NORMAL_CDF:
+        return normal_density_range(a)
     if operation == SIN:
         return wave_range(a, False)
     return negated(wave_range(a, True))
