@@ -75,3 +75,12 @@ def suggest(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
     if len(spellings) > _LISTED_NAMES:
         listed.append("...")
     return "use one of " + ", ".join(listed)
+
+
+class DeadEnd(InputError):
+    """A fault at one state of a finite model, which does no harm if no report state is affected by it.
+
+    `endless` marks the states from which every policy may go on losing for ever, if that is the fault.
+    """
+
+    endless: Any = None

@@ -26,6 +26,7 @@ class Move(NamedTuple):
     rewards: Array
     next_states: Array
     discounts: Array  # where they vary, and otherwise 1
+    durations: Array
 
 
 Mover = Callable[[Model, Array, Array], Move]  # of the period's model, the states and the actions
@@ -45,6 +46,7 @@ class Paths(NamedTuple):
     tastes: Array  # the mean taste shock, given the choice that was made
     weights: Array  # the product of the discounts so far
     alive: Array
+    durations: Array
 
 
 def _table_mover(table: Table, all_states: Array, rng: np.random.Generator) -> Mover:
@@ -59,9 +61,10 @@ def _table_mover(table: Table, all_states: Array, rng: np.random.Generator) -> M
         discounts = model.at(model.varying_discount, states, actions)
         if table.done is not None:
             discounts = np.where(table.done[entry], 0.0, discounts)
+        durations = model.at(model.duration or ONE, states, actions)
         # A path ends on reaching a final state, so this move collects what that state pays.
         payoffs = model.recursion.discount * discounts * table.exit_payoffs[table.indices[entry]]
-        return Move(table.rewards[rows] + payoffs, all_states[table.indices[entry]], discounts)
+        return Move(table.rewards[rows] + payoffs, all_states[table.indices[entry]], discounts, durations)
 
     return move
 
@@ -98,7 +101,8 @@ def _formula_mover(rng: np.random.Generator) -> Mover:
             columns.append(chain.values[passed])
         columns += [np.broadcast_to(x, count) for x in moved(model, values)]
         discounts = column(model.varying_discount, values, count)
-        return Move(column(model.payoff, values, count), np.column_stack(columns), discounts)
+        durations = column(model.duration or ONE, values, count)
+        return Move(column(model.payoff, values, count), np.column_stack(columns), discounts, durations)
 
     return move
 
@@ -129,6 +133,7 @@ def draw_paths(
         tastes=np.zeros((periods, count)),
         weights=np.zeros((periods + 1, count)),
         alive=np.zeros((periods + 1, count), bool),
+        durations=np.ones((periods, count if model.duration else 1)),
     )
     paths.states[0] = start
     paths.weights[0] = 1.0
@@ -148,6 +153,8 @@ def draw_paths(
             raise SolveError(f"no action has a finite reward at {now.describe(states[finite.argmin()])}")
         paths.actions[step, going] = actions
         paths.rewards[step, going] = move.rewards
+        if model.duration:
+            paths.durations[step, going] = move.durations
         paths.weights[step + 1, going] = paths.weights[step, going] * model.recursion.discount * move.discounts
         goes_on = (move.discounts != 0) & ~model.is_final(move.next_states)
         paths.alive[step + 1, going] = goes_on

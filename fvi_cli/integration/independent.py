@@ -163,4 +163,6 @@ def independent_parts(model: Model) -> Parts | None:
     all_finite = model.is_finite and all(isinstance(law, Outcomes) for law in model.shocks.values())
     if not all_finite or outcome_count(model) <= _FEW_OUTCOMES or not model.continuation.is_linear:
         return None
+    if model.observed or (model.duration or ONE).uses(model.shocks):
+        return None
     return _parts_if_they_pay(model)

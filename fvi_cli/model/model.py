@@ -20,7 +20,9 @@ from fvi_cli.formulas.ranges import Interval, Region, inequalities
 from fvi_cli.formulas.rounding import rounding
 from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, fold, variable
 from fvi_cli.model.continuation import Continuation
+from fvi_cli.model.dead_ends import DeadEnds
 from fvi_cli.model.laws import Law, Outcomes
+from fvi_cli.model.observed import Observed
 from fvi_cli.model.preferences import FORMS, Preferences
 from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.requirements import ProbabilitySum, Requirement
@@ -55,6 +57,7 @@ class Model:
     declared: tuple[str, ...] = ()  # states and actions in the order of the model's file
 
     # One period
+    observed: Observed | None = None  # the shocks that are seen before the action
     shocks: Mapping[str, Law | Outcomes] = field(default_factory=dict)  # independent
     weight: Node = ONE  # reweights the shocks' law, up to a factor: probabilities that depend on state and action
     feasible: Node = ONE
@@ -62,6 +65,7 @@ class Model:
     reward: Node = ZERO
     varying_discount: Node = ONE  # a discount that is no constant: see continuation.py
     preferences: Preferences | None = None  # None for the usual mean
+    duration: Node | None = None  # of a move, for the average reward per unit of time
     taste_scale: float = 0.0  # of the Gumbel shock to each combination of finite actions
     transition: Mapping[str, Node] = field(default_factory=dict)
     densities: Mapping[str, Law] = field(default_factory=dict)  # the next states given as continuous distributions
@@ -70,6 +74,8 @@ class Model:
     requirements: tuple[Requirement, ...] = ()  # those that were not derived to hold everywhere
     probability_sums: tuple[ProbabilitySum, ...] = ()
     misjudged_tie: str | None = None  # a place where rounding decides a condition wrongly, which rules out a proof
+
+    dead_ends: DeadEnds | None = None  # If it has any, the formulas or the table have stand-ins there.
 
     terminal: Node | Array = ZERO  # a formula, or a value for each finite state
 
@@ -136,6 +142,21 @@ class Model:
         if self.table is None or self.table.final is None:
             return np.zeros(len(states), bool)
         return self.table.final[self.finite_index(states)]
+
+    def has_no_action(self, states: Array, period: int) -> Array:
+        """Whether each state is final, or has no finite value."""
+        if self.dead_ends is None:
+            return self.is_final(states)
+        return self.is_final(states) | self.dead_ends.in_period(period).is_excluded[self.finite_index(states)]
+
+    @property
+    def doubt(self) -> str | None:
+        """Why nothing about the model as it is evaluated can count as proved."""
+        if self.misjudged_tie:
+            return f"rounding decides a condition wrongly at {self.misjudged_tie}"
+        if self.dead_ends and not self.dead_ends.is_sure:
+            return "a shock has more outcomes than were tried, and one of them might lead to a dead end"
+        return None
 
     def exit_payoff(self, states: Array) -> Array:
         """The value of each state that is final, and 0 for any other."""
@@ -265,6 +286,7 @@ class Model:
             allowed=rewrite(self.allowed),
             reward=rewrite(self.reward),
             varying_discount=rewrite(self.varying_discount),
+            duration=self.duration and rewrite(self.duration),
             transition={name: rewrite(move) for name, move in self.transition.items()},
             requirements=tuple(each._replace(condition=rewrite(each.condition)) for each in self.requirements),
         )

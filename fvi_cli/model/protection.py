@@ -40,6 +40,7 @@ def protected(model: Model) -> Model:
         reward=guarded(model.reward),
         weight=guarded(model.weight),
         varying_discount=guarded(model.varying_discount),
+        duration=model.duration and guarded(model.duration),
         transition=_each(model.transition, guarded),
         densities={name: law.rewritten(guarded) for name, law in model.densities.items()},
         requirements=tuple(requirements),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fvi_cli.arrays import Array
-from fvi_cli.errors import InputError, SolveError
+from fvi_cli.errors import DeadEnd, InputError, SolveError
 from fvi_cli.formulas.evaluate import Values, column
 from fvi_cli.formulas.tree import Node
 from fvi_cli.integration.rule import Rule
@@ -26,12 +26,12 @@ def undefined(model: Model, rule: Rule, state: Array, action: Array) -> Exceptio
         broken = column(requirement.condition, values, len(rule)) == 0
         if (broken & has_no_reward).any():
             cause = f"{requirement.says}, which fails at {place}"
-            return InputError(cause, requirement.fix, requirement.key)
+            return DeadEnd(cause, requirement.fix, requirement.key)
     weights = column(model.weight, values, len(rule))
     possible = weights != 0
     if has_no_reward[possible].any():
         fix = "narrow the action's min and max, or add a 'feasible' condition"
-        return InputError(f"the reward is undefined (NaN) at {place}", fix, "model.reward")
+        return DeadEnd(f"the reward is undefined (NaN) at {place}", fix, "model.reward")
     goes_on = column(model.varying_discount, values, len(rule)) != 0
     error = _bad_transition(model, values, possible & goes_on, place)
     if error:
@@ -47,13 +47,13 @@ def _bad_transition(model: Model, values: Values, possible: Array, place: str) -
         key = f"model.transition.{base_name(state.name)}"
         if np.isnan(later).any():
             fix = "narrow the actions, or guard the formula"
-            return InputError(f"the next state is undefined (NaN) at {place}", fix, key)
+            return DeadEnd(f"the next state is undefined (NaN) at {place}", fix, key)
         if isinstance(state, Finite):
             missed = later[state.locate(later) < 0]
             if len(missed):
                 cause = f"at {place} the next state is {missed[0]:.10g}, which is none of its values"
                 fix = "hold it in range with min and max, add a 'feasible' condition, or add that value"
-                return InputError(cause, fix, key)
+                return DeadEnd(cause, fix, key)
     return None
 
 
@@ -72,7 +72,7 @@ def stuck(model: Model, state: Array) -> InputError:
     fix = "every state needs an action within its limits that meets 'feasible' and has a finite reward"
     if any(coordinate.forbids_outside for coordinate in model.continuous):
         fix += ", and that keeps to 'outside: forbid'"
-    return InputError(f"no action is allowed at {place}", fix, "model.actions")
+    return DeadEnd(f"no action is allowed at {place}", fix, "model.actions")
 
 
 def refuse_unless_on_edge(model: Model, states: Array) -> None:
@@ -92,7 +92,15 @@ def check_terminal(model: Model, states: Array) -> None:
     if not usable.all():
         at = usable.argmin()
         cause = f"it is {model.sign * values[at]} at {model.describe(states[at])}"
-        raise InputError(cause, "define it at every state; for a constraint, use a large penalty", "model.terminal")
+        raise DeadEnd(cause, "define it at every state; for a constraint, use a large penalty", "model.terminal")
+
+
+def check_table(model: Model) -> None:
+    """Refuse a user's table in which a state has no allowed action."""
+    table = model.table
+    if table is not None and table.rewards.min() == -np.inf:
+        (state,) = model.finite
+        raise stuck(model, state.values[table.owners[table.rewards.argmin()], None])
 
 
 def check_initial(model: Model, initial: Node, states: Array) -> None:

@@ -1,4 +1,4 @@
-"""A model's discount, and its taste shocks: how its periods and its choices combine."""
+"""A model's discount, and its moves' duration and its taste shocks: how its periods and its choices combine."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,6 +27,16 @@ def with_discount(model: Model, schema: ModelSchema, scope: Scope, check: Callab
         if discount < 0:
             raise InputError(f"the discount is {discount:g}", _FIX)
         return replace(model, recursion=Recursion(discount))
+    return model
+
+
+def with_duration(model: Model, schema: ModelSchema, scope: Scope, check: Callable[[Node], Node]) -> Model:
+    if schema.duration is None:
+        return model
+    with scope.at("model.duration"):
+        if model.duration is not None:
+            raise InputError("the table has a column of durations too", "keep one of the two")
+        return replace(model, duration=check(scope.scalar(schema.duration)))
     return model
 
 

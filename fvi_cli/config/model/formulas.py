@@ -5,7 +5,7 @@ from typing import Any
 
 from fvi_cli import limits
 from fvi_cli.config.model.declarations import Declarations, declare_variables
-from fvi_cli.config.model.discount import with_discount
+from fvi_cli.config.model.discount import with_discount, with_duration
 from fvi_cli.config.model.distributions.build import draw_next_state
 from fvi_cli.config.model.edges import kept_in_range
 from fvi_cli.config.model.indices import with_checked_indices
@@ -42,6 +42,7 @@ def with_formulas(model: Model, schema: ModelSchema, scope: Scope) -> Model:
     feasible = reader.feasible()
     terminal = reader.terminal()
     model = with_discount(model, schema, scope, declared.check_labels)
+    model = with_duration(model, schema, scope, declared.check_labels)
     if "convex" in schema.assume and model.sign > 0:
         scope.faults.append(Fault("'convex' is a claim about a cost", "write 'concave'", "model.assume"))
     controls = reader.controls()
@@ -51,6 +52,7 @@ def with_formulas(model: Model, schema: ModelSchema, scope: Scope) -> Model:
 
     randomness = declared.randomness
     formulas = [reward, model.varying_discount, randomness.weight, *transition.values(), *euler.values()]
+    formulas.append(model.duration or ONE)
     if len(walk(formulas)) > limits.FORMULA_OPERATIONS:
         scope.faults.append(
             Fault(f"the model has over {limits.FORMULA_OPERATIONS:,} operations", "simplify it", "model")

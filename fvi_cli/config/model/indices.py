@@ -103,6 +103,7 @@ def with_checked_indices(model: Model, scope: Scope) -> Model:
     at_feasible_pairs = [("model.reward", model.reward), ("model.discount", model.varying_discount)]
     at_feasible_pairs += [(f"model.transition.{base_name(name)}", move) for name, move in model.transition.items()]
     at_feasible_pairs += [(requirement.key, requirement.condition) for requirement in model.requirements]
+    at_feasible_pairs.append(("model.duration", model.duration or ONE))
     everywhere = [("model.feasible", model.feasible)]
     for control in model.controls:
         key = f"model.actions.{base_name(control.name)}"

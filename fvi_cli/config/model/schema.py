@@ -147,6 +147,8 @@ class Columns(Section):
     probability: Formula | None = None
     reward: Formula | None = None
     done: Formula | None = Field(default=None, description="With null, a column of that name is ignored.")
+    period: Formula | None = Field(default=None, description="For a table that changes with the period.")
+    duration: Formula | None = Field(default=None, description="A move's mean time, under the average criterion.")
 
 
 class FileSection(Section):
@@ -207,6 +209,7 @@ class ModelSchema(Section):
     taste_shocks: NonNegativeFormula | None = Field(
         default=None, description="The scale of a Gumbel shock to each finite choice."
     )
+    duration: Formula | None = Field(default=None, description="A move's mean time, under the average criterion.")
     preferences: PreferencesSection | None = None
     objective: Objective = "maximize"
     states: dict[str, State] = {}

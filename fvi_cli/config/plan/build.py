@@ -10,7 +10,7 @@ from fvi_cli.config.plan.integration import choose_integration
 from fvi_cli.config.plan.refusals import amount, check_size
 from fvi_cli.config.plan.schema import Config
 from fvi_cli.config.plan.settings import choose_settings
-from fvi_cli.errors import InputError
+from fvi_cli.errors import Fault, InputError
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.operators.build import searches_jointly
 from fvi_cli.solvers.plan import AVERAGE, DISCOUNTED, SELF, TOTAL, Plan
@@ -43,6 +43,9 @@ class _Planner:
         self.shown: dict[str, Any] = {}
 
     def check_driver(self) -> None:
+        if self.model.duration is not None and self.plan.criterion != AVERAGE:
+            fix = "add 'criterion: average' to the config; or for a discount, write it as exp(-rate * duration)"
+            self.scope.faults.append(Fault("a duration counts only in the average reward", fix, "model.duration"))
         try:
             choose_driver(self.model, self.plan.with_settings(post_decision=False))
         except InputError as error:

@@ -78,7 +78,7 @@ def _discounted_reward(done: Solved, paths: Paths, burn: int) -> dict[str, Any]:
         rest = np.zeros(count)
     totals = model.sign * (earned.sum(axis=0) + np.where(paths.alive[-1], rest, 0.0))
     if solution.plan.criterion == AVERAGE:
-        totals = model.sign * earned[burn:].mean(axis=0)
+        totals = model.sign * earned[burn:].sum(axis=0) / paths.durations[burn:].sum(axis=0)
     confidence = done.problem.options.confidence
     half_width = math.nan
     if count > 1:

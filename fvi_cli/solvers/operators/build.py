@@ -12,6 +12,7 @@ from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.rules import Integration
 from fvi_cli.integration.sampling import Seed, unit_points
 from fvi_cli.model.model import Model
+from fvi_cli.solvers import failures
 from fvi_cli.solvers.engines.newton import search as newton
 from fvi_cli.solvers.engines.staging import Staged
 from fvi_cli.solvers.operators.base import Operator
@@ -65,6 +66,7 @@ def finite_operator(
 def _plain_finite_operator(
     model: Model, rule: Rule, engine: str, steps: float, exact: bool, must_list: bool
 ) -> Operator:
+    failures.check_table(model)
     if not model.continuation.is_linear:  # A table of probabilities cannot hold its continuation value.
         return _by_formulas(model, rule, engine, steps, exact)
     given = model.table

@@ -4,6 +4,7 @@ The table engines take means, and nothing else. The formula engines have every c
 recursive preferences goes to them. One shock counts through the entries of a row.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -32,6 +33,14 @@ def _index(own: Finite) -> Node:
     return _looked_up(own.order, apply("rank", register(Listing("", len(midpoints), midpoints)), variable(own.name)))
 
 
+def combined_index(variables: Sequence[Finite]) -> Node:
+    """Which combination of their values they have, as `Model.finite_index` counts them."""
+    found = _index(variables[0])
+    for own in variables[1:]:
+        found = found * len(own) + _index(own)
+    return found
+
+
 @lru_cache(maxsize=2)
 def as_formulas(model: Model) -> Model:
     table = model.table
@@ -40,14 +49,15 @@ def as_formulas(model: Model) -> Model:
     (action,) = model.choices
     rows = np.full(len(state) * len(action), -1)
     rows[table.owners.astype(np.intp) * len(action) + table.actions] = np.arange(len(table.rewards))
-    pair = _index(state) * len(action) + _index(action)
+    rows[rows >= 0] = np.where(table.rewards > -np.inf, rows[rows >= 0], -1)
+    pair = combined_index((state, action))
     row = _looked_up(np.maximum(rows, 0), pair)
     is_allowed = _looked_up(rows >= 0, pair)
 
     count = _looked_up(np.diff(table.indptr), row)
     shock = variable(_ENTRY)
     entry = _looked_up(table.indptr[:-1], row) + apply("min", shock, count - 1)
-    reward = _looked_up(table.rewards, row)
+    reward = _looked_up(np.where(table.rewards > -np.inf, table.rewards, 0.0), row)
     if table.move_rewards is not None:
         reward = _looked_up(table.move_rewards, entry)
     restated = replace(

@@ -18,6 +18,7 @@ from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.tables import ArrayTables
 from fvi_cli.solvers.engines.choice import like, table_engine
 from fvi_cli.solvers.operators.base import Operator, Step
+from fvi_cli.solvers.operators.durations import per_unit_of_time
 from fvi_cli.solvers.operators.rounding import exposure
 
 _NEGLIGIBLE_EXCESS = 2  # Errors up to this multiple of the arithmetic's own are not worth a pass over all pairs.
@@ -44,6 +45,8 @@ class TableOperator(Operator):
         self._steps = steps
         if table is model.table and model.recursion.varying:
             table = self._discounted(table)
+        if model.duration is not None:
+            table, self.time_step = per_unit_of_time(model, rule, table)
         self.table = table
         self._array = ArrayTables(table, self.recursion.discount)
         self._kernels = table_engine(self._array, self.recursion, engine, steps)

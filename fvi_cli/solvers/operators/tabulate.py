@@ -11,7 +11,7 @@ from fvi_cli import machine, progress
 from fvi_cli.approximation import Linear, Nodes
 from fvi_cli.arrays import EPS, Array, blocks, product
 from fvi_cli.errors import InputError
-from fvi_cli.formulas.tree import ONE
+from fvi_cli.formulas.tree import ONE, Node
 from fvi_cli.integration.independent import Parts
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule
@@ -227,3 +227,13 @@ def tabulate_by_parts(model: Model, parts: Parts) -> Table:
     rewards = [summed(part) for part in parts.rewards]
     moves = [summed(move.model, move.states) for move in parts.moves]
     return _Tabulation(model, states, rewards, moves).table()
+
+
+def mean_of(formula: Node, model: Model, rule: Rule, owners: Array, actions: Array) -> tuple[Array, Array]:
+    """At these feasible pairs: a formula's mean over the shocks, and its rounding error."""
+    states = model.grid(Nodes().points)
+    if not formula.uses(model.shocks):
+        errors = model.rounding(formula, model.values(states[owners], actions))
+        return model.at(formula, states[owners], actions), np.broadcast_to(errors, len(owners))
+    as_reward = _Part(replace(model, reward=formula), rule, states)
+    return as_reward.rewards(owners, actions), as_reward.errors(owners, actions).reward

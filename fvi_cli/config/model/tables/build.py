@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fvi_cli.arrays import Array
-from fvi_cli.config.model.discount import with_discount
+from fvi_cli.config.model.discount import with_discount, with_duration
 from fvi_cli.config.model.indices import after_the_last_period
 from fvi_cli.config.model.schema import ModelSchema, TableSection, expect_keys
 from fvi_cli.config.model.scope import Scope
@@ -16,6 +16,7 @@ from fvi_cli.config.model.tables.from_csv import csv_entries
 from fvi_cli.config.model.tables.from_files import as_npz_arrays, mat_entries, npz_entries
 from fvi_cli.config.model.tables.from_python import holds_arrays, python_entries
 from fvi_cli.config.model.tables.inline import inline_entries
+from fvi_cli.config.model.tables.periods import in_each_period
 from fvi_cli.config.reading.sheets import is_workbook
 from fvi_cli.config.reading.text import path_from
 from fvi_cli.errors import Fault, InputError
@@ -37,19 +38,23 @@ def with_table(model: Model, schema: ModelSchema, folder: Path, scope: Scope) ->
         scope.kinds[name] = kind
         scope.declare(name, size=None)
 
+    staged_action = None
     with scope.at(_KEY):
         section = schema.table or TableSection()
-        entries = _read_entries(section, folder, scope, model.sign)
-        table = entries.to_table(model.sign, section.final_states or [], scope.warnings)
+        entries = _read_entries(section, folder, scope, model)
+        staged_action = entries.staged_action
+        may_stick = scope.has_origins or staged_action is not None
+        table = entries.to_table(model.sign, section.final_states or [], scope.warnings, may_stick)
         if holds_arrays(section):
             scope.table_arrays = as_npz_arrays(entries, model.sign)
         model = replace(
             model, table=table, finite=(entries.state,), choices=(entries.action,), declared=("state", "action")
         )
+        model = replace(model, duration=entries.duration)
         # Only these can use labels, of which there may be millions.
-        if schema.terminal or schema.exact or scope.names_in(schema.discount) & {"state", "action"}:
+        if schema.terminal or schema.exact or schema.duration or scope.names_in(schema.discount) & {"state", "action"}:
             _declare_labels(scope, entries.state)
-            _declare_labels(scope, entries.action)
+            _declare_labels(scope, staged_action or entries.action)
         with scope.at("model.terminal"):
             terminal = _read_terminal(schema.terminal, scope, table.states)
             if isinstance(terminal, Node):
@@ -59,7 +64,11 @@ def with_table(model: Model, schema: ModelSchema, folder: Path, scope: Scope) ->
                 model = with_exit_payoffs(model, entries, schema, scope)
         if model.preferences and entries.per_transition:
             model = _with_move_rewards(model, entries)
-    return with_discount(model, schema, scope, check=lambda formula: formula)
+    model = with_discount(model, schema, scope, check=lambda formula: formula)
+    model = with_duration(model, schema, scope, check=lambda formula: formula)
+    if staged_action is None or model.table is None:
+        return model
+    return in_each_period(model, staged_action)
 
 
 def _with_move_rewards(model: Model, entries: Entries) -> Model:
@@ -70,13 +79,13 @@ def _with_move_rewards(model: Model, entries: Entries) -> Model:
     return replace(model, table=replace(table, move_rewards=rewards))
 
 
-def _read_entries(section: TableSection, folder: Path, scope: Scope, sign: int) -> Entries:
+def _read_entries(section: TableSection, folder: Path, scope: Scope, model: Model) -> Entries:
     optional = ("states", "actions", "final_states", "order")
     if section.file is None:
         if holds_arrays(section) or section.s_indices is not None:
             return python_entries(section)
         expect_keys(section, "an inline table", _KEY, needed=("rewards", "probabilities"), optional=optional)
-        return inline_entries(section, scope, sign)
+        return inline_entries(section, scope, model.sign)
     path = path_from(folder, section.file)
     suffix = path.suffix.lower()
     if suffix in _ARRAY_FILES:
@@ -86,7 +95,7 @@ def _read_entries(section: TableSection, folder: Path, scope: Scope, sign: int) 
         expect_keys(section, "a table in a workbook", _KEY, ("file",), optional=("columns", "final_states", "sheet"))
     else:
         expect_keys(section, "a table in a CSV file", _KEY, ("file",), optional=("columns", "final_states", "encoding"))
-    return csv_entries(path, section, scope)
+    return csv_entries(path, section, scope, model.horizon)
 
 
 def _declare_labels(scope: Scope, variable: Finite) -> None:
@@ -100,4 +109,4 @@ def _read_terminal(given: str | list[str] | None, scope: Scope, state_count: int
         return scope.forbid(scope.scalar(given or "0"), ("actions",), "use the state only")
     if len(given) != state_count:
         raise InputError(f"there are {len(given)} values for {state_count} states", "give one for each")
-    return np.array([scope.number(text) for text in given])
+    return np.array([scope.number(text, finite=False) for text in given])

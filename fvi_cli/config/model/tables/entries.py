@@ -10,6 +10,7 @@ from fvi_cli.arrays import EPS, Array
 from fvi_cli.config.model.probabilities import rescale
 from fvi_cli.config.reading.text import plain_number
 from fvi_cli.errors import Fault, InputError, suggest
+from fvi_cli.formulas.tree import Node
 from fvi_cli.model.table import PairErrors, Table, starts, take_rows
 from fvi_cli.model.variables import Finite
 
@@ -64,14 +65,17 @@ class Entries:
     done: Array | None = None  # for each entry of `data`
     state_rewards: Array | None = None  # each state's reward, if the rewards were given by state
     warnings: list[str] = field(default_factory=list)
+    duration: Node | None = None  # of each pair, as a formula
+    staged_action: Finite | None = None  # The user's, if `action` stands for a period and an action: see periods.py.
     # What `to_table` finds in the rows of the final states, which it drops
     final_rewards: Array = field(default_factory=lambda: np.zeros(0))  # by state; 0 at those that are not final
     unread_rewards: list[UnreadRewards] = field(default_factory=list)
 
-    def to_table(self, sign: int, final_states: Sequence[str], warnings: list[str]) -> Table:
+    def to_table(self, sign: int, final_states: Sequence[str], warnings: list[str], may_stick: bool = False) -> Table:
         """The table of the allowed pairs, to be maximised. Raises all its faults together.
 
-        The entries are changed on the way, because a large table leaves no room for a copy.
+        The entries are changed on the way, because a large table leaves no room for a copy. If it `may_stick`, a
+        state with no allowed action gets one row with a reward of minus infinity.
         """
         warnings += self.warnings
         if sign < 0:
@@ -83,6 +87,9 @@ class Entries:
         if final is not None:
             self._note_final_rewards(final, sign)
             self._replace_final_rows(final)
+        is_stuck = np.bincount(self.owners, minlength=len(self.state)) == 0
+        if may_stick and is_stuck.any():
+            self._add_rows_that_stay(np.flatnonzero(is_stuck), is_done=False)
         pair_numbers = self._sort()
         first_rows = starts(self.owners, len(self.state))
 
@@ -98,6 +105,8 @@ class Entries:
             raise InputError(faults=faults)
 
         rewards, errors = self._expected_rewards()
+        if is_stuck.any():
+            rewards = np.where(is_stuck[self.owners], -np.inf, rewards)
         return Table(
             first=first_rows,
             actions=self.choices,
@@ -142,7 +151,9 @@ class Entries:
         is_dropped = final[self.owners]
         if is_dropped.any():
             self.keep(np.flatnonzero(~is_dropped))
-        states = np.flatnonzero(final)
+        self._add_rows_that_stay(np.flatnonzero(final), is_done=True)
+
+    def _add_rows_that_stay(self, states: Array, is_done: bool) -> None:
         if self.done is None:
             self.done = np.zeros(len(self.data), bool)
         self.owners = np.append(self.owners, states)
@@ -151,7 +162,7 @@ class Entries:
         self.indptr = np.append(self.indptr, self.indptr[-1] + 1 + np.arange(len(states)))
         self.indices = np.append(self.indices, states.astype(self.indices.dtype))
         self.data = np.append(self.data, np.ones(len(states)))
-        self.done = np.append(self.done, np.ones(len(states), bool))
+        self.done = np.append(self.done, np.full(len(states), is_done))
 
     def _sum_by_row(self, x: Array) -> Array:
         """One number for each row, from an array that is laid out like the rewards."""
@@ -226,8 +237,9 @@ class Entries:
         for index in np.flatnonzero(first_rows[1:] == first_rows[:-1])[: InputError.SHOWN]:
             place = self.place_of(int(index), None)
             cause = f"state {shown(self.state, index)} has no allowed action"
+            fix = "give it an action with a finite reward, or list it in final_states"
             faults.append(
-                place._replace(cause=cause, fix="give it an action with a finite reward, or list it in final_states")
+                place._replace(cause=cause, fix=f"{fix}; or if play can avoid it, name the start in report.at")
             )
         return faults
 
