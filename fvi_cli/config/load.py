@@ -37,7 +37,8 @@ from fvi_cli.error_bounds.records import Options
 from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.integration.cells import cell_probabilities
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.plan import AVERAGE, Plan
+from fvi_cli.solvers.dead_ends import avoiding_dead_ends
+from fvi_cli.solvers.plan import AVERAGE, Origin, Plan
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 Override = tuple[str, Any, Place]  # a dotted key, its value as text, and where it was set
@@ -191,6 +192,7 @@ def build_problem(document: Document, is_solved: bool = False) -> Problem:
     if config is None or schema is None:
         raise document.locate(scope.faults)
 
+    scope.has_origins = bool(config.report.at)
     model = _build_despite_faults(schema, config, document.folder, scope)
     if any(fault.key.startswith(("model", "parameters")) for fault in scope.faults):
         raise document.locate(scope.faults + scope.guesses)
@@ -199,6 +201,9 @@ def build_problem(document: Document, is_solved: bool = False) -> Problem:
         config = config.model_copy(update={"horizon": model.horizon})
     plan, filled_sections = build_plan(model, config, scope)
     states, periods = read_points(model, config.report.at, scope)
+    if config.report.at:
+        origins = (Origin(tuple(state), period or 0) for state, period in zip(states.tolist(), periods))
+        plan = replace(plan, origins=tuple(origins))
     options = bound_options(config.bounds, model, plan, scope)
     study = build_study(model, config, (periods and periods[0]) or 0, Path(document.file).parent, scope)
     if is_solved:
@@ -265,10 +270,15 @@ def _build_despite_faults(schema: ModelSchema, config: Config, folder: Path, sco
     return model
 
 
+def _checked(model: Model, plan: Plan) -> list[str]:
+    """The warnings about its formulas. A fault at a state that does not matter is none."""
+    return list(avoiding_dead_ends(model, plan, lambda own: check_model(own, plan.horizon)).values())
+
+
 def _try_formulas(model: Model, plan: Plan, scope: Scope) -> None:
     """Note the faults that would otherwise show only during the solve or the proof."""
     with scope.at("model"):
-        scope.warnings += check_model(model, plan.horizon).values()
+        scope.warnings += _checked(model, plan)
         check_claims(model, plan.horizon)
         if plan.integration.method == "cells":
             cell_probabilities(model, plan.approximation.nodes.axes)
@@ -277,7 +287,7 @@ def _try_formulas(model: Model, plan: Plan, scope: Scope) -> None:
 def _tolerating_faults(model: Model, plan: Plan, scope: Scope) -> Model:
     """The model, less any claim that is refuted. What `_try_formulas` would refuse becomes a warning."""
     try:
-        scope.warnings += check_model(model, plan.horizon).values()
+        scope.warnings += _checked(model, plan)
     except InputError as error:
         scope.warnings.append(f"this version would refuse the model: {error.faults[0].cause}")
     try:

@@ -230,7 +230,7 @@ def _finished(row: Bound, solution: Solution, actual: Actual | None) -> Bound:
     """The row as it is reported: finite or withdrawn, and beside the error that it is about."""
     if row.value is not None and not math.isfinite(row.value):
         return replace(row, value=None, terms=(), reason="one of its terms is not finite")
-    if solution.model.misjudged_tie and row.terms and MISJUDGED_TIE not in row.terms:
+    if solution.model.doubt and row.terms and MISJUDGED_TIE not in row.terms:
         row = replace(row, terms=(*row.terms, MISJUDGED_TIE))
     if actual and row.actual is None and (row.subject is None or row.has_the_runs_error):
         row = replace(row, actual=actual.errors.get((row.quantity, row.policy)))

@@ -53,7 +53,7 @@ def _shown(action: Variable, x: float) -> str:
 
 def _check(model: Model, policy: GivenPolicy, states: Array, best_values: Array) -> None:
     """A state that has no finite value under any policy cannot count against this one."""
-    states = states[np.isfinite(best_values) & ~model.is_final(states)]
+    states = states[np.isfinite(best_values) & ~model.has_no_action(states, int(model.period))]
     own_states = states if policy.checked_at is None else policy.checked_at
     actions = _actions(model, policy, own_states)
     for action, x in zip(model.actions, actions.T):

@@ -81,7 +81,7 @@ class Run(Solved):
         model = self.solution.model
         period = self._period_in(period, state)
         rows, shape = state_rows(model, state)
-        is_final = model.is_final(rows)  # Such a state has no action.
+        is_final = model.has_no_action(rows, period)
         coordinates: dict[str, list[Array]] = {}
         for action, column in zip(model.actions, self.actions(rows, period).T):
             if isinstance(action, Finite) and action.labels:
@@ -109,7 +109,7 @@ class Run(Solved):
             probabilities = MixedActions.from_rows(model, actions).probabilities
         else:
             probabilities = np.eye(model.choice_count)[model.finite_index(actions, model.choices)]
-        probabilities = probabilities * ~model.is_final(rows)[:, None]
+        probabilities = probabilities * ~model.has_no_action(rows, period)[:, None]
         found: dict[Any, Any] = {}
         for row, column in zip(model.choice_rows, probabilities.T):
             shown = tuple(choice.show(value) for choice, value in zip(model.choices, row))

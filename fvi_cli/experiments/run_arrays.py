@@ -14,6 +14,7 @@ from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
 from fvi_cli.model.poles import Pole
 from fvi_cli.model.variables import Continuous
+from fvi_cli.solvers.dead_ends import without_dead_ends
 from fvi_cli.solvers.mixed_actions import row_width
 from fvi_cli.solvers.operators.build import build_operator
 from fvi_cli.solvers.plan import AVERAGE, Plan
@@ -61,6 +62,8 @@ def to_arrays(done: Solved) -> dict[str, Array]:
     arrays["weights"] = operator.rule.weights
     if solution.bias is not None:
         arrays["bias"] = solution.bias
+    if solution.model.dead_ends and not solution.model.observed:
+        arrays["dead_states"] = solution.model.dead_ends.is_dead[0]
     if solution.stages:
         arrays["stage_values"] = np.array(solution.stages.values)
         arrays["stage_starts"] = np.array(solution.stages.starts)
@@ -143,6 +146,12 @@ def _check_shapes(solution: Solution) -> None:
         raise ValueError("its arrays do not fit its model")
 
 
+def _as_solved(problem: Problem, arrays: Arrays) -> Model:
+    if "dead_states" not in arrays:
+        return problem.model
+    return without_dead_ends(problem.model, problem.plan, arrays["dead_states"])
+
+
 def to_solution(problem: Problem, details: dict[str, Any], arrays: Arrays, may_compile: bool) -> Solution:
     """Raises `ValueError`, `KeyError` and their like if the parts do not fit together."""
     plan = _plan(problem, details, arrays)
@@ -151,7 +160,7 @@ def to_solution(problem: Problem, details: dict[str, Any], arrays: Arrays, may_c
     rule = Rule(dict(zip(details["shocks"], arrays["draws"])), arrays["weights"])
     building_plan = plan if may_compile else plan.with_settings(engine="array")
     solution = Solution(
-        build_operator(problem.model, building_plan, rule, arrays.get("points")),
+        build_operator(_as_solved(problem, arrays), building_plan, rule, arrays.get("points")),
         plan,
         arrays["values"].astype(float),
         arrays["actions"].astype(float),

@@ -109,6 +109,18 @@ def _best_rows(bounds: list[Bound]) -> dict[str, dict[str, Any]]:
     return {quantity: _row(bound) for quantity, bound in found.items() if bound}
 
 
+def _about_dead_ends(solution: Solution) -> str:
+    model = solution.model
+    assert model.dead_ends is not None
+    periods, states = np.nonzero(model.dead_ends.is_excluded)
+    place = str(model.named(model.states, solution.operator.states[states[0]])).replace("'", "")
+    if model.horizon:
+        place += f" in period {periods[0]}"
+    count = len(set(states.tolist()))
+    cause = f"{count:,} state(s) have no finite value, such as {place}"
+    return f"{cause}; the policy avoids them, and the bounds cover the others"
+
+
 def _warnings(problem: Problem, solution: Solution, about_edges: list[str]) -> list[str]:
     model = solution.model
     operator = solution.operator
@@ -121,6 +133,8 @@ def _warnings(problem: Problem, solution: Solution, about_edges: list[str]) -> l
         found.append(
             f"no policy has a finite value at {dead.sum():,} node(s), such as {place}; keep the range clear of them"
         )
+    if model.dead_ends and model.dead_ends.is_excluded.any() and not model.observed:
+        found.append(_about_dead_ends(solution))
     if model.misjudged_tie:
         found.append(
             f"rounding decides a condition wrongly at {model.misjudged_tie}; write it so that fewer digits cancel"

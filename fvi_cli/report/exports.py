@@ -11,6 +11,7 @@ from fvi_cli.experiments.run import Run
 from fvi_cli.experiments.summary import plain
 from fvi_cli.model.variables import Finite, Variable
 from fvi_cli.report.table import Table, transposed
+from fvi_cli.solvers.later_periods import value_with
 from fvi_cli.solvers.mixed_actions import MixedActions
 
 
@@ -62,11 +63,11 @@ def export_table(done: Run, period: int = 0) -> Table:
 
     columns = _variable_columns(model.states, states)
     if period == 0 or (solution.stages and solution.stages.values):
-        columns.append(_Column("value", plain(model.sign * solution.value_at(states, remaining))))
+        columns.append(_Column("value", plain(model.sign * value_with(solution, remaining, states))))
     if solution.bias is not None:
         columns.append(_Column("bias", plain(model.sign * solution.bias)))
     for column in _variable_columns(model.actions, actions):
-        for row in np.flatnonzero(model.is_final(states)):
+        for row in np.flatnonzero(model.has_no_action(states, period)):
             column.cells[row] = None
         columns.append(column)
     for name, formula in model.definitions.items():

@@ -16,6 +16,7 @@ from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Continuous, Finite, Variable
 from fvi_cli.report.figures import COLOURS, Panel, escaped
 from fvi_cli.report.table import Record, text
+from fvi_cli.solvers.later_periods import value_with
 from fvi_cli.solvers.mixed_actions import MixedActions
 
 # Points along an axis: enough to look smooth. A heat map needs the square of its number.
@@ -251,9 +252,11 @@ def run_panels(done: Run, which: str) -> list[Panel]:
         return _period_panels(done)
     model = done.solution.model
     view = _slice(done)
-    values = model.sign * done.solution.value_at(view.states)
+    values = model.sign * value_with(done.solution, done.solution.first, view.states)
     value = _slice_panel(view, _Plotted("value", values, error=done.summary["best"].get("value_error")))
     actions = done.actions(view.states)
+    if model.dead_ends:
+        actions = np.where(model.has_no_action(view.states, 0)[:, None], np.nan, actions)
     policy = []
     for action, chosen in zip(model.actions, actions.T):
         policy.append(_slice_panel(view, _Plotted(action.name, chosen, action=action, title="Policy")))

@@ -43,5 +43,10 @@ def with_remaining(solution: Solution, remaining: int) -> Later:
 def value_with(solution: Solution, remaining: int, states: Array) -> Array:
     """The computed value at any states, in any period."""
     if solution.knows_values_with(remaining):
-        return solution.value_at(states, remaining)
-    return solution.operator.value_at(with_remaining(solution, remaining).values, states)
+        values = solution.value_at(states, remaining)
+    else:
+        values = solution.operator.value_at(with_remaining(solution, remaining).values, states)
+    model = solution.model
+    if model.dead_ends is None:
+        return values
+    return model.dead_ends.true_values(solution.period_with(remaining), model.finite_index(states), values)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from fvi_cli.approximation import APPROXIMATORS, Approximator, Nodes
 from fvi_cli.approximation.cubic import ExtendedLinear
@@ -100,11 +100,19 @@ class Settings:
         return self.iterations is not None or self.stop == "change"
 
 
+class Origin(NamedTuple):
+    """A state at which the config says that play may start."""
+
+    state: tuple[float, ...]
+    period: int
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     approximation: Approximation = field(default_factory=Approximation)
     integration: Integration = field(default_factory=Integration)
     settings: Settings = field(default_factory=Settings)
+    origins: tuple[Origin, ...] = ()  # If there are none, play may start anywhere.
     horizon: int | None = None
     criterion: str = DISCOUNTED
     accuracy: float | None = None

@@ -5,6 +5,7 @@ from dataclasses import replace
 from fvi_cli import clock
 from fvi_cli.errors import InputError
 from fvi_cli.model.model import Model
+from fvi_cli.solvers.dead_ends import avoiding_dead_ends
 from fvi_cli.solvers.drivers.backward import BackwardInduction
 from fvi_cli.solvers.drivers.base import Driver
 from fvi_cli.solvers.drivers.endogenous_grid import EndogenousGrid
@@ -31,5 +32,5 @@ def choose_driver(model: Model, plan: Plan) -> Driver:
 def solve(model: Model, plan: Plan, previous: Solution | None = None) -> Solution:
     """`previous` is a solution of the same model on other nodes, to start from."""
     started = clock.now()
-    solution = choose_driver(model, plan).solve(model, plan, previous)
+    solution = avoiding_dead_ends(model, plan, lambda own: choose_driver(own, plan).solve(own, plan, previous))
     return replace(solution, seconds=clock.now() - started)

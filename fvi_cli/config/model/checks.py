@@ -100,6 +100,7 @@ def check_model(model: Model, horizon: int | None) -> dict[str, str]:
     if horizon:
         failures.check_terminal(model, _terminal_states(model))
     if model.table is not None:
+        failures.check_table(model)
         return {}
     warnings: dict[str, str] = {}
     periods = spread(horizon, _MOST_PERIODS) if horizon and model.uses_period else [0]

@@ -67,6 +67,7 @@ class Scope:
         self.warnings: list[str] = []
         # What was assumed of a file. Each is a warning, and is shown beside any faults, as it may be their cause.
         self.guesses: list[Fault] = []
+        self.has_origins = False  # The config names states at which play starts.
         self.early_reading = False  # see `Document`
         self.table_arrays: dict[str, Any] | None = None  # of a table that a Python caller gave, for saving it
 

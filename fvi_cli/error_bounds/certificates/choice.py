@@ -50,14 +50,10 @@ def _candidates(model: Model, plan: Plan) -> list[type[Certifier]]:
     return [way for way in CERTIFIERS if plan.criterion in way.criteria and way.is_for(model, plan)]
 
 
-def _misjudged(model: Model) -> str:
-    return f"rounding decides a condition wrongly at {model.misjudged_tie}"
-
-
 def expected(model: Model, plan: Plan) -> Expectation:
     """What `certify` will give, unless the computed values rule it out."""
-    if model.misjudged_tie:
-        return Expectation(Kind.ESTIMATED, _misjudged(model))
+    if model.doubt:
+        return Expectation(Kind.ESTIMATED, model.doubt)
     has_pole = poles(model) and (wide_poles(model) or not plan.approximation.is_smooth)
     if has_pole and not plan.approximation.self_approximating:
         return Expectation(Kind.ESTIMATED, "the value is minus infinity at an edge, so no bound holds at every state")
@@ -103,8 +99,8 @@ def certify(solution: Solution, report_states: Array, may_estimate: bool = True)
         except NotCertified as error:
             obstacle = str(error)
             continue
-        if model.misjudged_tie:
-            certificate = replace(certificate, terms=(*certificate.terms, MISJUDGED_TIE), why_weaker=_misjudged(model))
+        if model.doubt:
+            certificate = replace(certificate, terms=(*certificate.terms, MISJUDGED_TIE), why_weaker=model.doubt)
         elif certificate.kind is Kind.ESTIMATED and obstacle:
             certificate = replace(certificate, why_weaker=obstacle)
         estimate = None

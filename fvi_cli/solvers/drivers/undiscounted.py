@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fvi_cli.arrays import Array, norm
-from fvi_cli.errors import Fault, InputError, SolveError
+from fvi_cli.errors import DeadEnd, Fault, InputError, SolveError
 from fvi_cli.integration.rules import LEFT_OUT_PROBABILITY, cut_shocks
 from fvi_cli.model.model import Model
 from fvi_cli.model.table import Table
@@ -54,7 +54,12 @@ def _no_total(operator: Operator, error: NoTotal) -> InputError:
         cause = f"is infinite from {place}: every policy goes on losing for ever"
     else:
         cause = f"is undefined from {place}: a policy can go on for ever with gains and losses that cancel"
-    return InputError(f"the total {what} {cause}", f"give the episodes an end; or {_OTHER_CRITERIA}", "model.discount")
+    fault = Fault(f"the total {what} {cause}", f"give the episodes an end; or {_OTHER_CRITERIA}", "model.discount")
+    if error.endless is None:
+        return InputError(faults=[fault])
+    dead_end = DeadEnd(faults=[fault])
+    dead_end.endless = error.endless[: operator.size]
+    return dead_end
 
 
 def _with_status(solution: Solution, answer: Answer) -> Solution:
@@ -98,7 +103,7 @@ def _solution(operator: Operator, plan: Plan, answer: Answer, tolerance: float) 
         gap=answer.proof.gap,
         method=answer.method,
         tolerance=tolerance,
-        bias=None if answer.bias is None else answer.bias[own],
+        bias=None if answer.bias is None else operator.time_step * answer.bias[own],
         proof=answer.proof,
     )
     return _with_status(solution, answer)
@@ -117,6 +122,8 @@ class _Undiscounted(Driver):
             return Fault(cause, "add one, and use the discounted criterion", "model.preferences")
         if model.taste_scale:
             return Fault("taste shocks need a discount below 1, or a horizon", "add one", "model.taste_shocks")
+        if model.observed:
+            return Fault("the average reward takes no observed shocks", "make them states", "model.shocks")
         if plan.settings.method not in self.methods:
             cause = f"{plan.settings.method.replace('_', ' ')} is not for the {self.criterion} reward"
             return Fault(cause, f"use one of {', '.join(self.methods)}", "solver.method")
@@ -197,7 +204,9 @@ def proof_of(solution: Solution) -> Proof:
     lost = _left_out(operator)
     settings = replace(solution.plan.settings, tolerance=solution.used_tolerance)
     if solution.bias is not None:
-        return average.prove_average(table, Gains(values, extended(solution.bias, 0.0), policy), lost, settings)
+        return average.prove_average(
+            table, Gains(values, extended(solution.bias / operator.time_step, 0.0), policy), lost, settings
+        )
     try:
         resting, _ = total.as_shortest_path(table)
     except NoTotal as error:

@@ -100,6 +100,20 @@ def distances(table: Table, targets: Array) -> Array:
     return library("scipy.sparse.csgraph").dijkstra(backward, indices=targets, min_only=True)
 
 
+def never_sure_to_arrive(table: Table, targets: Array) -> Array:
+    """For each state, whether every policy has some chance of never coming to a target."""
+    is_lost = np.ones(table.states, bool)
+    rows = np.arange(len(table.rewards))
+    while len(targets):
+        part = table.only(rows)
+        is_lost = np.isinf(distances(part, targets))
+        is_risky = np.logical_or.reduceat(is_lost[part.indices], part.indptr[:-1])
+        if not is_risky.any():
+            break
+        rows = rows[~is_risky]
+    return is_lost
+
+
 def approaching(table: Table, distance: Array) -> Array:
     """For each state, a row that can bring it nearer to the targets, if it has one.
 

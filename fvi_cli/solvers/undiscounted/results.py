@@ -39,9 +39,13 @@ class Answer(NamedTuple):
 
 
 class NoTotal(Exception):
-    """The total reward from this state of the table is not a number. `sign` is 1 or -1 if it is infinite, or else 0."""
+    """The total reward from this state of the table is not a number. `sign` is 1 or -1 if it is infinite, or else 0.
 
-    def __init__(self, state: int, sign: int) -> None:
+    For -1, `endless` marks every state from which that is so.
+    """
+
+    def __init__(self, state: int, sign: int, endless: Array | None = None) -> None:
         super().__init__()
         self.state = state
         self.sign = sign
+        self.endless = endless

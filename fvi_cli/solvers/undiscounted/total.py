@@ -12,7 +12,7 @@ from fvi_cli.solvers.plan import Settings
 from fvi_cli.solvers.undiscounted import gains
 from fvi_cli.solvers.undiscounted.ceilings import Supersolutions
 from fvi_cli.solvers.undiscounted.closed import negated_chain, reward_errors
-from fvi_cli.solvers.undiscounted.graph import Components, distances, end_components, leaves
+from fvi_cli.solvers.undiscounted.graph import Components, distances, end_components, leaves, never_sure_to_arrive
 from fvi_cli.solvers.undiscounted.merging import Merged, by_group, merge, unmerged_policy
 from fvi_cli.solvers.undiscounted.results import Answer, NoTotal, Proof
 from fvi_cli.solvers.undiscounted.shortest_path import ShortestPath, most_policies
@@ -75,7 +75,7 @@ def as_shortest_path(table: Table) -> tuple[Components, Merged]:
     merged = merge(table, resting.labels, _stop_rewards(resting))
     _refuse_endless_gains(table, resting, merged)
     if np.isinf(distance).any():
-        raise NoTotal(int(np.isinf(distance).argmax()), -1)
+        raise NoTotal(int(np.isinf(distance).argmax()), -1, never_sure_to_arrive(table, np.flatnonzero(resting.member)))
     return resting, merged
 
 

@@ -1,0 +1,82 @@
+"""Which moves a finite model can make, whatever their probabilities. Unlike a table, this can hold its faults too."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fvi_cli.arrays import Array, blocks
+from fvi_cli.formulas.evaluate import evaluate
+from fvi_cli.integration.rule import Rule
+from fvi_cli.model.model import Model
+
+_BLOCK_DRAWS = 1 << 19
+
+
+class PairMoves(NamedTuple):
+    """The feasible pairs, in order, and their moves that go on. The exogenous chains stay as they are in `targets`."""
+
+    owners: Array
+    choices: Array
+    is_faulty: Array  # A formula is undefined there, or the next state is none of the model's.
+    sources: Array  # each move's pair
+    targets: Array  # each move's next state
+
+
+def _of_a_table(model: Model) -> PairMoves:
+    table = model.table
+    assert table is not None
+    is_feasible = table.rewards > -np.inf
+    states = model.grid(np.empty((1, 0)))[table.owners]
+    goes_on = is_feasible & (model.at(model.continuation.discount, states, model.choice_rows[table.actions]) != 0)
+    is_made = (table.data > 0) & table.per_entry(goes_on)
+    if table.done is not None:
+        is_made &= ~table.done
+    sources = table.per_entry(np.cumsum(is_feasible) - 1)[is_made]
+    no_faults = np.zeros(is_feasible.sum(), bool)
+    return PairMoves(table.owners[is_feasible], table.actions[is_feasible], no_faults, sources, table.indices[is_made])
+
+
+def _of_some_pairs(model: Model, rule: Rule, states: Array, pairs: Array) -> PairMoves:
+    owners, choices = np.divmod(pairs, model.choice_count)
+    values = model.values(states[owners, None], model.choice_rows[choices, None]) | dict(rule.points)
+    shape = (len(pairs), len(rule))
+    is_possible = np.broadcast_to((evaluate(model.weight, values) != 0) & (rule.weights > 0), shape)
+    payoffs = np.broadcast_to(evaluate(model.payoff, values), shape)
+    is_ruled_out = np.broadcast_to(evaluate(model.allowed, values) == 0, shape)
+    is_feasible = ~(is_ruled_out | (is_possible & (payoffs == -np.inf))).any(axis=1)
+    goes_on = is_possible & (evaluate(model.continuation.discount, values) != 0)
+
+    targets = np.broadcast_to(model.finite_index(states[owners], model.chains)[:, None], shape)
+    is_lost = np.zeros(shape, bool)
+    for state in model.finite:
+        index = state.locate(np.asarray(evaluate(model.transition[state.name], values)))
+        is_lost = is_lost | (index < 0)
+        targets = targets * len(state) + index
+    is_faulty = ((is_possible & np.isnan(payoffs)) | (goes_on & is_lost)).any(axis=1) | ~is_possible.any(axis=1)
+    rows, draws = np.nonzero((goes_on & ~is_lost)[is_feasible])
+    sources, targets = np.divmod(np.unique(rows * len(states) + targets[is_feasible][rows, draws]), len(states))
+    return PairMoves(owners[is_feasible], choices[is_feasible], is_faulty[is_feasible], sources, targets)
+
+
+def pair_moves(model: Model, rule: Rule) -> PairMoves:
+    """In the model's own period, with `rule` for the shocks."""
+    if model.table is not None:
+        return _of_a_table(model)
+    states = model.grid(np.empty((1, 0)))
+    parts = []
+    count = 0
+    with np.errstate(all="ignore"):
+        for pairs in blocks(len(states) * model.choice_count, len(rule), _BLOCK_DRAWS):
+            part = _of_some_pairs(model, rule, states, np.arange(pairs.start, pairs.stop))
+            parts.append(part._replace(sources=part.sources + count))
+            count += len(part.owners)
+    return PairMoves(*map(np.concatenate, zip(*parts)))
+
+
+def after_the_chains(model: Model, is_marked: Array, backwards: bool = False) -> Array:
+    """The states to which the chains can move from a marked one; or `backwards`, from which they can move to one."""
+    if math.prod(model.chain_matrix.shape) == 1:
+        return is_marked
+    can_move = 1.0 * (model.chain_matrix > 0)
+    return ((can_move if backwards else can_move.T) @ is_marked.reshape(len(can_move), -1)).ravel() > 0
