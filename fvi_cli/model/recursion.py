@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 from fvi_cli.formulas.ranges import Interval
 
+_PERIODS_WITH_NO_DISCOUNT = 100.0  # A guess, for the work to spend and for estimates. No bound rests on it.
+
 
 @dataclass(frozen=True)
 class Recursion:
@@ -27,7 +29,7 @@ class Recursion:
     def effective_periods(self, horizon: int | None = None) -> float:
         """1 + beta + beta^2 + ..., over the horizon or for ever: how many times an error in each period counts."""
         if horizon is None:
-            return 1 / (1 - self.modulus)
+            return 1 / (1 - self.modulus) if self.modulus < 1 else _PERIODS_WITH_NO_DISCOUNT
         return geometric(self.modulus, horizon)
 
     def carried(self, change: Interval) -> Interval:

@@ -10,11 +10,19 @@ from fvi_cli.solvers.drivers.backward import BackwardInduction
 from fvi_cli.solvers.drivers.base import Driver
 from fvi_cli.solvers.drivers.endogenous_grid import EndogenousGrid
 from fvi_cli.solvers.drivers.multigrid import Discounted
+from fvi_cli.solvers.drivers.transient import Transient
 from fvi_cli.solvers.drivers.undiscounted import AverageReward, TotalReward
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution
 
-DRIVERS: tuple[Driver, ...] = (EndogenousGrid(), AverageReward(), TotalReward(), Discounted(), BackwardInduction())
+DRIVERS: tuple[Driver, ...] = (
+    Transient(),
+    EndogenousGrid(),
+    AverageReward(),
+    TotalReward(),
+    Discounted(),
+    BackwardInduction(),
+)
 
 
 def choose_driver(model: Model, plan: Plan) -> Driver:

@@ -29,7 +29,7 @@ def uses_post_decision(model: Model, config: Config) -> bool:
     return bool(model.continuous) and not names_a_method
 
 
-def _check_options(config: Config, plan: Plan) -> None:
+def _check_options(model: Model, config: Config, plan: Plan) -> None:
     """Each way of stopping takes only the options that go with it."""
     given = config.solver.given()
     if given.pop("post_decision", False) and not _leaves_the_solver_to_us(config):
@@ -40,8 +40,9 @@ def _check_options(config: Config, plan: Plan) -> None:
         refuse_other_options(given, takes, "solver", "the endogenous grid")
     elif config.horizon:
         refuse_other_options(given, ["tolerance", "engine", "scan"], "solver", "a run with a horizon")
-    elif plan.is_undiscounted:
-        refuse_other_options(given, ["tolerance", "max_iterations", "engine"], "solver", f"the {plan.criterion} reward")
+    elif plan.is_undiscounted or model.is_transient:
+        who = f"the {plan.criterion} reward" if plan.is_undiscounted else "a discount of 1"
+        refuse_other_options(given, ["tolerance", "max_iterations", "engine"], "solver", who)
     elif config.solver.iterations:
         refuse_other_options(
             given, ["iterations", "initial", "engine", "scan"], "solver", "a fixed number of iterations"
@@ -65,7 +66,7 @@ def _initial(model: Model, text: str | None, scope: Scope) -> Node | None:
 
 def choose_settings(model: Model, config: Config, scope: Scope, plan: Plan) -> Settings:
     solver = config.solver
-    _check_options(config, plan)
+    _check_options(model, config, plan)
     if solver.scan and not model.controls:
         scope.warnings.append("solver.scan has no effect: the model has no continuous action")
     tolerance = solver.tolerance
