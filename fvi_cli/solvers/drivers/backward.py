@@ -14,7 +14,7 @@ from fvi_cli.solvers.drivers.base import Driver, live_nodes
 from fvi_cli.solvers.drivers.shortcut import Estimate, Shortcut, shortcut_for
 from fvi_cli.solvers.drivers.tolerance import tolerance_for
 from fvi_cli.solvers.failures import check_terminal
-from fvi_cli.solvers.operators.base import Operator, Step
+from fvi_cli.solvers.operators.base import Operator, Step, Stretch
 from fvi_cli.solvers.operators.build import build_operator
 from fvi_cli.solvers.plan import Plan
 from fvi_cli.solvers.solution import Solution, Stages
@@ -86,8 +86,26 @@ class _Induction:
         self._tolerance = fitting
         return step
 
+    def _record(self, stretch: Stretch) -> None:
+        steps = np.diff(stretch.values, axis=0, prepend=self.values[self.done][None])
+        self._step_sizes += np.abs(steps).max(axis=1).tolist()
+        self.largest_rounding = max(self.largest_rounding, stretch.rounding)
+        modulus = self.operator.recursion.modulus
+        for values, actions in zip(stretch.values, stretch.actions):
+            self.done += 1
+            self.gap = modulus * self.gap + stretch.rounding
+            self._gaps.append(self.gap)
+            self._starts.append(self.done)
+            self._actions.append(actions)
+            self.values[self.done] = values
+
     def take_step(self) -> None:
+        """One, or all those of a stretch."""
         v = self.values[self.done]
+        stretch = self.operator.stretch(v, self.horizon - self.done - 1)
+        if stretch is not None:
+            self._record(stretch)
+            return
         self.done += 1
         operator = self.operator.in_period(self.horizon - self.done)
         has_its_own_rows = operator.table is not None and operator.model.uses_period
@@ -135,8 +153,9 @@ def backward(operator: Operator, plan: Plan, keep_values: bool = False) -> Solut
     needed_stages = shortcut.longest_lag + 1 if shortcut else 1
     with np.errstate(all="ignore"):
         induction = _Induction(operator, plan, plan.horizon)
-        for done in range(1, plan.horizon + 1):
+        while induction.done < plan.horizon:
             induction.take_step()
+            done = induction.done
             if not keep_values:
                 induction.values.pop(done - needed_stages, None)
             if operator.size > _QUICK_STEP or done % _REPORT_EVERY == 0:

@@ -39,6 +39,14 @@ class Step(NamedTuple):
     globally: bool = True
 
 
+class Stretch(NamedTuple):
+    """Several steps of backward induction, with a row for each, from the latest period to the earliest."""
+
+    values: Array
+    actions: Array
+    rounding: float  # of any one step
+
+
 class Operator:
     """Other code knows an operator through what it declares here, and never tests for its class."""
 
@@ -126,6 +134,10 @@ class Operator:
     def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
         """T v to within `slack`. A tie keeps the action of `policy`, which also starts any search."""
         raise NotImplementedError
+
+    def stretch(self, v: Array, period: int) -> Stretch | None:
+        """The steps from this period back to some earlier one, if taking them together is faster."""
+        return None
 
     def first_policy(self) -> Array | None:
         """One whose value is a safer start than 0, which would make the first step consume everything at once."""

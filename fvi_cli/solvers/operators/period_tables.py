@@ -5,9 +5,11 @@ one model, in which the period is one more state that never moves.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
+from fvi_cli.arrays import Array
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.formulas import tree
 from fvi_cli.integration.rule import Rule
@@ -51,7 +53,7 @@ class PeriodTables:
             by_period, first=first_rows, indices=by_period.indices // len(periods), additions=table.additions
         )
 
-    def __call__(self, period: int) -> Table:
+    def _holding(self, period: int) -> Table | None:
         first = period - period % self._length
         if first != self._first:
             self._first = first
@@ -59,7 +61,17 @@ class PeriodTables:
                 self._stretch = self._tabulated(first)
             except (InputError, SolveError):  # The period that is at fault will say so itself, by its number.
                 self._stretch = None
-        whole = self._stretch
+        return self._stretch
+
+    def up_to(self, period: int) -> Table | None:
+        """The whole stretch, if this is its last period."""
+        whole = self._holding(period)
+        is_last = whole is not None and whole.states == (period - self._first + 1) * self._model.finite_state_count
+        return whole if is_last else None
+
+    def __call__(self, period: int) -> Table:
+        whole = self._holding(period)
+        first = self._first
         if whole is None:
             return tabulate(self._model.in_period(period), self._rule)
         count = self._model.finite_state_count
@@ -78,3 +90,23 @@ class PeriodTables:
             errors=PairErrors(*(each[rows] for each in whole.errors)),
             additions=whole.additions,
         )
+
+
+def values_by_period(whole: Table, last: Array, discount: float) -> Array:
+    """[period, state] for a stretch, with the values `last` that follow it as one more row."""
+    count = len(last)
+    values = np.empty((whole.states // count + 1, count))
+    values[-1] = last
+    row_edges = whole.first[::count]
+    entry_edges = whole.indptr[row_edges]
+    # Where each state's rows and each row's entries start, counted within their period
+    firsts = whole.first[:-1].reshape(-1, count) - row_edges[:-1, None]
+    entries = whole.indptr[:-1] - np.repeat(entry_edges[:-1], np.diff(row_edges))
+    weights = discount * whole.data
+    rows = [slice(*edges) for edges in pairwise(row_edges.tolist())]
+    moves = [slice(*edges) for edges in pairwise(entry_edges.tolist())]
+    for period in reversed(range(len(rows))):
+        later = weights[moves[period]] * values[period + 1].take(whole.indices[moves[period]])
+        pair_values = whole.rewards[rows[period]] + np.add.reduceat(later, entries[rows[period]])
+        values[period] = np.maximum.reduceat(pair_values, firsts[period])
+    return values

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fvi_cli.arrays import EPS, Array
+from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.model import Model
@@ -17,8 +17,9 @@ from fvi_cli.solvers.chain import Chain, Rows
 from fvi_cli.solvers.engines import costs
 from fvi_cli.solvers.engines.array.tables import ArrayTables
 from fvi_cli.solvers.engines.choice import like, table_engine
-from fvi_cli.solvers.operators.base import Operator, Step
+from fvi_cli.solvers.operators.base import Operator, Step, Stretch
 from fvi_cli.solvers.operators.durations import per_unit_of_time
+from fvi_cli.solvers.operators.period_tables import PeriodTables, values_by_period
 from fvi_cli.solvers.operators.rounding import exposure
 
 _NEGLIGIBLE_EXCESS = 2  # Errors up to this multiple of the arithmetic's own are not worth a pass over all pairs.
@@ -105,6 +106,23 @@ class TableOperator(Operator):
 
     def improve(self, v: Array, policy: Array | None = None, slack: float = 0.0, globally: bool = True) -> Step:
         return Step(*self._kernels.improve(v, policy))
+
+    def stretch(self, v: Array, period: int) -> Stretch | None:
+        """The values come from a bare loop. One step of the whole stretch then checks them, and has the actions."""
+        whole = self._tables.up_to(period) if isinstance(self._tables, PeriodTables) else None
+        if whole is None:
+            return None
+        values = values_by_period(whole, v, self.recursion.discount)
+        if not np.isfinite(values).all():
+            return None
+        offsets = whole.per_entry(whole.owners - whole.owners % self.size)
+        stacked = replace(whole, indices=whole.indices + offsets)
+        together = TableOperator(self.model, lambda period: stacked, "array", 1, self.rule, self.exact)
+        later = values[1:].ravel()
+        step = together.improve(later)
+        rounding = together.rounding(later, step) + norm(step.values - values[:-1].ravel())
+        actions = together.actions(step.policy).reshape(len(values) - 1, self.size, -1)
+        return Stretch(values[-2::-1], actions[::-1], rounding)
 
     def discard(self, step: Step, margin: float) -> None:
         self._kernels.discard(step.values - margin)
