@@ -147,3 +147,9 @@ def sums_by_parts(model: Model) -> bool:
 def sums_exactly(model: Model) -> bool:
     """Whether the shocks can be summed outcome by outcome."""
     return has_exact_product(model) or sums_by_parts(model)
+
+
+def of_the_sources(model: Model) -> Model:
+    """A model with nothing but the shocks behind the observed ones, from which their rule is made."""
+    assert model.observed is not None
+    return Model(model.name, model.recursion, observed=model.observed, shocks=model.observed.sources)

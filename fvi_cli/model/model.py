@@ -22,13 +22,14 @@ from fvi_cli.formulas.tree import INFINITY, ONE, ZERO, Node, apply, fold, variab
 from fvi_cli.model.continuation import Continuation
 from fvi_cli.model.dead_ends import DeadEnds
 from fvi_cli.model.laws import Law, Outcomes
-from fvi_cli.model.observed import Observed
+from fvi_cli.model.observed import Observed, Seen
 from fvi_cli.model.preferences import FORMS, Preferences
 from fvi_cli.model.recursion import Recursion
 from fvi_cli.model.requirements import ProbabilitySum, Requirement
 from fvi_cli.model.table import Table
 from fvi_cli.model.variables import PERIOD, Continuous, Control, Finite, Variable, base_name, is_empty
 
+ROUNDED_ONE = 1 + 1e-9  # The range of a discount that varies is widened for rounding.
 _RARE = 1e-15
 _SAME_IN_ALL_PERIODS = ("region", "grids", "choice_rows", "chain_matrix", "continuation", "payoff", "flow")
 _SHOWN_COORDINATES = 4  # of a vector in a message, which must fit on a line
@@ -101,6 +102,21 @@ class Model:
         return self.chains + self.finite
 
     @property
+    def seen(self) -> tuple[Seen, ...]:
+        """The observed shocks, which are the last of the `finite` states."""
+        return self.observed.variables if self.observed else ()
+
+    @property
+    def seen_columns(self) -> slice:
+        return slice(len(self.discrete) - len(self.seen), len(self.discrete))
+
+    def undrawn(self, states: Array) -> Array:
+        """The same states before any observed shock is drawn."""
+        states = states.copy()
+        states[:, self.seen_columns] = np.nan
+        return states
+
+    @property
     def is_finite(self) -> bool:
         return not self.continuous and not self.controls
 
@@ -115,8 +131,12 @@ class Model:
 
     @cached_property
     def uses_period(self) -> bool:
+        if self.observed and self.dead_ends:  # Each period has its own states within reach.
+            return True
         ends = [end for control in self.controls for end in (control.low, control.high)]
         formulas = [self.payoff, self.weight, self.varying_discount, *self.transition.values(), *ends]
+        if self.observed:
+            formulas += [self.observed.weight, *self.observed.draws.values()]
         return any(PERIOD in formula.names for formula in formulas)
 
     @property
@@ -127,6 +147,8 @@ class Model:
             "a discount that varies": bool(self.varying_discount.names),
             "moves that end an episode": self.has_done_moves,
             "taste shocks": bool(self.taste_scale),
+            "observed shocks": bool(self.observed),
+            "a discount of 1": self.is_transient,
         }
         found = [words for words, is_present in present.items() if is_present]
         if self.preferences:
@@ -142,6 +164,16 @@ class Model:
         if self.table is None or self.table.final is None:
             return np.zeros(len(states), bool)
         return self.table.final[self.finite_index(states)]
+
+    @property
+    def is_transient(self) -> bool:
+        """Whether no single step contracts, and the value is finite only if paths stop or are discounted now and then.
+
+        A finite model of that kind has a method of its own, with a proof.
+        """
+        can_stop = self.varying_discount.names or any(len(state) > 1 for state in self.finite)
+        is_approximated = bool(self.continuous or self.observed)
+        return bool(can_stop) and is_approximated and not self.horizon and 1 <= self.recursion.modulus <= ROUNDED_ONE
 
     def has_no_action(self, states: Array, period: int) -> Array:
         """Whether each state is final, or has no finite value."""
@@ -248,6 +280,10 @@ class Model:
     def grids(self) -> dict[str, Array]:
         """The values of every variable that takes finitely many."""
         grids = {each.name: each.values for each in (*self.discrete, *self.choices)}
+        for seen in self.seen:
+            del grids[seen.name]
+            if seen.outcomes:
+                grids[seen.name] = seen.outcomes.values
         for name, law in self.shocks.items():
             if isinstance(law, Outcomes):
                 grids[name] = law.values

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from fvi_cli.config.model.distributions.build import declare_shock
 from fvi_cli.config.model.distributions.randomness import Randomness
 from fvi_cli.config.model.next_values import declare_next_value
+from fvi_cli.config.model.observed import ObservedShocks
 from fvi_cli.config.model.schema import ModelSchema
 from fvi_cli.config.model.scope import Pending, Scope, coordinates
 from fvi_cli.config.model.variables import build_choice, build_state, control_size, is_continuous
@@ -30,11 +31,13 @@ class Declarations:
     choices: dict[str, Finite]  # the finite actions
     control_sizes: dict[str, int | None]  # of the continuous actions
     randomness: Randomness
+    observed: ObservedShocks
 
     @cached_property
     def labelled(self) -> dict[str, Finite]:
         """The variables whose values are labels."""
         finite = [*_finite_states(self.states).values(), *self.choices.values(), *self.randomness.labelled.values()]
+        finite += [each.outcomes for each in self.observed.read.variables if each.outcomes]
         return {each.name: each for each in finite if each.labels}
 
     def check_labels(self, formula: Node) -> Node:
@@ -68,22 +71,24 @@ def declare_variables(model: Model, schema: ModelSchema, scope: Scope) -> Declar
     def region() -> Region:
         return _region_so_far(model, schema, scope, declared)
 
-    declared = Declarations(states, choices, control_sizes, Randomness(scope, region))
+    declared = Declarations(states, choices, control_sizes, Randomness(scope, region), ObservedShocks(scope, region))
     for state in finite_states.values():
         if state.matrix is not None:
             declare_next_value(declared.randomness, state)
-    _declare_shocks_and_definitions(schema, scope, declared.randomness)
+    _declare_shocks_and_definitions(schema, scope, declared)
     return declared
 
 
-def _declare_shocks_and_definitions(schema: ModelSchema, scope: Scope, randomness: Randomness) -> None:
+def _declare_shocks_and_definitions(schema: ModelSchema, scope: Scope, declared: Declarations) -> None:
     """A shock with a fixed law is read at once. The others take their turn among the definitions."""
     fixed_names = {name for name, kind in scope.kinds.items() if kind == "parameters"}
     varying_names = (scope.kinds.keys() | schema.definitions.keys()) - fixed_names
     pending = {}
-    for name, section in schema.shocks.items():
+    for name, shock in schema.shocks.items():
         key = f"model.shocks.{name}"
-        read = partial(declare_shock, randomness, name, section)
+        section = shock.law
+        declare = declared.observed.declare if shock.observed else partial(declare_shock, declared.randomness)
+        read = partial(declare, name, section)
         uses: set[str] = set()
         for field, text in section.given().items():
             with suppress(InputError):  # The text may be a label. If it is a faulty formula, `read` will say so.
@@ -115,7 +120,8 @@ def _region_so_far(model: Model, schema: ModelSchema, scope: Scope, declared: De
     states = [state for scalars in declared.states.values() for state in scalars]
     partial_model = replace(
         model,
-        finite=tuple(state for state in states if isinstance(state, Finite)),
+        observed=declared.observed.read,
+        finite=(*(state for state in states if isinstance(state, Finite)), *declared.observed.read.variables),
         continuous=tuple(state for state in states if isinstance(state, Continuous)),
         choices=tuple(declared.choices.values()),
         controls=tuple(controls),

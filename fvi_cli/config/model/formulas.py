@@ -10,13 +10,14 @@ from fvi_cli.config.model.distributions.build import draw_next_state
 from fvi_cli.config.model.edges import kept_in_range
 from fvi_cli.config.model.indices import with_checked_indices
 from fvi_cli.config.model.next_values import as_finite_state, next_value, shock_of
+from fvi_cli.config.model.observed import refuse_in_the_terminal_value
 from fvi_cli.config.model.schema import Distribution, ModelSchema
 from fvi_cli.config.model.scope import Scope, Text, as_value, coordinates, size_of
 from fvi_cli.config.reading.fields import is_formulas
 from fvi_cli.config.reading.validation import validate
 from fvi_cli.errors import Fault, InputError, suggest
 from fvi_cli.formulas.parse import Value, parts
-from fvi_cli.formulas.tree import ONE, ZERO, Node, variable, walk
+from fvi_cli.formulas.tree import ONE, ZERO, Node, constant, variable, walk
 from fvi_cli.model.model import Model
 from fvi_cli.model.variables import Continuous, Control, Finite, base_name
 
@@ -66,8 +67,12 @@ def with_formulas(model: Model, schema: ModelSchema, scope: Scope) -> Model:
         if is_read or (model.preferences and state.matrix is not None):
             finite_states[position] = as_finite_state(randomness, state)
             transition[state.name] = next_value(state)
+    observed = declared.observed.read
+    finite_states += observed.variables
+    transition |= {seen.name: constant(seen.values[0]) for seen in observed.variables}
     model = replace(
         model,
+        observed=observed if observed.variables else None,
         chains=tuple(state for state in finite_states if state.matrix is not None),
         finite=tuple(state for state in finite_states if state.matrix is None),
         continuous=tuple(state for state in states if isinstance(state, Continuous)),
@@ -105,7 +110,7 @@ def _check_sections(schema: ModelSchema, scope: Scope) -> None:
 
 def _in_order_of_file(schema: ModelSchema, scope: Scope) -> tuple[str, ...]:
     """The names of the scalar states and actions."""
-    names = (*schema.states, *schema.actions)
+    names = (*schema.states, *(name for name, shock in schema.shocks.items() if shock.observed), *schema.actions)
     return tuple(scalar.name for name in names for scalar in parts(scope.names[name]))
 
 
@@ -133,12 +138,13 @@ class _Reader:
         with self.scope.at("model.terminal"):
             formula = self.scope.scalar(self.schema.terminal or "0")
             self.declared.check_labels(formula)
+            refuse_in_the_terminal_value(formula, self.declared.observed.read)
             return of_state_only(self.scope, formula)
         return ZERO
 
     def _check_constraint(self, formula: Node) -> Node:
         """The same formula, if it can restrict an action."""
-        self.scope.forbid(formula, ("shocks",), "shocks are drawn after the action, so this cannot use one")
+        self.scope.forbid(formula, ("shocks",), "shocks are drawn after the action, unless they have 'observed: true'")
         return self.declared.check_labels(formula)
 
     def controls(self) -> tuple[Control, ...]:

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 from fvi_cli.config.reading import json_schemas
 from fvi_cli.config.reading.fields import (
     CountFormula,
+    Flag,
     Formula,
     Formulas,
     NonNegativeFormula,
@@ -196,6 +197,14 @@ class PreferencesSection(Section):
 Transition = Annotated[Any, WithJsonSchema({"anyOf": [json_schemas.SCALARS, {"type": "object"}]})]
 
 
+class Shock(Distribution):
+    observed: Flag = Field(default=False, description="It is seen before the action is chosen.")
+
+    @property
+    def law(self) -> Distribution:
+        return Distribution.model_construct(**{key: text for key, text in self.given().items() if key != "observed"})
+
+
 class ModelSchema(Section):
     """What the problem is, never how to solve it."""
 
@@ -215,7 +224,7 @@ class ModelSchema(Section):
     states: dict[str, State] = {}
     actions: dict[str, Action] = {}
     feasible: Formula | None = None
-    shocks: dict[str, Distribution] = {}
+    shocks: dict[str, Shock] = {}
     definitions: dict[str, Formulas] = {}
     reward: Formula | None = None
     transition: dict[str, Transition] = {}

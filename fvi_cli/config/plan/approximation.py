@@ -228,6 +228,8 @@ def _smooth_candidates(model: Model, config: Config) -> list[type[Approximator]]
     dimension = len(model.continuous)
     if given.keys() == {"level"}:
         return [Sparse]
+    if model.observed or model.is_transient:
+        return []
     if not uses_post_decision(model, config) or given.keys() - {"nodes", "spacing"}:
         return []
     # With one state, `linear` is fast and has the tightest proofs. Those also need it to reach an accuracy.

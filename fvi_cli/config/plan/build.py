@@ -6,25 +6,24 @@ from typing import Any
 from fvi_cli import limits
 from fvi_cli.config.model.scope import Scope
 from fvi_cli.config.plan.approximation import choose_approximation
-from fvi_cli.config.plan.integration import choose_integration
+from fvi_cli.config.plan.integration import choose_for_observed, choose_integration
 from fvi_cli.config.plan.refusals import amount, check_size
 from fvi_cli.config.plan.schema import Config
 from fvi_cli.config.plan.settings import choose_settings
 from fvi_cli.errors import Fault, InputError
-from fvi_cli.model.model import Model
+from fvi_cli.integration.rules import of_the_sources
+from fvi_cli.model.model import ROUNDED_ONE, Model
 from fvi_cli.solvers.operators.build import searches_jointly
 from fvi_cli.solvers.plan import AVERAGE, DISCOUNTED, SELF, TOTAL, Plan
 from fvi_cli.solvers.solve import choose_driver
-
-_ROUNDED_ONE = 1 + 1e-9  # The range of a discount that varies is widened for rounding.
 
 
 def _criterion(model: Model, config: Config) -> str:
     if config.criterion == AVERAGE:
         return AVERAGE
     recursion = model.recursion
-    largest = _ROUNDED_ONE if model.varying_discount.names else 1.0
-    if model.is_finite and not config.horizon and 1 <= recursion.modulus <= largest:
+    largest = ROUNDED_ONE if model.varying_discount.names else 1.0
+    if model.is_finite and not model.observed and not config.horizon and 1 <= recursion.modulus <= largest:
         return TOTAL
     return DISCOUNTED
 
@@ -54,6 +53,22 @@ class _Planner:
                 fault = fault._replace(key="parameters")
             self.scope.faults.append(fault)
 
+    def check_observed(self) -> None:
+        """What is not built for observed shocks."""
+        if not self.model.observed:
+            return
+        others = {
+            "model.taste_shocks": self.model.taste_scale,
+            "model.preferences": self.model.preferences,
+            "policy": self.config.policy,
+            "accuracy": self.config.accuracy,
+            "approximator.method": self.config.approximator.method == SELF,
+            "integration.method": self.config.integration.method == "cells",
+        }
+        for key in (key for key, is_given in others.items() if is_given):
+            fix = "remove it, or write each observed shock as a state whose transition is its distribution"
+            self.scope.faults.append(Fault("this does not work with observed shocks", fix, key))
+
     def check_finite_variables(self) -> None:
         model = self.model
         if model.exogenous_count > limits.CHAIN_STATES:
@@ -77,6 +92,16 @@ class _Planner:
             self.scope.warnings.append("approximator has no effect: every state is finite")
 
     def add_integration(self) -> None:
+        if self.model.observed:
+            self.plan = replace(self.plan, observed=choose_for_observed(self.model, self.config))
+        if self.model.observed and self.plan.observed.uses_nodes(of_the_sources(self.model)):
+            # The section is about these, and the other shocks keep their defaults.
+            self.shown["integration"] = {"method": self.plan.observed.method, "nodes": self.plan.observed.nodes}
+            defaults = self.config.model_copy(update={"integration": type(self.config.integration)()})
+            self.plan = replace(
+                self.plan, integration=choose_integration(self.model, defaults, self.plan.approximation)
+            )
+            return
         if not self.model.shocks and not self.plan.approximation.self_approximating:
             if self.config.integration.given():
                 self.scope.warnings.append(
@@ -128,5 +153,6 @@ def build_plan(model: Model, config: Config, scope: Scope) -> tuple[Plan, dict[s
         planner.check_horizon()
     with scope.at("solver"):
         planner.add_settings()
+    planner.check_observed()
     planner.check_driver()
     return planner.plan, planner.shown

@@ -11,6 +11,7 @@ from fvi_cli.integration.rules import (
     has_kinked_formula,
     is_kinked,
     is_stepped,
+    of_the_sources,
     sums_by_parts,
 )
 from fvi_cli.model.model import Model
@@ -26,6 +27,7 @@ _MOST_SMOOTH_DRAWS = 7000
 _MOST_PIECEWISE_DRAWS = 1200
 _FEWEST_PIECEWISE_NODES = 60
 _PIECEWISE_NODES = {1: 200, 2: 30}
+_OBSERVED_NODES_WITH_SEARCH = {1: 40, 2: 12}
 
 # With more continuous shocks than this, or more combinations of finite ones, the default is Sobol's points.
 _MOST_GAUSSIAN_SHOCKS = 3
@@ -131,4 +133,20 @@ def choose_integration(model: Model, config: Config, approximation: Approximatio
     integration = Integration(method, nodes, config.seed, is_default=config.integration.method is None)
     if method in SAMPLED or not sums_by_parts(model):
         _check_draws(model, integration, config)
+    return integration
+
+
+def choose_for_observed(model: Model, config: Config) -> Integration:
+    """The best choice switches somewhere along each observed shock, so their rule must suit a kink."""
+    sources = of_the_sources(model)
+    count = len(continuous_shocks(sources))
+    is_small = Integration(nodes=1).size(sources) <= _MOST_SUMMED_OUTCOMES
+    if not count and is_small:
+        return Integration(seed=config.seed)
+    method = config.integration.method or ("piecewise" if count in _PIECEWISE_NODES and is_small else "sobol")
+    default = _default_nodes(sources, method)
+    if model.controls and method == "piecewise":  # Each draw then takes a search.
+        default = _OBSERVED_NODES_WITH_SEARCH.get(count, default)
+    integration = Integration(method, config.integration.nodes or default, config.seed)
+    _check_draws(sources, integration, config)
     return integration

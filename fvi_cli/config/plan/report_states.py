@@ -9,6 +9,7 @@ from fvi_cli.arrays import Array, spread
 from fvi_cli.config.model.scope import Scope
 from fvi_cli.errors import InputError, suggest
 from fvi_cli.model.model import Model
+from fvi_cli.model.observed import Seen
 from fvi_cli.model.variables import Continuous, Finite, base_name
 
 # These keep the default table to a glance.
@@ -32,8 +33,8 @@ class _Coordinate(NamedTuple):
 def default_states(model: Model) -> Array:
     """All of a few finite states; or a spread along one state, at each value of a short one and mid-way in the rest."""
     if not model.continuous and model.finite_state_count <= _FEW_VALUES:
-        return model.grid(np.empty((1, 0)))
-    varied = (*model.continuous, *model.finite, *model.chains)[0]
+        return model.undrawn(model.grid(np.empty((1, 0))))
+    varied = next(state for state in (*model.continuous, *model.finite, *model.chains) if state not in model.seen)
     count = _POINTS_ALONG_STATE
     if isinstance(varied, Finite):
         count = min(count, len(varied))
@@ -48,7 +49,7 @@ def default_states(model: Model) -> Array:
             rows_per_value = len(rows)
             rows = np.tile(rows, (len(finite), 1))
             rows[:, column] = np.repeat(finite.values, rows_per_value)
-    return rows
+    return model.undrawn(rows)
 
 
 def _default_column(state: Finite | Continuous, count: int, varies: bool) -> Array:
@@ -102,23 +103,25 @@ def _read_state(model: Model, point: Mapping[str, Any], scope: Scope, key: str) 
     """Faults go to the scope, and leave the row short."""
     row = []
     with scope.at(key):
-        _check_names(point, _declared_names(model), key)
+        _check_names(point, model, key)
         for coordinate in _coordinates(model):
             with scope.at(f"{key}.{coordinate.declared}"):
-                row.append(_read_coordinate(coordinate, point[coordinate.declared], scope))
+                text = point.get(coordinate.declared)
+                row.append(np.nan if text is None else _read_coordinate(coordinate, text, scope))
     return row
 
 
-def _check_names(point: Mapping[str, Any], names: list[str], key: str) -> None:
+def _check_names(point: Mapping[str, Any], model: Model, key: str) -> None:
+    names = _declared_names(model)
     for name in sorted(point.keys() - set(names)):
         raise InputError(f"'{name}' is not a state", suggest(name, names), f"{key}.{name}")
-    missing = [name for name in names if name not in point]
+    missing = [name for name in _needed_names(model) if point.get(name) is None]
     if missing:
         raise InputError(f"no value is given for {', '.join(missing)}", "give one for every state")
 
 
 def _read_coordinate(coordinate: _Coordinate, text: Any, scope: Scope) -> float:
-    state = coordinate.state
+    state = _as_given(coordinate.state)
     if isinstance(state, Finite) and state.labels:
         if text not in state.labels:
             raise InputError(f"'{text}' is not a value of {state.name}", suggest(str(text), state.labels))
@@ -138,10 +141,13 @@ def _read_coordinate(coordinate: _Coordinate, text: Any, scope: Scope) -> float:
 def state_rows(model: Model, named: Mapping[str, Any]) -> tuple[Array, tuple[int, ...]]:
     """States given by name as arrays that broadcast, a vector's coordinates last: their rows and their shape."""
     names = _declared_names(model)
-    if named.keys() != set(names):
+    if not set(_needed_names(model)) <= named.keys() <= set(names):
         raise InputError(f"the states are {', '.join(names)}", "give a value for each, and no other")
-    columns = []
+    columns: list[Array] = []
     for coordinate in _coordinates(model):
+        if coordinate.declared not in named:
+            columns.append(np.array(np.nan))
+            continue
         given = np.asarray(named[coordinate.declared])
         is_vector = coordinate.state.name != coordinate.declared
         if is_vector:
@@ -150,7 +156,7 @@ def state_rows(model: Model, named: Mapping[str, Any]) -> tuple[Array, tuple[int
                 raise InputError(cause, "put them along the last axis")
             vectors = np.broadcast_to(given, (*given.shape[:-1], coordinate.size))
             given = vectors[..., coordinate.position]
-        columns.append(_values_meant(coordinate.state, given))
+        columns.append(_values_meant(_as_given(coordinate.state), given))
     rows = np.stack(np.broadcast_arrays(*columns), axis=-1)
     return rows.reshape(-1, len(columns)), rows.shape[:-1]
 
@@ -193,8 +199,21 @@ def _what_to_use(state: Finite | Continuous) -> str:
 
 
 def _is_in_range(state: Continuous, x: Array) -> Array:
-    slack = _EDGE_SLACK * state.rounding
+    slack = _EDGE_SLACK * state.rounding if np.isfinite(state.rounding) else 0.0
     return (x >= state.low - slack) & (x <= state.high + slack)
+
+
+def _needed_names(model: Model) -> list[str]:
+    """An observed shock may be left out."""
+    optional = {base_name(seen.name) for seen in model.seen}
+    return [name for name in _declared_names(model) if name not in optional]
+
+
+def _as_given(state: Finite | Continuous) -> Finite | Continuous:
+    """An observed shock can have any value that it can draw."""
+    if not isinstance(state, Seen):
+        return state
+    return state.outcomes or Continuous(state.name, *state.reach)
 
 
 def _declared_names(model: Model) -> list[str]:
