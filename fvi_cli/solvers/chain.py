@@ -1,7 +1,8 @@
 """A fixed policy as a Markov chain with rewards."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,3 +103,23 @@ class Chain:
         sparse = library("scipy.sparse")
         count = len(self.rewards)
         return rows.to_scipy(count) @ sparse.kron(self.exogenous, sparse.identity(count // len(self.exogenous)))
+
+
+def mixture(pairs: Chain, owners: Array, probabilities: Array) -> Chain:
+    """The chain whose row for each state is the mean of that state's rows in `pairs`. Every state must have one."""
+    firsts = np.append(0, np.cumsum(np.bincount(owners)))
+
+    def averaged(x: Array) -> Array:
+        return np.add.reduceat(probabilities * x, firsts[:-1])
+
+    def rows() -> Rows:
+        assert pairs.rows is not None
+        each = pairs.rows()
+        return Rows(each.indptr[firsts], each.indices, each.data * np.repeat(probabilities, np.diff(each.indptr)))
+
+    return replace(
+        pairs,
+        rewards=averaged(np.where(probabilities > 0, pairs.rewards, 0.0)),
+        mean=lambda mixed_values: averaged(pairs.mean(mixed_values)),
+        rows=cache(rows) if pairs.rows else None,
+    )

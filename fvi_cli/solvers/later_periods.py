@@ -4,8 +4,12 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from fvi_cli.arrays import Array
 from fvi_cli.solvers.drivers.backward import backward
+from fvi_cli.solvers.mixed_actions import MixedActions
+from fvi_cli.solvers.operators.observed import ObservedOperator
 from fvi_cli.solvers.solution import Solution, Stages
 
 _MOST_KEPT_VALUES = 20_000_000
@@ -42,11 +46,25 @@ def with_remaining(solution: Solution, remaining: int) -> Later:
 
 def value_with(solution: Solution, remaining: int, states: Array) -> Array:
     """The computed value at any states, in any period."""
+    period = solution.period_with(remaining)
     if solution.knows_values_with(remaining):
         values = solution.value_at(states, remaining)
     else:
         values = solution.operator.value_at(with_remaining(solution, remaining).values, states)
     model = solution.model
+    is_drawn = ~np.isnan(states[:, model.seen_columns]).all(axis=1) & ~model.has_no_action(states, period)
+    if is_drawn.any():  # What is stored is the value before that.
+        later = solution.values_with(remaining - 1)
+        values = np.array(values)
+        values[is_drawn], _ = solution.operator_with(remaining).greedy(later, states[is_drawn])
     if model.dead_ends is None:
         return values
-    return model.dead_ends.true_values(solution.period_with(remaining), model.finite_index(states), values)
+    return model.dead_ends.true_values(period, model.finite_index(states), values)
+
+
+def choices_at(solution: Solution, remaining: int, states: Array) -> MixedActions:
+    """In a model with observed shocks, what is done over the draws that the states leave open."""
+    operator = solution.operator_with(remaining)
+    assert isinstance(operator, ObservedOperator)
+    with np.errstate(all="ignore"):
+        return operator.mixed(solution.values_with(remaining - 1), states)

@@ -55,7 +55,8 @@ def _of_some_pairs(model: Model, rule: Rule, states: Array, pairs: Array) -> Pai
         targets = targets * len(state) + index
     is_faulty = ((is_possible & np.isnan(payoffs)) | (goes_on & is_lost)).any(axis=1) | ~is_possible.any(axis=1)
     rows, draws = np.nonzero((goes_on & ~is_lost)[is_feasible])
-    sources, targets = np.divmod(np.unique(rows * len(states) + targets[is_feasible][rows, draws]), len(states))
+    moves = np.sort(rows * len(states) + targets[is_feasible][rows, draws])
+    sources, targets = np.divmod(moves[np.diff(moves, prepend=-1) > 0], len(states))
     return PairMoves(owners[is_feasible], choices[is_feasible], is_faulty[is_feasible], sources, targets)
 
 

@@ -111,6 +111,7 @@ class Origin(NamedTuple):
 class Plan:
     approximation: Approximation = field(default_factory=Approximation)
     integration: Integration = field(default_factory=Integration)
+    observed: Integration = field(default_factory=Integration)  # of the shocks that are seen before the action
     settings: Settings = field(default_factory=Settings)
     origins: tuple[Origin, ...] = ()  # If there are none, play may start anywhere.
     horizon: int | None = None

@@ -132,7 +132,7 @@ class Solution:
     def best_actions(self, table: PolicyTable, remaining: int, states: Array, globally: bool = True) -> Array:
         """The greedy actions, from a search at these very states, unless the table's are better."""
         later = self.continuation(remaining)
-        if self.has_smooth_policy:
+        if self.has_smooth_policy or self.model.observed:
             return self.act(table, remaining, states)
         if self.model.is_finite or later is None:
             return table(states)

@@ -44,6 +44,8 @@ def _refusal(reason: str) -> Fault:
 
 
 def _why_not(model: Model, plan: Plan) -> str | None:
+    if model.observed:
+        return "the model has observed shocks"
     formulas = conditions(model)
     if isinstance(formulas, str):
         return formulas

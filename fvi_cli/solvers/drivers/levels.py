@@ -148,7 +148,9 @@ def carry(coarse: Solution, level: GridLevel) -> Start:
         return Start(v)
     if not finite.all():  # A coarse cell beside a dead node is dead all over; a fine one need not be.
         return Start(np.where(finite, v, v[finite].min()))
-    if operator.model.taste_scale:  # A choice that was feasible at the nearest old node may not be so here.
+    if (
+        operator.model.taste_scale or operator.model.observed
+    ):  # A choice that was feasible at the nearest old node may not be so here.
         return Start(v)
     policy = operator.encode_interpolated(actions)
     if not operator.model.continuation.is_linear or operator.is_smooth:

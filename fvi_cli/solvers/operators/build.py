@@ -9,7 +9,7 @@ from fvi_cli.integration.cells import cell_probabilities
 from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule
-from fvi_cli.integration.rules import Integration
+from fvi_cli.integration.rules import Integration, of_the_sources
 from fvi_cli.integration.sampling import Seed, unit_points
 from fvi_cli.model.model import Model
 from fvi_cli.solvers import failures
@@ -18,6 +18,7 @@ from fvi_cli.solvers.engines.staging import Staged
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.operators.densities import edge_shares, place_points
 from fvi_cli.solvers.operators.fitted import FittedOperator
+from fvi_cli.solvers.operators.observed import ObservedOperator
 from fvi_cli.solvers.operators.period_tables import MOST_ENTRIES_IN_A_PERIOD, PeriodTables
 from fvi_cli.solvers.operators.random_points import RandomOperator
 from fvi_cli.solvers.operators.table_formulas import as_formulas
@@ -26,6 +27,7 @@ from fvi_cli.solvers.operators.tabulate import tabulate, tabulate_by_parts
 from fvi_cli.solvers.operators.tabulated_mean import TabulatedMeanOperator, pays
 from fvi_cli.solvers.operators.tastes import with_tastes
 from fvi_cli.solvers.plan import Plan
+from fvi_cli.solvers.reach import within_reach
 
 _LARGEST_TABULATION = 10_000_000  # entries
 _FEW_PAIRS = 20_000  # With more, formulas that share their means are faster than a table.
@@ -121,6 +123,20 @@ def random_operator(model: Model, plan: Plan, seed: Seed, points: Array | None =
     return with_tastes(RandomOperator(model, points, shares, normalize, plan.settings.engine, steps))
 
 
+def is_summed_exactly(model: Model, plan: Plan) -> bool:
+    """Whether nothing at all is approximated in a model with observed shocks."""
+    assert model.observed is not None
+    is_listed = model.observed.is_listed and plan.observed.is_exact(of_the_sources(model))
+    return is_listed and model.is_finite and plan.integration.is_exact(model)
+
+
+def _with_observed_shocks(model: Model, plan: Plan, rule: Rule) -> Operator:
+    model = within_reach(model, plan.origins)
+    engine = "compiled" if plan.settings.engine == "compiled" else "array"
+    plain = FittedOperator(model, plan.approximation.build(), rule, engine, scan=plan.settings.scan)
+    return ObservedOperator(plain, plan.observed.rule(of_the_sources(model)), is_summed_exactly(model, plan))
+
+
 def build_operator(
     model: Model, plan: Plan, rule: Rule | None = None, points: Array | None = None, searches: bool = True
 ) -> Operator:
@@ -139,6 +155,8 @@ def build_operator(
     if plan.approximation.ignores_edges:
         model = extended(model)
     rule = rule or plan.integration.rule(model)
+    if model.observed:
+        return _with_observed_shocks(model, plan, rule)
     if model.is_finite:
         return finite_operator(
             model, rule, settings.engine, steps, plan.integration.is_exact(model), plan.is_undiscounted

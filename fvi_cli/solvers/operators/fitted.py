@@ -433,6 +433,10 @@ class FittedOperator(Operator):
     def chain_of_pairs(self, owners: Array, actions: Array) -> Chain:
         return self._chain(self.prepared.take(owners), actions)
 
+    def chain_at(self, states: Array, actions: Array) -> Chain:
+        """The same from any states."""
+        return self._chain(self._prepare(states), np.ascontiguousarray(actions))
+
     def _chain(self, prepared: Prepared, actions: Array) -> Chain:
         entries = len(actions) * self.row_width
         rows = cache(partial(self._rows, prepared, actions)) if entries <= LARGEST_MATRIX else None

@@ -6,7 +6,7 @@ a distribution p over the choices, whose reward includes -s sum p log p. Policy 
 
 import math
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,8 @@ from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.model.model import Model
 from fvi_cli.model.recursion import Recursion
-from fvi_cli.model.table import starts
 from fvi_cli.solvers import failures
-from fvi_cli.solvers.chain import Chain, Rows
+from fvi_cli.solvers.chain import Chain, mixture
 from fvi_cli.solvers.mixed_actions import MixedActions
 from fvi_cli.solvers.operators.base import Operator, Step
 from fvi_cli.solvers.policy_table import PolicyTable
@@ -153,24 +152,8 @@ class TasteOperator(Operator):
         owners, choices = np.nonzero(is_made)
         probabilities = mixed.probabilities[owners, choices]
         actions = np.column_stack((self.model.choice_rows[choices], mixed.controls[owners, choices]))
-        pairs = self.plain.chain_of_pairs(owners, actions)
-        firsts = starts(owners, self.size)
-
-        def averaged(x: Array) -> Array:
-            return np.add.reduceat(probabilities * x, firsts[:-1])
-
-        def rows() -> Rows:
-            assert pairs.rows is not None
-            each = pairs.rows()
-            return Rows(each.indptr[firsts], each.indices, each.data * np.repeat(probabilities, np.diff(each.indptr)))
-
-        rewards = averaged(np.where(probabilities > 0, pairs.rewards, 0.0)) + mixed.mean_tastes()
-        return replace(
-            pairs,
-            rewards=np.where(is_dead, -np.inf, rewards),
-            mean=lambda mixed_values: averaged(pairs.mean(mixed_values)),
-            rows=cache(rows) if pairs.rows else None,
-        )
+        chain = mixture(self.plain.chain_of_pairs(owners, actions), owners, probabilities)
+        return replace(chain, rewards=np.where(is_dead, -np.inf, chain.rewards + mixed.mean_tastes()))
 
     def restore(self) -> None:
         self.plain.restore()
