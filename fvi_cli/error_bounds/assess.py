@@ -135,6 +135,8 @@ def _gap_row(certified: Certified) -> Bound:
         note = "it trusts the search over continuous actions"
     elif not operator.averages:
         note = "it takes the operator to be a contraction, which it need not be"
+    elif solution.model.is_transient:
+        note = "it rests on how long the policy that was found goes on"
     elif not operator.recursion.is_sure:
         note = "the largest mean discount was sampled"
     kind = Kind.ESTIMATED if note else Kind.PROVED
@@ -162,10 +164,13 @@ def _gap_to_the_fitted_fixed_point(solution: Solution) -> Term:
 def _local_rows(certified: Certified) -> list[Bound]:
     if certified.local is None:
         return []
+    model = certified.solution.model
     by_nodes, by_rule = (float(np.nan_to_num(errors, posinf=0.0).max()) for errors in certified.local[:2])
     terms = (Term("nodes", by_nodes, Kind.ESTIMATED), Term("integration", by_rule, Kind.ESTIMATED))
     row = Bound("estimate", "a coarser solution", "value_error", total(terms), terms, subject="the report states")
-    return [replace(row, note="at the report states only; `accuracy` applies to those")]
+    return [
+        replace(row, note="at the report states only" + ("" if model.observed else "; `accuracy` applies to those"))
+    ]
 
 
 def _certificate_rows(certified: Certified) -> list[Bound]:
@@ -251,7 +256,7 @@ def assess(certified: Certified, states: Array, options: Options, every_bound: b
     progress.report("measuring errors")
     with np.errstate(all="ignore"):
         actual = None
-        if certified.certificate:
+        if certified.certificate and not solution.model.observed:
             actual = measure(solution, certified.certificate, states, every_bound)
         gap = _gap_row(certified)
         rows = [gap, *_certificate_rows(certified)]
@@ -269,7 +274,9 @@ def assess(certified: Certified, states: Array, options: Options, every_bound: b
         evidence = Evidence(certified, whole_gap, states, options, actual, finer.certificate if finer else None)
         if every_bound:
             rows += _greedy_loss_row(evidence)
-            for paper in () if solution.plan.is_undiscounted else PAPERS:  # They need a discount or a horizon.
+            # The papers need a discount or a horizon, and shocks that follow the action.
+            is_foreign = solution.plan.is_undiscounted or solution.model.is_transient or solution.model.observed
+            for paper in () if is_foreign else PAPERS:
                 rows += _paper_rows(paper, evidence)
         elif options.constants:  # Whoever gives Rust's constants wants his bounds, and they cost little.
             rows += _paper_rows(_RUST, evidence)

@@ -20,6 +20,7 @@ from fvi_cli.arrays import EPS, Array, respaced
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.integration.rules import SAMPLED, Integration, continuous_shocks
 from fvi_cli.model.poles import poles
+from fvi_cli.solvers.later_periods import value_with
 from fvi_cli.solvers.plan import ENDOGENOUS_GRID, Plan
 from fvi_cli.solvers.solution import Solution
 from fvi_cli.solvers.solve import solve
@@ -31,6 +32,7 @@ _SAFETY_OF_RULE = 3.0
 _SAFETY_OF_GAP = 50.0  # beside a pole, where a falling stock magnifies errors that the gap supposes to shrink
 
 _FINER_RULE = 1.6  # times the nodes
+_FEWER_DRAWS = 4
 _MOST_DRAWS = 20_000  # If a finer Gaussian rule would have more, a coarser one serves.
 _COARSER = 0.5  # times the nodes along each axis
 _COARSER_SPLINE = 0.7  # Its error falls faster.
@@ -112,6 +114,14 @@ def other_rule(solution: Solution, stream: int) -> Integration | None:
     return replace(used, nodes=used.nodes + 1 if used.nodes < _FEWEST_NODES else round(used.nodes / _FINER_RULE))
 
 
+def _other_observed(plan: Plan, stream: int) -> Integration:
+    """Each draw of an observed shock costs a maximum, so the other rules have fewer, and err by more."""
+    used = plan.observed
+    if used.method in SAMPLED:
+        return replace(used, seed=used.seed + stream, nodes=max(used.nodes // _FEWER_DRAWS, 1))
+    return replace(used, nodes=max(round(used.nodes / _FINER_RULE**stream), 1))
+
+
 def _solved_again(solution: Solution) -> tuple[Solution, Solution]:
     """To convergence, even if the run itself was stopped early."""
     model = solution.model
@@ -129,11 +139,12 @@ def _solved_again(solution: Solution) -> tuple[Solution, Solution]:
             # A run that an earlier version saved follows no pole, and its check must not share that error.
             approximation = replace(approximation, poles=approximation.poles or poles(model))
         plan = replace(plan, approximation=approximation.on(other_nodes(solution)))
-    first = solve(model, plan, None if approximation.poles else solution)
+    first = solve(model, replace(plan, observed=_other_observed(plan, 1)), None if approximation.poles else solution)
     rule = other_rule(solution, stream=2)
-    if rule is None:
+    if rule is None and not model.observed:
         return first, first
-    return first, solve(model, replace(first.plan, integration=rule), first)
+    plan = replace(first.plan, integration=rule or plan.integration, observed=_other_observed(plan, 2))
+    return first, solve(model, plan, first)
 
 
 @lru_cache(maxsize=1)  # The moments are compared with the same two.
@@ -151,6 +162,8 @@ def _nearby(solution: Solution, states: Array) -> Array:
     """[state, neighbour, column]. The first neighbour is the state itself."""
     model = solution.model
     nodes = solution.operator.nodes
+    if not model.continuous:
+        return states[:, None]
     found = np.repeat(states, _NEARBY + 1, axis=0)
     reach = _CELLS if nodes.is_grid else _CELLS_OF_POLYNOMIALS
     cells = np.random.default_rng(0).uniform(-reach, reach, (_NEARBY // 2, nodes.dimension))
@@ -171,7 +184,7 @@ def _answers(solution: Solution, nearby: Array, remaining: int) -> _Answers:
     states = nearby.reshape(-1, nearby.shape[2])
     actions = solution.best_actions(solution.table_with(remaining), remaining, states, globally=False)
     actions = actions[:, : len(solution.model.actions)].reshape(*nearby.shape[:2], -1)
-    return _Answers(solution.value_at(states, remaining).reshape(nearby.shape[:2]), actions)
+    return _Answers(value_with(solution, remaining, states).reshape(nearby.shape[:2]), actions)
 
 
 def _distances(one: _Answers, other: _Answers, finite: int) -> tuple[Array, Array]:
@@ -206,7 +219,8 @@ def _in_period(solutions: Sequence[Solution], states: Array, remaining: int) -> 
     own, first, second = (answers[each] for each in solutions)
     value_by_nodes, actions_by_nodes = _distances(own, first, finite)
     value_by_rule, actions_by_rule = _distances(first, second, finite)
-    safety = _SAFETY_OF_MOVED_BOX if solutions[1].operator.size == solution.operator.size else _SAFETY_OF_NODES
+    has_moved_box = solutions[1].operator.size == solution.operator.size and solution.model.continuous
+    safety = _SAFETY_OF_MOVED_BOX if has_moved_box else _SAFETY_OF_NODES
     actions = safety * actions_by_nodes + _SAFETY_OF_RULE * actions_by_rule
     precision = _NEWTON_PRECISION if solution.operator.is_smooth else _SEARCH_PRECISION
     actions += precision * np.nan_to_num(np.abs(own.actions)).max(axis=1)
@@ -216,8 +230,8 @@ def _in_period(solutions: Sequence[Solution], states: Array, remaining: int) -> 
 
 
 def local_errors(solution: Solution, states: Array, periods: Sequence[int | None]) -> LocalErrors | None:
-    """None unless the model has a continuous state and the further solves succeed."""
-    if not solution.model.continuous or solution.status == "not_converged":
+    """None unless the model has a continuous state or an observed shock, and the further solves succeed."""
+    if not (solution.model.continuous or solution.model.observed) or solution.status == "not_converged":
         return None
     others = other_solutions(solution)
     if others is None:

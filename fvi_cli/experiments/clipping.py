@@ -159,7 +159,7 @@ def effect_along_paths(problem: Problem, solution: Solution) -> EdgeEffect:
 
 
 def _effect(problem: Problem, solution: Solution) -> EdgeEffect | None:
-    if not (solution.operator.is_smooth or solution.model.extends):
+    if not (solution.operator.is_smooth or solution.model.extends or solution.model.observed):
         return edge_effect(solution, problem.states, problem.periods)
     try:
         return effect_along_paths(problem, solution)

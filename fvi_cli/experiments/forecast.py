@@ -7,11 +7,13 @@ from fvi_cli import timings
 from fvi_cli.config.load import Problem
 from fvi_cli.config.plan.refusals import bytes_per_node
 from fvi_cli.errors import InputError
+from fvi_cli.integration.rules import of_the_sources
 from fvi_cli.solvers.drivers.endogenous_grid import EndogenousGrid
 from fvi_cli.solvers.engines.newton.search import MOST_NESTED
 from fvi_cli.solvers.operators.build import expected_steps
 from fvi_cli.solvers.operators.fitted import LARGEST_MATRIX, FittedOperator
 from fvi_cli.solvers.operators.tabulated_mean import pays
+from fvi_cli.solvers.reach import within_reach
 
 _HOUR = 3600
 _LONG = 600  # seconds, which deserve a warning
@@ -62,6 +64,9 @@ def forecast(problem: Problem) -> Forecast:
     if approximator.has_levels:
         seconds += timings.DENSE_SOLVE_CUBED * operator.size**3 + timings.DENSE_SOLVE_SQUARED * operator.size**2
     seconds *= steps
+    if model.observed:  # A state that cannot be reached is left out.
+        reach = within_reach(model, plan.origins).dead_ends
+        seconds *= plan.observed.size(of_the_sources(model)) * (1 - reach.is_excluded.mean() if reach else 1.0)
     if not operator.searches_jointly and plan.settings.engine != "array" and approximator.can_compile:
         seconds = min(seconds, timings.COMPILE_KERNEL + seconds * (1 - timings.SHARE_SAVED_BY_COMPILING))
     entries = 0 if plan.horizon else min(operator.size * operator.row_width, LARGEST_MATRIX)

@@ -9,8 +9,9 @@ from fvi_cli import progress
 from fvi_cli.arrays import Array
 from fvi_cli.errors import SolveError
 from fvi_cli.experiments.solved import Solved
-from fvi_cli.formulas.evaluate import column
+from fvi_cli.formulas.evaluate import column, evaluate
 from fvi_cli.formulas.tree import ONE
+from fvi_cli.integration.observed import Drawn, with_sources
 from fvi_cli.integration.successors import moved
 from fvi_cli.model.model import Model
 from fvi_cli.model.table import Table
@@ -90,6 +91,22 @@ def _draw_shocks(model: Model, states: Array, actions: Array, rng: np.random.Gen
     raise SolveError(f"no next state could be drawn at {model.describe(states[pending[0]])}")
 
 
+def _with_observed_shocks(model: Model, states: Array, rng: np.random.Generator) -> Array:
+    """The states with every shock drawn that they leave open, by rejection as in `_draw_shocks`."""
+    assert model.observed is not None
+    found = states.copy()
+    pending = np.arange(len(states))
+    for _ in range(_MOST_REJECTIONS):
+        shape = (len(pending), 1)
+        sources = {name: law.quantile(rng.uniform(2.0**-53, 1, shape)) for name, law in model.observed.sources.items()}
+        values = with_sources(model, states[pending], sources)
+        found[pending] = Drawn(values, np.ones((1, 1))).rows(model, len(pending))
+        pending = pending[~(rng.random(shape) < evaluate(model.observed.weight, values))[:, 0]]
+        if not len(pending):
+            return found
+    raise SolveError(f"no observed shock could be drawn at {model.describe(states[pending[0]])}")
+
+
 def _formula_mover(rng: np.random.Generator) -> Mover:
     def move(model: Model, states: Array, actions: Array) -> Move:
         count = len(states)
@@ -146,6 +163,8 @@ def draw_paths(
             continue
         now = model.in_period(first_period + step)
         states = paths.states[step, going]
+        if model.observed:
+            states = paths.states[step, going] = _with_observed_shocks(now, states, rng)
         actions, paths.tastes[step, going] = _draw_actions(model, done.actions(states, first_period + step), rng)
         move = mover(now, states, actions)
         finite = np.isfinite(move.rewards)
@@ -158,5 +177,5 @@ def draw_paths(
         paths.weights[step + 1, going] = paths.weights[step, going] * model.recursion.discount * move.discounts
         goes_on = (move.discounts != 0) & ~model.is_final(move.next_states)
         paths.alive[step + 1, going] = goes_on
-        paths.states[step + 1, going[goes_on]] = move.next_states[goes_on]
+        paths.states[step + 1, going[goes_on]] = model.undrawn(move.next_states[goes_on])
     return paths

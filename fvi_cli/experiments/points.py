@@ -12,7 +12,7 @@ from fvi_cli.error_bounds.measures.actual import Actual
 from fvi_cli.error_bounds.records import Bound, Enclosure, Kind
 from fvi_cli.model.model import Model, regroup
 from fvi_cli.model.variables import Finite
-from fvi_cli.solvers.later_periods import value_with
+from fvi_cli.solvers.later_periods import choices_at, value_with
 from fvi_cli.solvers.mixed_actions import MixedActions
 from fvi_cli.solvers.operators.tastes import TasteOperator
 from fvi_cli.solvers.solution import Solution
@@ -37,6 +37,10 @@ def _interval(solution: Solution, enclosure: Enclosure | None, states: Array, va
         unknown = np.full(len(states), np.nan)
         return unknown, unknown
     centre = enclosure.centre(states)
+    if solution.model.observed:  # At a given draw the value is one more step, which may turn the error around.
+        centre = values
+        size = max(enclosure.high, -enclosure.low)
+        enclosure = enclosure._replace(low=-size, high=size)
     lower = np.nextafter(centre + enclosure.low, -np.inf)
     upper = np.nextafter(centre + enclosure.high, np.inf)
     if solution.operator.exact:  # Widening costs next to nothing here, and spares the reader a puzzle.
@@ -65,6 +69,17 @@ def _choices(solution: Solution, remaining: int, states: Array, actions: Array) 
             }
         )
     return found
+
+
+def _choices_before_the_draw(solution: Solution, remaining: int, states: Array) -> list[list[dict[str, Any]]]:
+    """With observed shocks, the choices that are made at any draw, each with its mean continuous actions."""
+    model = solution.model
+    mixed = choices_at(solution, remaining, states)
+    rows = mixed.pairs(slice(None)).reshape(len(states), model.choice_count, -1)
+    return [
+        [{"action": model.named(model.actions, row), "probability": p} for row, p in zip(own, chances) if p > 0]
+        for own, chances in zip(rows, mixed.probabilities)
+    ]
 
 
 def _points_in_period(
@@ -106,6 +121,9 @@ def _points_in_period(
             point["bias"] = model.sign * bias
     if model.taste_scale:
         for point, choices in zip(points, _choices(solution, remaining, states, actions)):
+            point["choices"] = choices
+    if model.observed and model.choices:
+        for point, choices in zip(points, _choices_before_the_draw(solution, remaining, states)):
             point["choices"] = choices
     return points
 
@@ -153,7 +171,7 @@ def report_points(
             value = points[row]["value"]
             points[row] |= {"lower": value - size, "upper": value + size, "kind": Kind.ESTIMATED}
     for row, asked in enumerate(periods):
-        if certified.solution.model.continuous:
+        if certified.solution.model.continuous or certified.local:
             points[row]["error"] = estimates and _errors_at(points[row], certified.solution.model, estimates, row)
         if asked is not None:
             points[row]["period"] = asked

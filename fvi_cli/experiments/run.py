@@ -30,7 +30,7 @@ from fvi_cli.experiments.steps import (
 from fvi_cli.experiments.store import save_run
 from fvi_cli.experiments.summary import plain, summarise
 from fvi_cli.model.variables import Finite, base_name
-from fvi_cli.solvers.later_periods import value_with
+from fvi_cli.solvers.later_periods import choices_at, value_with
 from fvi_cli.solvers.mixed_actions import MixedActions
 from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.solution import Solution
@@ -107,6 +107,8 @@ class Run(Solved):
         actions = self.actions(rows, period)
         if model.taste_scale:
             probabilities = MixedActions.from_rows(model, actions).probabilities
+        elif model.observed:
+            probabilities = choices_at(self.solution, self.remaining_in(period), rows).probabilities
         else:
             probabilities = np.eye(model.choice_count)[model.finite_index(actions, model.choices)]
         probabilities = probabilities * ~model.has_no_action(rows, period)[:, None]

@@ -19,6 +19,7 @@ from fvi_cli.error_bounds.records import Bound, best
 from fvi_cli.experiments.advice import least_error, roughness
 from fvi_cli.experiments.points import report_points
 from fvi_cli.experiments.steps import Assessed
+from fvi_cli.integration.rules import of_the_sources
 from fvi_cli.model.shape import leaves_the_doubles
 from fvi_cli.solvers.solution import Solution
 
@@ -67,7 +68,9 @@ def _method(solution: Solution) -> dict[str, Any]:
             **plan.approximation.options,
             "nonexpansive": operator.averages,
         }
-    if model.shocks or operator.self_approximating:
+    if model.observed and plan.observed.uses_nodes(of_the_sources(model)):
+        shown["integration"] = {"method": plan.observed.method, "nodes": plan.observed.nodes}
+    elif model.shocks or operator.self_approximating:
         nodes = plan.integration.nodes if plan.integration.uses_nodes(model) else None
         shown["integration"] = {"method": plan.integration.method, "nodes": nodes}
     shown["solver"] = {
@@ -165,6 +168,7 @@ def _optional_keys(certified: Certified, actual: Actual | None, rounds: list[dic
         keys["preferences"] = solution.model.preferences._asdict()
     if solution.model.taste_scale:
         keys["taste_shocks"] = solution.model.taste_scale
+    if solution.model.taste_scale or (solution.model.observed and solution.model.choices):
         keys["choice_actions"] = [choice.name for choice in solution.model.choices]
     if certified.certificate:
         largest = certified.certificate.largest_term

@@ -11,7 +11,7 @@ from fvi_cli.experiments.run import Run
 from fvi_cli.experiments.summary import plain
 from fvi_cli.model.variables import Finite, Variable
 from fvi_cli.report.table import Table, transposed
-from fvi_cli.solvers.later_periods import value_with
+from fvi_cli.solvers.later_periods import choices_at, value_with
 from fvi_cli.solvers.mixed_actions import MixedActions
 
 
@@ -58,10 +58,13 @@ def export_table(done: Run, period: int = 0) -> Table:
     solution = done.solution
     remaining = _periods_remaining(solution.plan.horizon, period)
     model = solution.model.in_period(period)
-    states = done.table(remaining).states
+    states = model.undrawn(done.table(remaining).states)
+    if model.observed:  # Each state costs many draws, so those that were not solved are left out.
+        states = states[~model.has_no_action(states, period)]
     actions = done.actions(states, period)
 
     columns = _variable_columns(model.states, states)
+    del columns[model.seen_columns]
     if period == 0 or (solution.stages and solution.stages.values):
         columns.append(_Column("value", plain(model.sign * value_with(solution, remaining, states))))
     if solution.bias is not None:
@@ -74,6 +77,8 @@ def export_table(done: Run, period: int = 0) -> Table:
         columns.append(_Column(name, plain(model.at(formula, states, actions))))
     if model.taste_scale:
         columns += _choice_columns(MixedActions.from_rows(model, actions))
+    if model.observed and model.choices:
+        columns += _choice_columns(choices_at(solution, remaining, states))
     rows = transposed([column.cells for column in columns])
     return Table(f"{model.name}: value and policy", [column.name for column in columns], rows)
 

@@ -17,6 +17,7 @@ from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.records import Certificate, Kind, Term
 from fvi_cli.model.model import Model
 from fvi_cli.model.poles import poles, wide_poles
+from fvi_cli.solvers.operators.build import is_summed_exactly
 from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
@@ -50,8 +51,19 @@ def _candidates(model: Model, plan: Plan) -> list[type[Certifier]]:
     return [way for way in CERTIFIERS if plan.criterion in way.criteria and way.is_for(model, plan)]
 
 
+def _why_none_applies(model: Model, plan: Plan) -> str | None:
+    """The errors of such a model are estimated at the report's states alone."""
+    if model.is_transient:
+        return "with a discount of 1, no single step contracts"
+    if model.observed and not is_summed_exactly(model, plan):
+        return "with observed shocks, a bound at every state needs finite states, actions and fixed outcomes"
+    return None
+
+
 def expected(model: Model, plan: Plan) -> Expectation:
     """What `certify` will give, unless the computed values rule it out."""
+    if reason := _why_none_applies(model, plan):
+        return Expectation(Kind.ESTIMATED, reason)
     if model.doubt:
         return Expectation(Kind.ESTIMATED, model.doubt)
     has_pole = poles(model) and (wide_poles(model) or not plan.approximation.is_smooth)
@@ -69,6 +81,8 @@ def expected(model: Model, plan: Plan) -> Expectation:
 
 
 def _by_way(way: type[Certifier], solution: Solution, report_states: Array) -> tuple[Certifier, Certificate]:
+    if reason := _why_none_applies(solution.model, solution.plan):
+        raise NotCertified(reason)
     with np.errstate(all="ignore"):
         way.expect(solution.model, solution.plan)
         certifier = way(solution, report_states)

@@ -13,6 +13,7 @@ from fvi_cli.model.laws import Law
 from fvi_cli.model.model import Model
 from fvi_cli.model.shape import leaving_states
 from fvi_cli.model.variables import Continuous, base_name
+from fvi_cli.solvers.operators.observed import ObservedOperator
 from fvi_cli.solvers.solution import Solution
 
 # A rough rule is tried at every node. Its nodes are Gaussian for few shocks, and random for more.
@@ -93,6 +94,12 @@ def outside(solution: Solution) -> float:
         return 0.0
     alive = np.isfinite(solution.values)
     states = solution.operator.states[alive]
+    if isinstance(solution.operator, ObservedOperator):
+        model = solution.model
+        states = model.undrawn(states[spread(len(states), _CLOSE_LOOK)])
+        drawn = solution.operator.by_draw(solution.values_with(solution.first - 1), states)
+        by_draw = _by_rule(model, leaving, _rough_rule(model), drawn.states, drawn.actions)
+        return float((by_draw.reshape(drawn.chances.shape) * drawn.chances).sum(axis=1).max())
     chances = []
     is_dear = len(solution.operator.rule) > _FINE_DRAWS
     for period in spread(

@@ -56,6 +56,8 @@ def histogram_nodes(solution: Solution) -> Nodes | None:
     """None if the solution has no grid that a histogram could use."""
     operator = solution.operator
     nodes = operator.nodes
+    if solution.model.observed:  # The policy at the nodes is not kept for every draw.
+        return None
     if not solution.model.continuous:
         return nodes
     is_restated = solution.plan.integration.method == "cells"
@@ -171,7 +173,7 @@ def distribution(
         if nodes is not None:
             return _stationary_histogram(Mover(solution, nodes), start, needs_actions)
         has_polynomials = solution.operator.is_smooth and solution.plan.approximation.scheme.has_levels
-        is_plain = not (solution.plan.horizon or model.varying_discount.names or model.taste_scale)
+        is_plain = not (solution.plan.horizon or model.departures)
         if is_smooth and has_polynomials and is_plain:
             return _by_polynomials(solution)
         return _simulated(problem, solution)

@@ -60,7 +60,7 @@ def _length(solution: Solution, first_period: int, paths: int, periods: int | No
 def _value_in(solution: Solution, period: int, states: Array) -> Array:
     horizon = solution.plan.horizon
     if not horizon:
-        return solution.value_at(states)
+        return value_with(solution, 1, states)
     if period == horizon:
         return solution.model.terminal_at(states)
     return value_with(solution, horizon - period, states)
@@ -88,7 +88,7 @@ def _discounted_reward(done: Solved, paths: Paths, burn: int) -> dict[str, Any]:
         "lower": totals.mean() - half_width,
         "upper": totals.mean() + half_width,
         "confidence": confidence,
-        "computed_value": model.sign * _value_in(solution, paths.first_period, paths.states[0, :1])[0],
+        "computed_value": model.sign * _value_in(solution, paths.first_period, done.problem.states[:1])[0],
     }
 
 
@@ -102,6 +102,11 @@ def _series(model: Model, paths: Paths) -> dict[str, Array]:
     name = "(reward)" if "reward" in series else "reward"
     series[name] = model.sign * paths.rewards
     return series
+
+
+def _labelled(model: Model) -> dict[str, Finite]:
+    variables = (*model.states, *(seen.outcomes for seen in model.seen), *model.actions)
+    return {each.name: each for each in variables if isinstance(each, Finite) and each.labels}
 
 
 def _whole_path(series: dict[str, Array], labelled: dict[str, Finite], paths: Paths, path: int) -> dict[str, Any]:
@@ -133,7 +138,8 @@ def _distributions(done: Solved, paths: Paths, burn: int) -> dict[str, Any]:
     visited, masses = long_run or (paths.states[burn:-1][paths.alive[burn:-1]], None)
     found = {}
     for state, x in zip(model.states, visited.T):
-        found[state.name] = distribution(state, x, masses) | mean_and_sd(state, x, masses)
+        if state not in model.seen:
+            found[state.name] = distribution(state, x, masses) | mean_and_sd(state, x, masses)
     method = "exact" if solution.operator.exact else "policy matrix"
     return {
         "distribution": found,
@@ -158,7 +164,7 @@ def simulate(
     periods, burn = _length(solution, first_period, paths, periods, burn)
     if seed is None:
         seed = solution.plan.integration.seed
-    labelled = {each.name: each for each in (*model.states, *model.actions) if isinstance(each, Finite) and each.labels}
+    labelled = _labelled(model)
     labelled_actions = {name: variable for name, variable in labelled.items() if variable in model.actions}
     with np.errstate(all="ignore"):
         drawn = draw_paths(done, start, first_period, paths, periods, np.random.default_rng((seed, 10)))
@@ -212,6 +218,5 @@ def simulated_columns(done: Solved, paths: int, periods: int | None, seed: int |
 
 def with_labels(model: Model, columns: dict[str, Array]) -> dict[str, Array]:
     """The same columns, with labels in place of their codes."""
-    labelled = [each for each in (*model.states, *model.actions) if isinstance(each, Finite) and each.labels]
-    present = [each for each in labelled if each.name in columns]
+    present = [each for each in _labelled(model).values() if each.name in columns]
     return columns | {each.name: np.array(each.labels, object)[each.nearest(columns[each.name])] for each in present}
