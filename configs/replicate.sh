@@ -28,6 +28,12 @@ for model in growth storage; do
     figure "approximators_$model" --quantity value_error --quantity value_loss
 done
 
+for model in cycle storage; do
+    table "smooth_$model" "smooth_$model" --brief --column value_error_estimate --column action_error_estimate --column seconds
+done
+
+table aiyagari_table aiyagari_table --no-bounds
+
 table policy_error policy_error --bound policy_main --bound policy_a_priori --bound policy_remark
 figure policy_error --quantity policy_error
 

@@ -22,6 +22,8 @@ ARITHMETIC = "tests/error_bounds/test_box_arithmetic.py::"
 ROUNDING = "tests/error_bounds/test_rounding.py::"
 DISCOUNTS = "tests/language/test_discounts.py::"
 PREFERENCES = "tests/language/test_preferences.py::"
+DEAD_ENDS = "tests/episodes/test_dead_ends.py::"
+OBSERVED = "tests/language/test_observed.py::"
 PAPERS = "tests/error_bounds/test_terms_papers.py::"
 
 
@@ -378,5 +380,12 @@ MUTATIONS = [
              PREFERENCES + "test_a_continuous_model_is_proved_by_boxes"),
     Mutation("risky-tails", BOX_PROOF + "residuals.py", "RiskyTails(model) if model.continuation.aversion else ", "",
              PREFERENCES + "test_a_normal_tail_that_the_boxes_cut_off_counts"),
+    # Durations, observed shocks and dead ends
+    Mutation("duration-rounding", OPERATORS + "durations.py", "np.nan_to_num(own_errors / durations) + ", "",
+             DEAD_ENDS + "test_a_duration_s_rounding_counts"),
+    Mutation("untried-outcomes", "model/model.py", "and not self.dead_ends.is_sure", "and False",
+             DEAD_ENDS + "test_outcomes_that_were_not_tried_make_it_an_estimate"),
+    Mutation("observed-rounding", OPERATORS + "observed.py", "arithmetic + in_reward + in_mean +", "arithmetic +",
+             OBSERVED + "test_a_reward_s_rounding_counts"),
 ]
 # fmt: on

@@ -15,6 +15,7 @@ import pytest
 from helpers import ROOT, command
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WORKED = [ROOT / "docs/examples.md", ROOT / "docs/around.md"]
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e-?\d+)?")
 SECONDS = re.compile(r" in [\d.]+ s$")
 
@@ -53,16 +54,19 @@ def run_examples(page):
             result = command(*shlex.split(line.partition(" > ")[0], comments=True))
             assert result.exit_code == 0, (line, result.stderr)
             printed = result.stdout.splitlines()
+            if " > " in line:
+                Path(line.partition(" > ")[2].strip()).write_text(result.stdout, encoding="utf-8")
     assert [link for link in re.findall(r"\]\(([^)#:]+)[^)]*\)", text) if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "examples.md"], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in WORKED], ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page):
     run_examples(page)
 
 
-def test_the_worked_examples(proofs):
-    run_examples(ROOT / "docs/examples.md")
+@pytest.mark.parametrize("page", WORKED, ids=lambda page: page.name)
+def test_the_worked_examples(page, proofs):
+    run_examples(page)
 
 
 def test_the_readme_lists_every_page():

@@ -30,7 +30,7 @@ def test_every_built_in_has_a_config_that_runs(name):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/papers/*.yaml")), ids=lambda path: path.stem)
 def test_every_papers_sweep_is_valid_and_its_first_run_works(path):
     assert as_json("check", path)["checked"]["runs"] > 1
-    assert path.stem in (ROOT / "configs/replicate.sh").read_text() or path.stem.startswith("approximators")
+    assert path.stem in (ROOT / "configs/replicate.sh").read_text() or path.stem.startswith(("approximators", "smooth"))
     assert as_json("solve", path, "--no-save")["status"] == "converged"
 
 

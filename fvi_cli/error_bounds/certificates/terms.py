@@ -14,6 +14,7 @@ REMEDIES = {
     "rounding": "rescale the reward and the states, or accept the limit of double precision",
     "extrapolation": "ask for a smaller accuracy",
 }
+_HIGHER_LEVEL = "raise approximator.level, or narrow the ranges"
 
 
 def term(name: str, size: float, kind: Kind) -> Term:
@@ -43,4 +44,7 @@ def attribute(solution: Solution, sizes: Mapping[str, float], kind: Kind, offset
         found["nodes"] = found.get("nodes", 0.0) + offset + by_approximator
     else:
         found.pop("nodes", None)
-    return tuple(term(name, found[name], kind) for name in REMEDIES if name in found)
+    terms = [term(name, found[name], kind) for name in REMEDIES if name in found]
+    if solution.plan.approximation.scheme.has_levels:
+        return tuple(each._replace(remedy=_HIGHER_LEVEL) if each.name == "nodes" else each for each in terms)
+    return tuple(terms)
