@@ -71,6 +71,8 @@ def _format(done: Solved) -> int:
     table = portable_config(done.problem)["model"].get("table") or {}
     plan = done.problem.plan
     is_new_method = plan.approximation.is_smooth or model.extends or done.problem.options.skip
+    is_by_period = bool(table) and model.table is None
+    is_new_method = is_new_method or is_by_period
     is_new_method = is_new_method or bool(model.observed or model.duration or model.dead_ends or model.is_transient)
     if is_new_method or _STUDY_KEYS & done.problem.config.keys() or _needs_the_present_reading(done.problem, table):
         return EXIT_FORMAT

@@ -19,6 +19,7 @@ from fvi_cli.formulas.ranges import Interval, Region
 from fvi_cli.formulas.tree import INFINITY, ZERO, Node, apply, constant, replace, variable, walk
 
 _WIDEST_TIE = 1e-3  # keeps a huge term from making everything a tie
+_LARGEST_EXACT = 2.0**53  # Larger whole numbers are rounded.
 _SAFE_TIE = 1e-12  # a narrower tie is taken on trust; a wider one is checked in many digits
 _LARGEST_CHECKED_GRID = 1_000_000
 _CHECKED_TIES = 40  # of each condition, since each is a walk through the tree in Python
@@ -167,7 +168,7 @@ class Ties:
         if leaf.name in self._shocks:
             return True
         if leaf.op == "const":
-            return leaf.value.is_integer() or math.isinf(leaf.value)
+            return (leaf.value.is_integer() and abs(leaf.value) < _LARGEST_EXACT) or math.isinf(leaf.value)
         values = self._grids[leaf.name]
         return bool((values == values.round()).all())
 
@@ -185,7 +186,9 @@ class Ties:
                 return ZERO
             return apply("where", self._truth(node.args[0]), tolerances[1], tolerances[2])
         if node.op in _EXACT_ON_WHOLE_NUMBERS and all(tolerance is ZERO for tolerance in tolerances):
-            return ZERO
+            may_lose_digits = node.op in ("add", "sub", "mul") and node.names <= self._grids.keys()
+            if not (may_lose_digits and _LARGEST_EXACT <= self._region.range(node).size < math.inf):
+                return ZERO
         if node.op in ("neg", "abs", "nonnegative"):
             return tolerances[0]
         if node.op in ("add", "sub"):

@@ -4,7 +4,7 @@ import numpy as np
 
 from fvi_cli.arrays import Array
 from fvi_cli.formulas.evaluate import column
-from fvi_cli.formulas.tree import Node, walk
+from fvi_cli.formulas.tree import ONE, Node, walk
 from fvi_cli.model.model import Model
 
 _BISECTIONS = 64  # enough to leave two neighbouring doubles
@@ -39,7 +39,9 @@ def _sign_changes(formula: Node, name: str, points: Array) -> Array:
 def fixed_breaks(model: Model, name: str, points: Array) -> list[float]:
     """Those that lie between two of these rising points. Nothing but accuracy is lost if some are missed."""
     breaks: set[float] = set()
-    for node in walk([model.reward, model.varying_discount, model.weight, *model.transition.values()]):
+    for node in walk(
+        [model.reward, model.varying_discount, model.weight, model.duration or ONE, *model.transition.values()]
+    ):
         switch = _switch(node) if node.names == {name} else None
         if switch is not None:
             breaks.update(_sign_changes(switch, name, points).tolist())

@@ -29,8 +29,13 @@ def with_sources(model: Model, states: Array, sources: dict[str, Array]) -> dict
     observed = model.observed
     assert observed is not None
     values = model.values(states[:, None]) | sources
-    for name, formula in observed.draws.items():
+    influential = observed.weight.names.union(*(formula.names for formula in observed.draws.values()))
+    for position, (name, formula) in enumerate(observed.draws.items()):
         given = values[name]
+        for earlier in influential.intersection(list(observed.draws)[:position]):
+            if (np.isnan(model.values(states[:, None])[earlier]) & ~np.isnan(given)).any():
+                cause = f"{name} is given without {earlier}, on which a later shock's law depends"
+                raise InputError(cause, f"give {earlier} too, or neither", "report.at")
         drawn = evaluate(formula, values)
         values[name] = drawn if np.isnan(given).all() else np.where(np.isnan(given), drawn, given)
     for requirement in observed.requirements:

@@ -1,12 +1,13 @@
 """Choosing the solver's rule, and what a model's formulas say about its integrand."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fvi_cli import limits
+from fvi_cli.formulas import tree
 from fvi_cli.formulas.derivative import has_steps
 from fvi_cli.formulas.operations import KINKED
-from fvi_cli.formulas.tree import Node, walk
+from fvi_cli.formulas.tree import ONE, Node, walk
 from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.piecewise import piecewise
 from fvi_cli.integration.quadrature import quadrature
@@ -75,7 +76,7 @@ def continuous_shocks(model: Model) -> list[str]:
 
 
 def _integrand_formulas(model: Model) -> list[Node]:
-    return [model.reward, model.varying_discount, *model.transition.values()]
+    return [model.reward, model.varying_discount, model.duration or ONE, *model.transition.values()]
 
 
 def is_stepped(model: Model) -> bool:
@@ -111,6 +112,9 @@ def tail_allowance(model: Model) -> float:
         model.varying_discount.uses(cut)
         and not model.region.range(model.varying_discount).size < _LARGEST_TAIL_DISCOUNT
     ):
+        return math.inf
+    duration = model.duration or ONE  # If it is bounded, its mean gets an allowance as a reward's does.
+    if duration.uses(cut) and not model.region.range(duration).size < _LARGEST_TAIL_REWARD:
         return math.inf
     if not model.reward.uses(cut):
         return 0.0
@@ -153,3 +157,17 @@ def of_the_sources(model: Model) -> Model:
     """A model with nothing but the shocks behind the observed ones, from which their rule is made."""
     assert model.observed is not None
     return Model(model.name, model.recursion, observed=model.observed, shocks=model.observed.sources)
+
+
+def rule_for_the_sources(model: Model, integration: Integration) -> Rule:
+    """It sees the model's formulas, so that it can put the edge of a cell at a step, however rarely that is passed."""
+    assert model.observed is not None
+
+    def in_the_sources(formula: Node) -> Node:
+        for name, draw in reversed(list(draws.items())):
+            formula = tree.replace(formula, {tree.variable(name): draw})
+        return formula
+
+    draws = model.observed.draws
+    stated = replace(model, reward=model.payoff).rewritten(in_the_sources)
+    return integration.rule(replace(stated, shocks=model.observed.sources))

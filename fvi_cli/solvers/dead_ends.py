@@ -19,16 +19,15 @@ from fvi_cli.arrays import Array
 from fvi_cli.errors import DeadEnd, InputError
 from fvi_cli.formulas.indexing import number_at
 from fvi_cli.formulas.tree import ONE, ZERO, Node, apply, variable
-from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule
-from fvi_cli.integration.rules import continuous_shocks, cut_shocks
+from fvi_cli.integration.rules import Integration, continuous_shocks, cut_shocks
 from fvi_cli.model.dead_ends import DeadEnds
 from fvi_cli.model.model import Model
 from fvi_cli.model.table import PairErrors, Table, starts
 from fvi_cli.model.variables import PERIOD
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.operators.table_formulas import as_formulas, combined_index
-from fvi_cli.solvers.pair_moves import PairMoves, after_the_chains, pair_moves
+from fvi_cli.solvers.pair_moves import PairMoves, after_the_chains, outcomes_to_try, pair_moves
 from fvi_cli.solvers.plan import Origin, Plan
 
 _MOST_PAIRS = 50_000_000  # over all periods
@@ -202,26 +201,29 @@ def _can_be_listed(model: Model, plan: Plan) -> bool:
     if model.table is not None and not (plan.horizon or model.preferences):
         return True
     pairs = model.finite_state_count * model.choice_count * (plan.horizon or 1)
-    return pairs <= _MOST_PAIRS and pairs * replace(plan.integration, method="quadrature").size(model) <= _MOST_DRAWS
+    is_small = pairs <= _MOST_PAIRS and Integration(nodes=1).size(model) <= limits.DRAWS
+    return is_small and pairs * len(outcomes_to_try(model, plan.integration)) <= _MOST_DRAWS
 
 
 @lru_cache(maxsize=2)  # Loading a model and solving it both ask.
-def _around(model: Model, nodes: int, origins: tuple[Origin, ...], endless: tuple[int, ...]) -> Model:
-    rule = quadrature(model.shocks, nodes)
+def _around(model: Model, integration: Integration, origins: tuple[Origin, ...], endless: tuple[int, ...]) -> Model:
+    rule = outcomes_to_try(model, integration)
     if model.horizon:
         periods = _over_the_horizon(model, rule, model.horizon)
     else:
         periods = _for_ever(model, rule, np.isin(np.arange(model.finite_state_count), endless))
     _refuse_if_affected(model, rule, periods, origins)
     unlisted = continuous_shocks(model) + cut_shocks(model)
-    is_sure = not any(formula.uses(unlisted) for formula in (model.varying_discount, *model.transition.values()))
+    deciding = (model.weight, model.varying_discount, *model.transition.values())
+    is_sure = not any(formula.uses(unlisted) for formula in deciding)
+    is_sure = is_sure and not any(own.moves.may_underflow.any() for own in periods)
     return _restated(model, periods, is_sure)
 
 
 def without_dead_ends(model: Model, plan: Plan, is_dead: Array | None) -> Model:
     """The model restated. With no horizon, `is_dead` may mark states that the moves alone do not show to be so."""
     endless = () if is_dead is None else tuple(np.flatnonzero(is_dead).tolist())
-    return _around(model, plan.integration.nodes, plan.origins, endless)
+    return _around(model, plan.integration, plan.origins, endless)
 
 
 def _around_dead_ends(model: Model, plan: Plan, error: DeadEnd) -> Model:

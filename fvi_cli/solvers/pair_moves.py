@@ -7,10 +7,15 @@ import numpy as np
 
 from fvi_cli.arrays import Array, blocks
 from fvi_cli.formulas.evaluate import evaluate
-from fvi_cli.integration.rule import Rule
+from fvi_cli.integration.quadrature import quadrature
+from fvi_cli.integration.rule import Rule, single, tensor
+from fvi_cli.integration.rules import Integration, continuous_shocks
 from fvi_cli.model.model import Model
 
 _BLOCK_DRAWS = 1 << 19
+_FAINT = 1e-200
+_FAR_QUANTILES = np.array([1e-12, 0.5, 1 - 1e-12])
+_MOST_SHOCKS_AT_THEIR_ENDS = 4
 
 
 class PairMoves(NamedTuple):
@@ -19,8 +24,23 @@ class PairMoves(NamedTuple):
     owners: Array
     choices: Array
     is_faulty: Array  # A formula is undefined there, or the next state is none of the model's.
+    may_underflow: Array  # Some draw is so unlikely that another's probability may have come to 0.
     sources: Array  # each move's pair
     targets: Array  # each move's next state
+
+
+def outcomes_to_try(model: Model, integration: Integration) -> Rule:
+    """Every outcome of the finite shocks. Of the others, the solver's own draws and their far ends."""
+    continuous = continuous_shocks(model)
+    if not continuous:
+        return quadrature(model.shocks, 1)
+    rules = [integration.rule(model)]
+    if len(continuous) <= _MOST_SHOCKS_AT_THEIR_ENDS:
+        ends = [single(name, model.shocks[name].quantile(_FAR_QUANTILES), np.ones(3)) for name in continuous]
+        finite = {name: law for name, law in model.shocks.items() if name not in continuous}
+        rules.append(tensor([*ends, quadrature(finite, 1)]))
+    points = {name: np.concatenate([rule.points[name] for rule in rules]) for name in model.shocks}
+    return Rule(points, np.concatenate([rule.weights for rule in rules]))
 
 
 def _of_a_table(model: Model) -> PairMoves:
@@ -34,14 +54,17 @@ def _of_a_table(model: Model) -> PairMoves:
         is_made &= ~table.done
     sources = table.per_entry(np.cumsum(is_feasible) - 1)[is_made]
     no_faults = np.zeros(is_feasible.sum(), bool)
-    return PairMoves(table.owners[is_feasible], table.actions[is_feasible], no_faults, sources, table.indices[is_made])
+    owners = table.owners[is_feasible]
+    return PairMoves(owners, table.actions[is_feasible], no_faults, no_faults, sources, table.indices[is_made])
 
 
 def _of_some_pairs(model: Model, rule: Rule, states: Array, pairs: Array) -> PairMoves:
     owners, choices = np.divmod(pairs, model.choice_count)
     values = model.values(states[owners, None], model.choice_rows[choices, None]) | dict(rule.points)
     shape = (len(pairs), len(rule))
-    is_possible = np.broadcast_to((evaluate(model.weight, values) != 0) & (rule.weights > 0), shape)
+    weights = np.broadcast_to(evaluate(model.weight, values) * rule.weights, shape)
+    is_possible = weights != 0
+    may_underflow = (is_possible & (weights < _FAINT)).any(axis=1)
     payoffs = np.broadcast_to(evaluate(model.payoff, values), shape)
     is_ruled_out = np.broadcast_to(evaluate(model.allowed, values) == 0, shape)
     is_feasible = ~(is_ruled_out | (is_possible & (payoffs == -np.inf))).any(axis=1)
@@ -57,7 +80,8 @@ def _of_some_pairs(model: Model, rule: Rule, states: Array, pairs: Array) -> Pai
     rows, draws = np.nonzero((goes_on & ~is_lost)[is_feasible])
     moves = np.sort(rows * len(states) + targets[is_feasible][rows, draws])
     sources, targets = np.divmod(moves[np.diff(moves, prepend=-1) > 0], len(states))
-    return PairMoves(owners[is_feasible], choices[is_feasible], is_faulty[is_feasible], sources, targets)
+    kept = is_feasible
+    return PairMoves(owners[kept], choices[kept], is_faulty[kept], may_underflow[kept], sources, targets)
 
 
 def pair_moves(model: Model, rule: Rule) -> PairMoves:

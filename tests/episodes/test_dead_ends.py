@@ -256,3 +256,41 @@ def test_faulty_durations():
     summary = fvi_cli.solve({"model": {"table": table}, "criterion": "average"}).summary
     assert summary["points"][0]["value"] == pytest.approx(1)
     assert "columns: {duration: duration}" in " ".join(summary["warnings"])
+
+
+def risking(shocks, dies):
+    model = {
+        "discount": 0.9,
+        "states": {"x": {"values": [0, 1]}},
+        "actions": {"a": {"values": [0, 1]}},
+        "shocks": shocks,
+    }
+    model |= {"feasible": "x < 1", "reward": "a", "transition": {"x": dies}}
+    return fvi_cli.solve({"model": model, "report": {"at": [{"x": 0}]}}).summary["points"][0]
+
+
+@pytest.mark.parametrize("dies", ["a and abs(u) < 0.05", "a * u > 6"])
+def test_a_narrow_or_a_far_way_into_a_dead_end_is_avoided(dies):
+    assert risking({"u": {"distribution": "normal", "sd": 1}}, dies)["action"] == {"a": 0}
+
+
+def test_a_way_in_through_the_probabilities_is_not_proved_absent():
+    rare = {"distribution": "discrete", "values": [0, 1], "probabilities": ["1 - a * (w > 30)", "a * (w > 30)"]}
+    assert risking({"w": {"distribution": "poisson", "mean": 1}, "u": rare}, "u")["kind"] == "estimated"
+    assert risking({"u": {"distribution": "binomial", "n": 200, "p": "0.01 * a"}}, "u > 199")["kind"] == "estimated"
+
+
+def test_a_duration_with_a_heavy_tail_is_not_proved():
+    config = cycle(duration="1.9^u", shocks={"u": {"distribution": "geometric", "p": 0.5}})
+    assert fvi_cli.solve(config).summary["points"][0]["kind"] != "proved"
+
+
+def test_actions_that_exist_in_one_period_only():
+    model = {
+        "discount": 1,
+        "horizon": 2,
+        "table": written([(0, 0, 0, 1, 1, 0), (0, 1, 0, 1, 10, 1)], HEADER + ",period"),
+    }
+    assert fvi_cli.load_run(fvi_cli.solve(model).save()).value(state=0) == 11
+    written([(0, 0, 0, 1, 1, 0), (0, 0, 0, 1, 10, 1e30)], HEADER + ",period")
+    assert "t.csv, line 3: model.table: there is no period 1e+30" in refusal(model)

@@ -149,3 +149,11 @@ def test_a_decimal_means_the_same_as_a_constant_and_on_a_grid(model, reward):
 def test_a_tie_that_a_continuous_shock_leaves_alone_half_the_time():
     shocks = {"u": {"distribution": "uniform", "min": 0, "max": 1}}
     assert values(on_one_pair(0.8, [0.7], shocks=shocks, reward="x - a - 0.1 * (u < 0.5) > 0")) == pytest.approx([1])
+
+
+@pytest.mark.parametrize("reward", ["(1e17 + x) - 1e17 > 0", "(1e9 * x * 1e9 + x) - 1e9 * x * 1e9 > 0"])
+def test_whole_numbers_too_large_for_a_double_are_not_taken_as_exact(reward):
+    model = {"discount": 0.5, "states": {"x": {"values": [1, 2]}}, "actions": {"a": {"values": [0]}}}
+    summary = fvi_cli.solve(model | {"reward": reward, "transition": {"x": "x"}}).summary
+    assert summary["points"][0]["kind"] == "estimated"
+    assert "rounding decides a condition wrongly" in summary["warnings"][0]

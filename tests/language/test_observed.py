@@ -173,3 +173,18 @@ def test_clipping_at_a_rare_draw_is_reported():
 )
 def test_faults(change, message):
     assert message in refusal(SEARCH | change)
+
+
+def test_a_rare_step_is_found():
+    offers = {"wage": {"distribution": "normal", "sd": 1, "observed": True}}
+    model = SEARCH | {"shocks": offers, "discount": 0, "reward": "1e6 * (wage > 5)"}
+    assert fvi_cli.solve(model).value(searching=1) == pytest.approx(1e6 * norm.cdf(-5), rel=1e-6)
+
+
+def test_a_shock_cannot_be_given_without_one_that_it_depends_on():
+    coin = {"distribution": "discrete", "values": [0, 1], "observed": True}
+    shocks = {"luck": coin, "wage": coin | {"probabilities": ["0.9 - 0.8 * luck", "0.1 + 0.8 * luck"]}}
+    run = fvi_cli.solve(SEARCH | {"shocks": shocks, "discount": 0})
+    assert run.value(searching=1, luck=1) == pytest.approx(9.05)
+    with pytest.raises(fvi_cli.InputError, match="give luck too"):
+        run.value(searching=1, wage=1)

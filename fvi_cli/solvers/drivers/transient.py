@@ -48,6 +48,7 @@ def _no_total(operator: Operator, values: Array) -> InputError:
     row = int(np.abs(values).argmax())
     how = "a policy can go on gaining" if values[row] > 0 else "every policy goes on losing"
     cause = f"the total is infinite from {model.describe(operator.states[row])}: {how} for ever"
+    cause += f", or for over {_ENDLESS / _LEAK:.0e} periods"
     return InputError(
         cause, "add a horizon, lower the discount, or make it 0 where the problem stops", "model.discount"
     )

@@ -9,7 +9,7 @@ from fvi_cli.integration.cells import cell_probabilities
 from fvi_cli.integration.independent import independent_parts
 from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rule import Rule
-from fvi_cli.integration.rules import Integration, of_the_sources
+from fvi_cli.integration.rules import Integration, of_the_sources, rule_for_the_sources
 from fvi_cli.integration.sampling import Seed, unit_points
 from fvi_cli.model.model import Model
 from fvi_cli.solvers import failures
@@ -134,7 +134,7 @@ def _with_observed_shocks(model: Model, plan: Plan, rule: Rule) -> Operator:
     model = within_reach(model, plan.origins)
     engine = "compiled" if plan.settings.engine == "compiled" else "array"
     plain = FittedOperator(model, plan.approximation.build(), rule, engine, scan=plan.settings.scan)
-    return ObservedOperator(plain, plan.observed.rule(of_the_sources(model)), is_summed_exactly(model, plan))
+    return ObservedOperator(plain, rule_for_the_sources(model, plan.observed), is_summed_exactly(model, plan))
 
 
 def build_operator(

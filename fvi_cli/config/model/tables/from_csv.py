@@ -1,9 +1,11 @@
 """A table from a CSV file or a workbook, which has one row for each state, action and next state."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from fvi_cli import limits
 from fvi_cli.arrays import EPS, Array
 from fvi_cli.config.model.schema import TableSection
 from fvi_cli.config.model.scope import Scope
@@ -31,8 +33,8 @@ def _cells(path: Path, section: TableSection, scope: Scope, by_period: bool) -> 
     return Cells(source, scope.guesses)
 
 
-def _is_by_period(cells: Cells, section: TableSection) -> bool:
-    """Unless `columns` names it, a column of periods is taken for notes if the table is whole without it."""
+def _is_by_period(cells: Cells, section: TableSection, scope: Scope, horizon: int | None) -> bool:
+    """Unless `columns` names it, a column of periods is taken for notes if the table means the same without it."""
     if section.columns and _PERIOD in section.columns.model_fields_set:
         return section.columns.period is not None
     if _PERIOD not in map(str.casefold, cells.header.unused):
@@ -41,6 +43,13 @@ def _is_by_period(cells: Cells, section: TableSection) -> bool:
     _, pairs = np.unique(states.codes.astype(np.int64) * len(actions.texts) + actions.codes, return_inverse=True)
     if np.bincount(pairs, *cells.numbers("probability")).max() > _REPEATED_MASS:
         return True
+    if horizon and not scope.early_reading:
+        with suppress(InputError):
+            periods = _cells(cells.path, section, scope, by_period=True).columns[_PERIOD]
+            is_counted = set(map(_identity, periods.texts)) == set(range(min(horizon, len(periods.texts) + 1)))
+            visits = np.unique(states.codes.astype(np.int64) * len(periods.texts) + periods.codes)
+            if is_counted and len(visits) > len(states.texts):  # Some state has other actions in other periods.
+                return True
     going_on = {_identity(following.texts[code]) for code in np.unique(following.codes[~cells.done])}
     return not going_on <= set(map(_identity, [*states.texts, *(section.final_states or [])]))
 
@@ -49,7 +58,9 @@ def _periods(cells: Cells, horizon: int | None) -> Array:
     if not horizon:
         raise InputError("a table with a period column needs a horizon", "add one (the number of periods)")
     (periods,) = cells.numbers(_PERIOD)
-    for row in np.flatnonzero((periods != periods.round()) | (periods < 0))[: InputError.SHOWN]:
+    for row in np.flatnonzero((periods != periods.round()) | (periods < 0) | (periods > limits.STAGES))[
+        : InputError.SHOWN
+    ]:
         cells.note(cells.lines[row], f"there is no period {periods[row]:g}", "count the periods from 0")
     cells.raise_faults()
     for missing in np.setdiff1d(np.arange(min(horizon, len(periods) + 1)), periods)[:1]:
@@ -70,7 +81,7 @@ def _duration(cells: Cells, variables: tuple[Finite, Finite], pairs: Array, prob
 
 def csv_entries(path: Path, section: TableSection, scope: Scope, horizon: int | None) -> Entries:
     cells = _cells(path, section, scope, by_period=False)
-    by_period = _is_by_period(cells, section)
+    by_period = _is_by_period(cells, section, scope, horizon)
     if by_period:
         cells = _cells(path, section, scope, by_period=True)
     scope.warnings += cells.warnings
