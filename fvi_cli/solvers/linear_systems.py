@@ -129,10 +129,12 @@ def sparse_lu(chain: Chain) -> Array | None:
     return _if_finite(SparseSolver(tries_krylov=False).solve(system, chain.rewards))
 
 
-def _bicgstab(system: Any, right: Array, relative_residual: float, start: Array | None = None) -> Array:
+def _bicgstab(
+    system: Any, right: Array, relative_residual: float, start: Array | None = None, most: int = _KRYLOV_STEPS
+) -> Array:
     scale = norm(right)  # scipy's test for a breakdown is absolute, so it gets a right side of size 1.
     method = library("scipy.sparse.linalg").bicgstab
-    found, _ = method(system, right / scale, start, rtol=relative_residual, maxiter=_KRYLOV_STEPS)
+    found, _ = method(system, right / scale, start, rtol=relative_residual, maxiter=most)
     return scale * found
 
 
@@ -165,7 +167,8 @@ class SparseSolver:
     later systems go straight to LU, since the next policy's chain is likely to mix slowly too.
     """
 
-    def __init__(self, tries_krylov: bool = True) -> None:
+    def __init__(self, tries_krylov: bool = True, krylov_steps: int = _KRYLOV_STEPS) -> None:
+        self._krylov_steps = krylov_steps
         self._tries_krylov = tries_krylov
         self._factorised: Any = None
         self._factors: Any = None
@@ -177,7 +180,8 @@ class SparseSolver:
             return np.zeros(len(right))
         if len(right) > _CHEAP_TO_FACTORISE and self._tries_krylov:
             # A right side with few entries breaks the method down at once, unless it starts from something else.
-            found = _bicgstab(matrix, right, _KRYLOV_AIM, np.random.default_rng(0).random(len(right)))
+            start = np.random.default_rng(0).random(len(right))
+            found = _bicgstab(matrix, right, _KRYLOV_AIM, start, self._krylov_steps)
             if norm(matrix @ found - right) < _KRYLOV_ENOUGH * norm(right):
                 self.name = "BiCGSTAB"
                 return found

@@ -83,7 +83,7 @@ def _on_nodes(mover: Mover, masses: Array, period: int) -> Sample:
 
 def _stationary_histogram(mover: Mover, start: Array, needs_actions: bool) -> Distribution:
     model = mover.model
-    found = long_run(mover.matrix(), mover.histogram(start[None], np.ones(1)), is_line=len(model.continuous) == 1)
+    found = long_run(mover.matrix(), mover.histogram(start[None], np.ones(1)))
     on_nodes = _on_nodes(mover, found.masses, period=0)
     lagged = cache(lambda: [_lagged(mover, on_nodes)])
     sample = on_nodes

@@ -12,8 +12,8 @@ from fvi_cli.solvers.linear_systems import SparseSolver
 _LEAK = 1e-9  # A row that lacks more than this of 1 can end.
 _GUESSING_STEPS = 12
 _LIGHT_ANCHOR = 1e-6  # of the largest mass. Masses that are measured against a lighter state lose their digits.
-_CHEAP_TO_FACTORISE = 1_000_000  # entries, if the states lie along a line, and otherwise:
-_CHEAP_IN_A_PLANE = 150_000
+_CHEAP_TO_FACTORISE = 30_000  # entries. With more, the factors fill in, since a move passes many nodes.
+_KRYLOV_STEPS = 2000  # Wealth mixes slowly, so it takes some hundreds.
 _MOST_REFINEMENTS = 4
 _RESIDUAL = 1e-12
 
@@ -24,11 +24,11 @@ class LongRun(NamedTuple):
     is_stationary: bool  # If not, every path ends, and the masses are the shares of all periods before that.
 
 
-def _visits(within: Any, entries: Array, is_line: bool) -> Array:
+def _visits(within: Any, entries: Array) -> Array:
     """The expected visits to some states that are left in the end, from what `entries` puts into them."""
     sparse = library("scipy.sparse")
     system = sparse.csc_array(sparse.identity(len(entries)) - within.T)
-    solver = SparseSolver(tries_krylov=within.nnz > (_CHEAP_TO_FACTORISE if is_line else _CHEAP_IN_A_PLANE))
+    solver = SparseSolver(tries_krylov=within.nnz > _CHEAP_TO_FACTORISE, krylov_steps=_KRYLOV_STEPS)
     found = solver.solve(system, entries)
     for _ in range(_MOST_REFINEMENTS):
         residual = entries - system @ found
@@ -40,7 +40,7 @@ def _visits(within: Any, entries: Array, is_line: bool) -> Array:
     return np.maximum(found, 0.0)
 
 
-def _of_one_class(moves: Any, is_line: bool) -> Array:
+def _of_one_class(moves: Any) -> Array:
     """Each state's mass is in proportion to its visits between two returns to one `anchor` state."""
     count = moves.shape[0]
     masses = np.full(count, 1 / count)
@@ -52,13 +52,13 @@ def _of_one_class(moves: Any, is_line: bool) -> Array:
         anchor = int(masses.argmax())
         others = np.delete(np.arange(count), anchor)
         entries = moves[[anchor]].toarray()[0, others]
-        masses = np.insert(_visits(moves[others][:, others], entries, is_line), anchor, 1.0)
+        masses = np.insert(_visits(moves[others][:, others], entries), anchor, 1.0)
         if masses.max() * _LIGHT_ANCHOR < 1:
             break
     return masses / masses.sum()
 
 
-def long_run(moves: Any, start: Array, is_line: bool = False) -> LongRun:
+def long_run(moves: Any, start: Array) -> LongRun:
     """`moves` is a scipy matrix whose rows sum to 1, less the chance of ending. The result is for paths that go on."""
     moves = moves.tocsr()
     moves.eliminate_zeros()
@@ -73,7 +73,7 @@ def long_run(moves: Any, start: Array, is_line: bool = False) -> LongRun:
         arrivals = 1.0 * ~is_transient
     elif start[is_transient].any():
         visits = np.zeros(len(start))
-        visits[is_transient] = _visits(moves[is_transient][:, is_transient], start[is_transient], is_line)
+        visits[is_transient] = _visits(moves[is_transient][:, is_transient], start[is_transient])
         arrivals += visits @ moves
         if not arrivals[~is_transient].sum() > _LEAK:
             return LongRun(visits / visits.sum(), int(is_closed.sum()), is_stationary=False)
@@ -84,5 +84,5 @@ def long_run(moves: Any, start: Array, is_line: bool = False) -> LongRun:
     masses[is_absorbing] = shares[labels[is_absorbing]]
     for label in np.flatnonzero((shares > 0) & (sizes > 1)):
         members = np.flatnonzero(labels == label)
-        masses[members] = shares[label] * _of_one_class(moves[members][:, members], is_line)
+        masses[members] = shares[label] * _of_one_class(moves[members][:, members])
     return LongRun(masses / masses.sum(), int(is_closed.sum()), is_stationary=True)

@@ -73,6 +73,6 @@ def long_run_masses(done: Solved, start: Array) -> tuple[Array, Array] | None:
     if nodes is None or is_sampled or solution.model.can_end or not np.isfinite(solution.value_at(start[None])).all():
         return None
     mover = Mover(solution, nodes)
-    found = long_run(mover.matrix(), mover.histogram(start[None], np.ones(1)), is_line=nodes.dimension == 1)
+    found = long_run(mover.matrix(), mover.histogram(start[None], np.ones(1)))
     # What reaches a pole is lost, since the policy has no move there.
     return (mover.states, found.masses) if found.is_stationary else None
