@@ -230,18 +230,39 @@ def build_problem(document: Document, is_solved: bool = False) -> Problem:
 def at_parameters(problem: Problem, values: Mapping[str, float], is_trial: bool = False) -> Problem:
     """The same problem with these parameters. Its `config` stays, since that says how they were found.
 
-    A trial has no data and no policy, which would be read again each time.
+    The data is not read again. A trial has no policy either.
     """
-    document = problem.document
-    if is_trial:
-        unread: dict[str, Any] = {"data": None, "policy": None}
-        if problem.study.observations:
-            unread["unknowns"] = {}
-        document = replace(document, data=document.data | unread)
+    unread: dict[str, Any] = {"policy": None} if is_trial else {}
+    study = problem.study
+    if study.observations:
+        unread |= {"data": None, "unknowns": {}}
+    document = replace(problem.document, data=problem.document.data | unread)
     for name, value in values.items():
         key = f"parameters.{name}"
         document = document.changed(key, repr(float(value)), document.places.get(f"unknowns.{name}", ("", 0)))
-    return replace(build_problem(document), config=problem.config, document=problem.document)
+    built = build_problem(document)
+    study = replace(built.study, unknowns=study.unknowns, observations=study.observations)
+    warnings = tuple(dict.fromkeys(problem.warnings * bool(study.observations) + built.warnings))
+    return replace(built, config=problem.config, document=problem.document, study=study, warnings=warnings)
+
+
+def with_free_parameters(problem: Problem, names: Sequence[str]) -> Model:
+    """The model with these unknowns as states that never move, so that its formulas show where they enter."""
+    ranges = {each.name: {"min": repr(each.low), "max": repr(each.high)} for each in problem.study.unknowns}
+    data = _without_empty_keys(problem.document.data["model"])
+    parameters = data.get("parameters", {}) | (problem.document.data.get("parameters") or {})
+    data |= {
+        "parameters": {name: text for name, text in parameters.items() if name not in names},
+        "states": data.get("states", {}) | {name: ranges[name] for name in names},
+        "transition": data.get("transition", {}) | {name: name for name in names},
+        "exact": None,
+    }
+    scope = Scope()
+    schema = validate(ModelSchema, data, scope.faults, prefix="model")
+    model = None if schema is None else build_model(schema, {}, problem.document.folder, scope, problem.model.horizon)
+    if model is None or scope.faults:
+        raise InputError(faults=scope.faults)
+    return model
 
 
 def _as_warning(guess: Fault) -> str:

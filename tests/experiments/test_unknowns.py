@@ -159,6 +159,22 @@ def test_the_likelihood_s_maximum_is_that_of_a_direct_search():
     assert as_json("bounds", folder)["log_likelihood"] == pytest.approx(-direct.fun, abs=1e-5)
 
 
+@pytest.mark.parametrize("dense_entries", [0, 1000])
+def test_unknowns_in_the_reward_alone_give_what_any_others_do(dense_entries, monkeypatch):
+    """Under `feasible`, they make the model be read again for each guess."""
+    monkeypatch.setattr("fvi_cli.experiments.unknowns.in_the_reward._MOST_DENSE_ENTRIES", dense_entries)
+    observed(2)
+    for key in ("value", "standard_error"):
+        assert found(estimation(), key) == pytest.approx(found(estimation(feasible="cost > -age - 1"), key), rel=1e-4)
+
+
+def test_the_discount_can_be_estimated():
+    observed(3, count=20_000)
+    config = estimation(discount="beta", parameters={"cost": 3, "wear": 0.5, "beta": 0.5})
+    (beta,) = fvi_cli.solve(config | {"unknowns": {"beta": {"min": 0, "max": 0.99}}}).summary["unknowns"].values()
+    assert abs(beta["value"] - 0.9) < 3 * beta["standard_error"] < 0.1
+
+
 @pytest.mark.slow
 def test_standard_errors_cover():
     scores = []

@@ -3,6 +3,7 @@
 A choice with the value q has the probability exp((q - v) / scale). Its score needs the slope of the fixed point v in
 each unknown, which solves (I - beta P) dv = dT, with dT the slope of one Bellman step at fixed v. So no score takes
 another solve. Parameters are folded into a model's formulas, so dT itself is a difference, over a very short step.
+in_the_reward.py has a far quicker way for the commonest case.
 """
 
 from dataclasses import replace
@@ -15,6 +16,7 @@ from fvi_cli.clock import library
 from fvi_cli.config.study.observations import Observations
 from fvi_cli.errors import InputError, SolveError
 from fvi_cli.experiments.restart import approximation_like
+from fvi_cli.experiments.unknowns.in_the_reward import InTheReward
 from fvi_cli.experiments.unknowns.trials import AT_LIMIT, Found, Trials
 from fvi_cli.solvers.drivers.backward import backward
 from fvi_cli.solvers.drivers.evaluation import Evaluator
@@ -72,6 +74,8 @@ class LikelihoodSearch(Likelihood):
         super().__init__(observations)
         self.trials = trials
         self._scored: dict[tuple[float, ...], _Scored | None] = {}  # the last guess
+        assert trials.last is not None
+        self._in_the_reward = InTheReward.of(trials.problem, trials.last.solution)
 
     def _nearby(self, solution: Solution, x: Array) -> Solution:
         """The solution at a guess that is very near the one that was solved, exact to first order."""
@@ -92,6 +96,11 @@ class LikelihoodSearch(Likelihood):
 
     def _score(self, x: Array) -> _Scored | None:
         trials = self.trials
+        with np.errstate(all="ignore"):
+            found = self._in_the_reward and self._in_the_reward.scores(x)
+        if found and np.isfinite(found.slopes).all():
+            trials.evaluations += 1
+            return _Scored(float(found.log_probabilities @ self.observations.counts), found.slopes)
         trial = trials.at(x)
         if trial is None:
             return None
