@@ -15,7 +15,7 @@ states:
   z: {min: -0.1, max: 0.1, outside: extend}
 actions:
   hours: {min: 0, max: 1}
-  c: {min: 0, max: resources}
+  c: {min: 0, max: resources - 15.5}    # Far below its range, the extended value of capital would be a free floor.
 shocks:
   e: {distribution: normal, sd: sigma}
 definitions:

@@ -25,6 +25,7 @@ from fvi_cli.solvers.solve import solve
 _NEGLIGIBLE_CHANCE = 1e-9  # of leaving the range in one step, from any node
 _NEGLIGIBLE_MOVES = 1e-6  # to the edge, discounted, from a report state
 _DELIBERATE_MOVES = 0.1  # With more, the policy may be living off the edge.
+_MUCH_OF_THE_TIME = 0.2
 _CONCERNED = 0.05  # A state is named if it has this share of the largest worth.
 _SAMPLED_STATES = 128
 _SAMPLED_ACTIONS = 32  # at each
@@ -193,3 +194,20 @@ def clipping(problem: Problem, solution: Solution, chance: float) -> Clipping:
     widenings = " ".join(dict.fromkeys(map(_widening, ends)))
     fix = f"widen the range, as with {widenings}; or if the edge is meant, write it into the transition with min or max"
     return Clipping(chance, _names([end.state for end in ends]), by_slopes, fix)
+
+
+def left_by_paths(problem: Problem, solution: Solution) -> list[str]:
+    """The states with `outside: extend` whose range the paths from the report's states leave much of the time."""
+    model = solution.model
+    if not model.extends:
+        return []
+    try:
+        visited = visits(problem, solution)
+    except SolveError:  # They have gone so far that the model fails.
+        return list(_names([state for state in model.continuous if state.extends]))
+    found = []
+    for state, x in zip(model.continuous, model.coordinates(visited.states).T):
+        is_outside = (x < state.low) | (x > state.high)
+        if state.extends and visited.weights[is_outside].sum() > _MUCH_OF_THE_TIME * visited.weights.sum():
+            found.append(state)
+    return list(_names(found))

@@ -18,6 +18,7 @@ from fvi_cli.solvers.solution import Solution
 from fvi_cli.solvers.solve import solve
 
 _CHECKED_STATES = 128
+_MARGIN = 10  # The next method is slower, and a value that bends sharply makes its residual larger than expected.
 _QUANTILE = 0.8  # of the residuals, since splines may be poor beside a kink and still be the best
 _MOST_MOVES_TO_AN_EDGE = 0.05  # discounted, from a report state, for the edges to be ignored
 
@@ -35,7 +36,8 @@ def _checks_badly(solution: Solution, fallback: Approximation) -> bool:
     actions = solution.act(solution.table_with(first), first, states)
     residuals = solution.operator.follow(solution.values_with(first - 1), states, actions) - values
     variation = np.ptp(np.quantile(values, [1 - _QUANTILE, _QUANTILE])) + solution.gap
-    return not np.quantile(np.abs(residuals), _QUANTILE) <= _expected_share(fallback) * variation + solution.gap
+    tolerable = _MARGIN * _expected_share(fallback)
+    return not np.quantile(np.abs(residuals), _QUANTILE) <= tolerable * variation + solution.gap
 
 
 def _objection(problem: Problem, solution: Solution, fallback: Approximation) -> str | None:

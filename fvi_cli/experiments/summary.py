@@ -17,6 +17,7 @@ from fvi_cli.error_bounds.measures.actual import Actual
 from fvi_cli.error_bounds.measures.outside import far_extended
 from fvi_cli.error_bounds.records import Bound, best
 from fvi_cli.experiments.advice import least_error, roughness
+from fvi_cli.experiments.clipping import left_by_paths
 from fvi_cli.experiments.points import report_points
 from fvi_cli.experiments.steps import Assessed
 from fvi_cli.integration.rules import of_the_sources
@@ -124,7 +125,7 @@ def _about_dead_ends(solution: Solution) -> str:
     return f"{cause}; the policy avoids them, and the bounds cover the others"
 
 
-def _warnings(problem: Problem, solution: Solution, about_edges: list[str]) -> list[str]:
+def _warnings(problem: Problem, solution: Solution, about_edges: list[str], is_checked: bool) -> list[str]:
     model = solution.model
     operator = solution.operator
     found = [*problem.warnings, *solution.warnings, *about_edges]
@@ -142,8 +143,9 @@ def _warnings(problem: Problem, solution: Solution, about_edges: list[str]) -> l
         found.append(
             f"rounding decides a condition wrongly at {model.misjudged_tie}; write it so that fewer digits cancel"
         )
-    for name in far_extended(solution):
-        found.append(f"the policy takes {name} far beyond the range where the value is fitted; widen that range")
+    for name in dict.fromkeys(far_extended(solution) + (left_by_paths(problem, solution) if is_checked else [])):
+        cause = f"the policy takes {name} far beyond the range where the value is fitted, or for long"
+        found.append(f"{cause}, so the answer and its errors may be far off; widen that range, or limit the actions")
     if leaves_the_doubles(model):
         found.append("a power in the reward overflows or underflows, which may hide good actions; rescale it")
     if not (operator.averages or operator.is_smooth or model.extends):
@@ -219,7 +221,7 @@ def summarise(problem: Problem, assessed: Assessed, rounds: list[dict[str, Any]]
         "bounds": [_row(bound) for bound in bounds],
         "best": _best_rows(bounds),
         "all_bounds": every_bound,
-        "warnings": _warnings(problem, solution, edge.warnings(smallest_error)),
+        "warnings": _warnings(problem, solution, edge.warnings(smallest_error), bool(bounds)),
     }
     if not bounds:
         summary["checked"] = False

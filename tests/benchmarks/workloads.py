@@ -136,7 +136,8 @@ def life_cycle(folder, scale=1):
 
 
 def _labor(k, z):
-    config = {"model": "growth_labor", "approximator": {"nodes": {"k": k, "z": z}}, "integration": {"nodes": 5}}
+    config = {"model": "growth_labor", "integration": {"nodes": 5}, "solver": {"post_decision": True}}
+    config["approximator"] = {"method": "linear", "nodes": {"k": k, "z": z}}
     return Workload(config | {"report": {"at": [{"k": 1, "z": 0}]}}, {"array": 1e-7}, target="5x, aim 10x")
 
 

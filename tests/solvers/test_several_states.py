@@ -303,3 +303,10 @@ def test_check_forecasts_the_cost_and_an_endless_model_is_told_so():
     assert (
         result.exit_code == 2 and "solving would take" in result.stderr and "lower approximator.nodes" in result.stderr
     )
+
+
+def test_a_policy_that_lives_off_the_extension_is_warned_of():
+    changes = {"model.actions.c.max": "resources", "approximator": {"method": "cubic", "nodes": 12}}
+    summary = fvi_cli.solve("business_cycle", changes | {"report.at": [{"k": 23, "z": 0}]}).summary
+    assert summary["points"][0]["value"] > -111  # The truth is -111.6.
+    assert "may be far off" in " ".join(summary["warnings"])
