@@ -51,6 +51,10 @@ class Rows(NamedTuple):
         return lambda v: np.add.reduceat(self.data * v.take(self.indices), self.indptr[:-1])
 
 
+# From the rows, the discount, the reach below and above the diagonal, and the rewards
+BandedSolver = Callable[[Rows, float, int, int, Array], Array]
+
+
 class Fit(NamedTuple):
     """Of a smooth approximator: its `coefficients` for one set of values, or for several that are laid end to end.
 
@@ -79,6 +83,7 @@ class Chain:
     sums_to_one: bool = True
     may_be_singular: bool = False  # I - discount * P, though the weights are nonnegative
     fit: Fit | None = None
+    solve_banded: BandedSolver | None = None  # an engine's own, which needs no pivoting and takes half of LAPACK's time
 
     @property
     def passes_constants(self) -> bool:
@@ -122,4 +127,5 @@ def mixture(pairs: Chain, owners: Array, probabilities: Array) -> Chain:
         rewards=averaged(np.where(probabilities > 0, pairs.rewards, 0.0)),
         mean=lambda mixed_values: averaged(pairs.mean(mixed_values)),
         rows=cache(rows) if pairs.rows else None,
+        solve_banded=None,
     )

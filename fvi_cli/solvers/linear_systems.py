@@ -104,6 +104,8 @@ def dense(chain: Chain, rows: Rows) -> Array | None:
 
 def banded(chain: Chain, rows: Rows, below: int, above: int) -> Array | None:
     """For a chain with no exogenous part, whose moves reach `below` and `above` states at most."""
+    if chain.solve_banded:
+        return _if_finite(chain.solve_banded(rows, chain.discount, below, above, chain.rewards))
     count = len(chain.rewards)
     # LAPACK keeps entry (i, j) at place below + above + i - j of column j. The first `below` places are for pivoting.
     height = 2 * below + above + 1

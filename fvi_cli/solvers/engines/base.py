@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from fvi_cli import progress
 from fvi_cli.arrays import Array
-from fvi_cli.solvers.chain import Rows
+from fvi_cli.solvers.chain import BandedSolver, Rows
 from fvi_cli.solvers.engines.staging import Prepared, Staged
 
 TIE_MARGIN = 64  # roundings of the values, within which a finite action is tried in case it ties with the best
@@ -69,6 +69,10 @@ class TableEngine(Protocol):
         """It may skip, until `restore`, the rows whose value in the last step was below their state's threshold."""
 
     def restore(self) -> None: ...
+
+    @property
+    def solve_banded(self) -> BandedSolver | None:
+        """Its own, if it has one."""
 
     def rows(self, policy: Array, temporary: bool) -> Rows:
         """The policy's matrix. A `temporary` one may be overwritten by the next."""

@@ -151,6 +151,7 @@ class TableOperator(Operator):
             seconds=costs.stored_mean(len(rows.data)),
             rows=lambda: rows,
             sums_to_one=self.table.ending is None,
+            solve_banded=self._kernels.solve_banded if self.recursion.modulus < 1 else None,
         )
 
     def actions(self, policy: Array) -> Array:

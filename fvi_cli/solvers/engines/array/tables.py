@@ -26,6 +26,7 @@ class ArrayTables:
     """A `TableEngine`."""
 
     name = "array"
+    solve_banded = None
 
     def __init__(self, table: Table, discount: float) -> None:
         self.table = table

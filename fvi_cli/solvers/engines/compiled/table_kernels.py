@@ -121,6 +121,41 @@ def improve(
                 policy[owner] = row
 
 
+def banded(arrays: Any, beta: float, below: int, above: int, x: Array) -> None:
+    """Solve (I - beta P) y = x in place. The matrix is diagonally dominant, so elimination needs no pivoting."""
+    indptr, indices, data = pointers(arrays)
+    count = len(x)
+    upper = np.empty((count, above))  # each finished row, right of its diagonal and divided by it
+    widths = np.empty(count, np.int64)  # how many of those entries it has
+    row = np.zeros(below + above + 1)  # the one being eliminated, with its diagonal at `below`
+    for i in range(count):
+        row[below] = 1.0
+        left = below  # Only row[left : right + 1] is ever touched.
+        right = below
+        for entry in range(indptr[i], indptr[i + 1]):
+            place = indices[entry] - i + below
+            row[place] -= beta * data[entry]
+            left = min(left, place)
+            right = max(right, place)
+        total = x[i]
+        for place in range(left, below):
+            pivot = i + place - below
+            factor = row[place]
+            row[place] = 0.0
+            total -= factor * x[pivot]
+            right = max(right, place + widths[pivot])
+            for j in range(widths[pivot]):
+                pointer(row)[place + 1 + j] -= factor * pointer(upper)[pivot * above + j]
+        x[i] = total / row[below]
+        widths[i] = right - below
+        for j in range(widths[i]):
+            upper[i, j] = row[below + 1 + j] / row[below]
+            row[below + 1 + j] = 0.0
+    for i in range(count - 2, -1, -1):
+        for j in range(widths[i]):
+            x[i] -= upper[i, j] * x[i + 1 + j]
+
+
 def reaches(arrays: Any, first: Array, reach: Array, start: int, stop: int) -> None:
     """The first and last patch that each patch can move to. It gives up once they are NEAR apart."""
     indptr, indices, _ = pointers(arrays)

@@ -32,6 +32,7 @@ def table_source() -> str:
         copied(kernels.pointers, kernels.row_mean, kernels.fetch_row, kernels.fetch_values),
         entry_point(kernels.multiply, f"{rows}, f8[::1], f8[::1], i8, i8"),
         entry_point(kernels.improve, f"{rows}, {pairs}, f8, i8, f8[::1], f8[::1], f8[::1], i8[::1], i8, i8"),
+        entry_point(kernels.banded, f"{rows}, f8, i8, i8, f8[::1]"),
         entry_point(kernels.reaches, f"{rows}, i8[::1], i8[:, ::1], i8, i8"),
         entry_point(kernels.add_rises, "i8[:, ::1], f8[::1], f8, f8[::1]"),
         entry_point(kernels.richest, f"{pairs}, i8[::1], i8, i8"),
@@ -134,3 +135,8 @@ class CompiledTables:
             return out
 
         return mean
+
+    def solve_banded(self, rows: Rows, discount: float, below: int, above: int, rewards: Array) -> Array:
+        values = np.array(rewards, float)
+        self.kernel.banded(tuple(rows), discount, below, above, values)
+        return values
