@@ -23,6 +23,16 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each model takes seconds to compile. So the quick set leaves the compiled engine to that engine's own file."""
+    for item in items:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        is_compiled = any(isinstance(value, str) and value == "compiled" for value in parameters)
+        if is_compiled and item.path.name != "test_compiled.py":
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

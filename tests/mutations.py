@@ -34,7 +34,7 @@ def outcome(tests: list[str], mutation: Mutation | None = None) -> str:
         report = folder / "report.xml"
         # The terms are the same on both engines, and compiling would take most of the time.
         options = ["-x", "-k", "not compiled", "-p", "no:cacheprovider", f"--junitxml={report}"]
-        command = [sys.executable, "-m", "pytest", *options, *(str(ROOT / test) for test in tests)]
+        command = [sys.executable, "-m", "pytest", "-m", "", *options, *(str(ROOT / test) for test in tests)]
         environment = os.environ | {"PYTHONPATH": name, "FVI_TESTS_KEEP_CACHE": "1"}
         finished = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
         if finished.returncode == 0:

@@ -60,6 +60,7 @@ VALUES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     st.sampled_from(list(VALUES)),

@@ -71,6 +71,7 @@ def quadratic(beta, effort, horizon=None):
     return model, lambda x: slope * np.square(x) + level, gain
 
 
+@pytest.mark.slow
 @given(poor_settings(), st.floats(0.5, 0.9), st.floats(0.1, 3))
 def test_linear_quadratic_cost(settings, beta, effort):
     model, truth, _ = quadratic(beta, effort)
@@ -85,6 +86,7 @@ def test_linear_quadratic_cost(settings, beta, effort):
     assert_honest(run, "x", grid, truth, achieved, 1e-4)
 
 
+@pytest.mark.slow
 @given(poor_settings(), st.floats(0.5, 0.9), st.floats(0.2, 0.8))
 def test_cake_eating(settings, beta, power):
     model = simple(discount=beta, actions={"c": {"min": 0, "max": "x"}}, reward=f"c^{power}", transition={"x": "x - c"})

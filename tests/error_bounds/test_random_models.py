@@ -10,6 +10,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from helpers import Exact, row
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -164,6 +165,7 @@ def stopping_early(horizon, iterations):
     return {"solver.iterations": iterations} if iterations and not horizon else {}
 
 
+@pytest.mark.slow
 @given(concave_models(), poor_settings(), st.sampled_from([None, 1, 4]))
 def test_concave_models(model, poor, iterations):
     shown = [(z, x) for z in range(len(CHAIN)) for x in range(0, len(GRID), 25)]

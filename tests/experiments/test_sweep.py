@@ -92,6 +92,7 @@ def test_means_over_seeds_and_rates():
     assert rate["rate"] == pytest.approx(-2, abs=0.2) and 0 < rate["standard_error"] < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stop", "jobs", "fvi"),
     [
@@ -120,6 +121,7 @@ def test_two_sweeps_share_a_folder():
     assert len([fvi_cli.load_run(folder) for folder in saved_runs()]) == 8 and not list(Path("out").glob(".partial*"))
 
 
+@pytest.mark.slow
 def test_serial_local_and_dask_runs_agree_though_a_worker_is_lost():
     from distributed import LocalCluster
 
