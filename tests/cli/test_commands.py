@@ -27,6 +27,7 @@ def test_every_built_in_has_a_config_that_runs(name):
     assert not Path("results").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/papers/*.yaml")), ids=lambda path: path.stem)
 def test_every_papers_sweep_is_valid_and_its_first_run_works(path):
     assert as_json("check", path)["checked"]["runs"] > 1

@@ -38,6 +38,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("layout", "options"),
     [*((name, {"do_compression": packs}) for name in LAYOUTS for packs in (False, True)), ("sparse", {"format": "4"})],

@@ -42,6 +42,7 @@ def assert_honest(run, name, grid, truth, achieved, slack):
         assert point["lower"] <= truth(point["state"][name]) <= point["upper"]
 
 
+@pytest.mark.slow
 @given(poor_settings(), st.floats(0.3, 0.42), st.floats(0.7, 0.9), st.floats(0, 0.2).map(lambda x: round(x, 2)))
 def test_growth(settings, alpha, beta, spread):
     run = fvi_cli.solve(

@@ -6,6 +6,7 @@ from scipy import stats
 import fvi_cli
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["growth", "growth_capital", "storage"])
 @pytest.mark.parametrize(
     "overrides",

@@ -256,6 +256,7 @@ def epstein_zin_cake(eis, gamma, beta=0.9, returns=(0.7, 1.0)):
     return model, slope, share
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("eis", "gamma"), [(1.5, 10), (0.8, 2), (1, 1), (2, 0.5), (1.5, 50)])
 @pytest.mark.parametrize(
     "solver", [{}, {"method": "policy_iteration"}, {"method": "policy_iteration", "engine": "compiled"}]
@@ -334,6 +335,7 @@ def test_a_risk_sensitive_cake_with_a_pole():
     assert point["value"] == pytest.approx((math.log(0.1) + 9 * math.log(0.9) + risk) / 0.1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_tabulated_mean_takes_the_soft_minimum():
     config = saver(risky(2), "log(c) - 0.3 * work", shocks={"e": {"distribution": "uniform", "min": 0, "max": 1}})
     config["model"]["actions"] = {"work": {"values": [0, 1]}} | config["model"]["actions"]

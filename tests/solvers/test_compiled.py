@@ -33,6 +33,7 @@ def both(config, **overrides):
     return [each.values for each in found]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "approximator",
     [
@@ -53,6 +54,7 @@ def test_engines_agree_for_every_approximator(approximator):
     assert compiled == pytest.approx(array, abs=2e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "overrides"),
     [
@@ -117,6 +119,7 @@ def use_kernel(cache, count=1, **variables):
     return sorted(each.communicate(timeout=100)[0].strip() for each in running)
 
 
+@pytest.mark.slow
 def test_the_cache_survives_concurrent_writers_damage_and_no_home(tmp_path):
     compiled, cached = "1.333333 0", "1.333333 1"  # the weights 1/3 and 1 summed, and the hits in the cache
     assert use_kernel(tmp_path, 2) == [compiled, cached]
@@ -134,6 +137,7 @@ def test_numbas_own_cache_folder_causes_no_second_compile_and_a_warm_process_tak
         assert use_kernel(tmp_path, NUMBA_CACHE_DIR="numba") == ["1.333333 1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("broken", [{"PYTHONPATH": "."}, {"NUMBA_DISABLE_JIT": "1"}], ids=["import", "switched off"])
 def test_without_a_working_numba_auto_falls_back_and_compiled_is_refused(broken):
     if "PYTHONPATH" in broken:

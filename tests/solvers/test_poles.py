@@ -19,6 +19,7 @@ def check(saver, overrides=None):
     assert summary["warnings"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAVERS)
 def test_by_default(name):
     check(SAVERS[name])
@@ -30,6 +31,7 @@ def test_by_a_search_on_even_nodes(name):
     check(SAVERS[name], {"approximator": {"method": "linear", "nodes": 60}, "solver.engine": "array"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cake, gamma 7", "log landfill"])
 def test_on_the_compiled_engine(name):
     check(SAVERS[name], {"approximator": {"method": "linear", "nodes": 60}, "solver.engine": "compiled"})
