@@ -34,9 +34,7 @@ _SHARE_AT_LIMIT = 0.1
 
 def _at_median_shocks(model: Model) -> Model:
     """The same model, but that its continuous states move as they do when every shock is at its median."""
-    medians = {
-        tree.variable(name): tree.constant(law.quantile(np.array([0.5]))[0]) for name, law in model.shocks.items()
-    }
+    medians = {tree.variable(name): tree.constant(draw[0]) for name, draw in model.median_shocks.items()}
     moves = {state.name: tree.replace(model.transition[state.name], medians) for state in model.continuous}
     return replace(model, transition={**model.transition, **moves})
 
@@ -69,7 +67,7 @@ def pushes(model: Model) -> list[Push]:
     states = np.repeat(model.sample_states(_SAMPLED_STATES, rng), _SAMPLED_ACTIONS, axis=0)
     shares = rng.uniform(-_SHARE_AT_LIMIT, 1 + _SHARE_AT_LIMIT, (len(states), len(names)))
     actions = model.actions_at(states, np.clip(shares, 0, 1))
-    medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
+    medians = model.median_shocks
     values = model.values(states, actions) | medians
     is_taken = column(model.payoff, values, len(states)) > -np.inf
     is_taken &= column(model.varying_discount, values, len(states)) != 0

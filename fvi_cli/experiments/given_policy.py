@@ -69,7 +69,7 @@ def _check(model: Model, policy: GivenPolicy, states: Array, best_values: Array)
     if model.table is not None:
         is_allowed = table_rows(model, model.table, model.finite_index(states), actions) >= 0
     else:
-        medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
+        medians = model.median_shocks
         is_allowed = column(model.payoff, model.values(states, actions) | medians, len(states)) > -np.inf
     _refuse(model, states, actions, ~is_allowed, "is not allowed, or has no finite reward")
 

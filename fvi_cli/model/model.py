@@ -208,6 +208,11 @@ class Model:
         return Region(self.region.box | likely, self.region.facts).range(discount).low <= 0
 
     @property
+    def median_shocks(self) -> dict[str, Array]:
+        """One draw, for formulas."""
+        return {name: law.quantile(np.array([0.5])) for name, law in self.shocks.items()}
+
+    @property
     def exogenous_count(self) -> int:
         return math.prod(map(len, self.chains))
 

@@ -80,7 +80,7 @@ def _rewards(model: Model, states: Array, periods: Array) -> _Payoffs:
     repeated = np.repeat(states, _ACTIONS, axis=0)
     model = model.in_periods(np.repeat(periods, _ACTIONS))
     actions = model.actions_at(repeated, np.tile(_action_shares(model), (len(states), 1)))
-    medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
+    medians = model.median_shocks
     values = model.values(repeated, actions) | medians
     rewards = column(model.reward, values, len(repeated)).reshape(len(states), -1)
     payoffs = column(model.payoff, values, len(repeated)).reshape(len(states), -1)

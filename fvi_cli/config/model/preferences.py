@@ -154,7 +154,7 @@ def _check_tails(model: Model, continuation: RiskSensitive) -> None:
     states = model.sample_states(_SAMPLE, rng)
     with np.errstate(all="ignore"):
         actions = model.actions_at(states, rng.uniform(0.01, 0.99, (_SAMPLE, len(model.actions))))
-        medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
+        medians = model.median_shocks
         values = model.values(states, actions) | medians
         is_feasible = column(model.payoff, values, _SAMPLE) > -np.inf
         for name in sorted(reward.names & model.shocks.keys()):

@@ -38,7 +38,7 @@ def _is_feasible(model: Model, states: Array, choices: Array, periods: Array) ->
     if model.table is not None:
         return table_rows(model, model.table, model.finite_index(states), choices) >= 0
     model = model.in_periods(periods)
-    medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
+    medians = model.median_shocks
     found = np.zeros(len(states), bool)
     for share in _TRIED_SHARES if model.controls else [0.0]:
         starts = np.column_stack((choices, np.full((len(states), len(model.controls)), share)))

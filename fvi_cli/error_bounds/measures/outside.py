@@ -76,7 +76,7 @@ def _fine_rule(model: Model) -> Rule:
 def _worth_a_close_look(model: Model, leaving: list[Continuous], states: Array, actions: Array, rough: Array) -> Array:
     """Indices of pairs. The `rough` chances miss a far tail, so pairs that typically land near an edge count too."""
     picks = [np.argsort(-rough)[:_CLOSE_LOOK], spread(len(states), _CLOSE_LOOK)]
-    medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
+    medians = model.median_shocks
     typical = model.values(states, actions) | medians
     for state in leaving[:_MOST_AXES]:
         order = np.argsort(column(model.transition[state.name], typical, len(states)))
@@ -130,7 +130,7 @@ def far_extended(solution: Solution) -> list[str]:
     model = solution.model
     if not model.extends:
         return []
-    medians = {name: law.quantile(np.array([0.5])) for name, law in model.shocks.items()}
+    medians = model.median_shocks
     typical = model.values(solution.operator.states, solution.actions) | medians
     found = []
     for state in model.continuous:
