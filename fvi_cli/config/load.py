@@ -242,7 +242,8 @@ def at_parameters(problem: Problem, values: Mapping[str, float], is_trial: bool 
         document = document.changed(key, repr(float(value)), document.places.get(f"unknowns.{name}", ("", 0)))
     built = build_problem(document)
     study = replace(built.study, unknowns=study.unknowns, observations=study.observations)
-    warnings = tuple(dict.fromkeys(problem.warnings * bool(study.observations) + built.warnings))
+    about_the_data = problem.warnings if study.observations else ()
+    warnings = tuple(dict.fromkeys(about_the_data + built.warnings))
     return replace(built, config=problem.config, document=problem.document, study=study, warnings=warnings)
 
 

@@ -31,14 +31,14 @@ def _matrix_header(source: TableFile, guesses: list[Fault]) -> Header:
         filled = [position for position, cell in enumerate(row) if cell.strip()]
         if not filled or not _is_number(row[filled[-1]]):
             continue
-        if (
-            filled[0] == 1 and not sheet.worksheet
-        ):  # Under an empty corner, numbers are headings, as pandas writes them.
-            positions = {f"column {position + 1}": position for position in filled}
-            return Header(sheet, line, positions, {}, filled[-1] + 1, [], False)
+        width = filled[-1] + 1
+        # Beside an empty corner, numbers are headings, as pandas writes them.
+        is_heading = filled[0] == 1 and not sheet.worksheet
         first = next(position for position in filled if _is_number(row[position]))
-        positions = {f"column {position + 1}": position for position in range(first, filled[-1] + 1)}
-        return Header(sheet, line - 1, positions, {}, filled[-1] + 1, [], False)
+        columns = filled if is_heading else range(first, width)
+        positions = {f"column {position + 1}": position for position in columns}
+        header_line = line if is_heading else line - 1
+        return Header(sheet, header_line, positions, done_positions={}, width=width, unused=[], has_row_names=False)
     raise file_error(source.path, "no row ends in a number", "give the matrix's rows; or for a list, name its 'column'")
 
 

@@ -72,9 +72,9 @@ def _format(done: Solved) -> int:
     plan = done.problem.plan
     is_new_method = plan.approximation.is_smooth or model.extends or done.problem.options.skip
     is_by_period = bool(table) and model.table is None
-    is_new_method = is_new_method or is_by_period
-    is_new_method = is_new_method or bool(model.observed or model.duration or model.dead_ends or model.is_transient)
-    if is_new_method or _STUDY_KEYS & done.problem.config.keys() or _needs_the_present_reading(done.problem, table):
+    is_new_model = is_by_period or model.observed or model.duration or model.dead_ends or model.is_transient
+    has_study = _STUDY_KEYS & done.problem.config.keys()
+    if is_new_method or is_new_model or has_study or _needs_the_present_reading(done.problem, table):
         return EXIT_FORMAT
     data_file = done.problem.data_file
     is_new_file = data_file is not None and (

@@ -200,9 +200,8 @@ def summarise(problem: Problem, assessed: Assessed, rounds: list[dict[str, Any]]
         points = report_points(for_points, problem.states, problem.periods, error, actual, estimates)
 
     smallest_error = least_error(bounds)
-    if (
-        estimates is not None and solution.operator.is_smooth
-    ):  # Its bounds are mostly about corners that no path visits.
+    # A smooth approximator's bounds are mostly about corners that no path visits.
+    if estimates is not None and solution.operator.is_smooth:
         smallest_error = min(smallest_error, float(estimates.total.max()))
     summary: dict[str, Any] = {
         "format": FORMAT,

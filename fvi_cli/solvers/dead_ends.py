@@ -27,7 +27,7 @@ from fvi_cli.model.table import PairErrors, Table, starts
 from fvi_cli.model.variables import PERIOD
 from fvi_cli.solvers import failures
 from fvi_cli.solvers.operators.table_formulas import as_formulas, combined_index
-from fvi_cli.solvers.pair_moves import PairMoves, after_the_chains, outcomes_to_try, pair_moves
+from fvi_cli.solvers.pair_moves import PairMoves, after_the_chains, outcomes_to_try, pair_moves, reached_from
 from fvi_cli.solvers.plan import Origin, Plan
 
 _MOST_PAIRS = 50_000_000  # over all periods
@@ -96,7 +96,7 @@ def _fault_ahead(model: Model, rule: Rule, periods: list[_Period], origin: Origi
         for pair in np.flatnonzero(is_taken & moves.is_faulty)[:1]:
             action = model.choice_rows[moves.choices[pair]]
             return failures.undefined(model.in_period(period), rule, states[moves.owners[pair]], action)
-        is_reached = after_the_chains(model, np.bincount(moves.targets[is_taken[moves.sources]], None, len(states)) > 0)
+        is_reached = reached_from(model, moves, is_reached)
         period += bool(model.horizon)
     place = model.describe(states[(is_reached & periods[-1].is_unknown).argmax()])
     return InputError(f"it is undefined at {place}", "define it at every state that play can reach", "model.terminal")

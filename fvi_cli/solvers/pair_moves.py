@@ -105,3 +105,9 @@ def after_the_chains(model: Model, is_marked: Array, backwards: bool = False) ->
         return is_marked
     can_move = 1.0 * (model.chain_matrix > 0)
     return ((can_move if backwards else can_move.T) @ is_marked.reshape(len(can_move), -1)).ravel() > 0
+
+
+def reached_from(model: Model, moves: PairMoves, is_marked: Array) -> Array:
+    """The states to which some action can lead from a marked one, in one period."""
+    targets = moves.targets[is_marked[moves.owners[moves.sources]]]
+    return after_the_chains(model, np.bincount(targets, minlength=len(is_marked)) > 0)

@@ -10,7 +10,7 @@ from fvi_cli.integration.quadrature import quadrature
 from fvi_cli.integration.rules import continuous_shocks, cut_shocks
 from fvi_cli.model.dead_ends import DeadEnds
 from fvi_cli.model.model import Model
-from fvi_cli.solvers.pair_moves import after_the_chains, pair_moves
+from fvi_cli.solvers.pair_moves import pair_moves, reached_from
 from fvi_cli.solvers.plan import Origin
 
 _FEW_STATES = 20_000  # over all periods. These are all solved, so that they can all be exported.
@@ -42,6 +42,5 @@ def within_reach(model: Model, origins: tuple[Origin, ...]) -> Model:
     for period in range(model.horizon):
         if possible.uses_period:
             moves = pair_moves(possible.in_period(period), rule)
-        targets = moves.targets[is_reached[period, moves.owners[moves.sources]]]
-        is_reached[period + 1] |= after_the_chains(model, np.bincount(targets, minlength=is_reached.shape[1]) > 0)
+        is_reached[period + 1] |= reached_from(model, moves, is_reached[period])
     return replace(model, dead_ends=DeadEnds(np.zeros(is_reached.shape, bool), ~is_reached))
