@@ -101,9 +101,10 @@ def _points_in_period(
     if period and certified.certificate:
         kind = certified.certificate.kind if enclosure else None
     definitions = {name: model.at(formula, states, actions) for name, formula in model.definitions.items()}
+    has_no_action = model.has_no_action(states, period)
     points = []
     for i, state in enumerate(states):
-        has_action = not is_final[i] and not np.isnan(actions[i, : len(model.actions)]).any()
+        has_action = not has_no_action[i] and not np.isnan(actions[i, : len(model.actions)]).any()
         points.append(
             {
                 "state": model.named(model.states, state),
@@ -124,7 +125,7 @@ def _points_in_period(
             point["choices"] = choices
     if model.observed and model.choices:
         for point, choices in zip(points, _choices_before_the_draw(solution, remaining, states)):
-            point["choices"] = choices
+            point["choices"] = choices if point["action"] else []
     return points
 
 

@@ -11,6 +11,7 @@ from fvi_cli.arrays import Array
 from fvi_cli.config.load import Problem
 from fvi_cli.experiments.solved import Solved
 from fvi_cli.integration.rule import Rule
+from fvi_cli.model.dead_ends import DeadEnds
 from fvi_cli.model.model import Model
 from fvi_cli.model.poles import Pole
 from fvi_cli.model.variables import Continuous
@@ -62,7 +63,9 @@ def to_arrays(done: Solved) -> dict[str, Array]:
     arrays["weights"] = operator.rule.weights
     if solution.bias is not None:
         arrays["bias"] = solution.bias
-    if solution.model.dead_ends and not solution.model.observed:
+    if solution.model.dead_ends and solution.model.observed:
+        arrays["unsolved_states"] = solution.model.dead_ends.is_unknown
+    elif solution.model.dead_ends:
         arrays["dead_states"] = solution.model.dead_ends.is_dead[0]
     if solution.stages:
         arrays["stage_values"] = np.array(solution.stages.values)
@@ -147,6 +150,9 @@ def _check_shapes(solution: Solution) -> None:
 
 
 def _as_solved(problem: Problem, arrays: Arrays) -> Model:
+    if "unsolved_states" in arrays:  # They follow from the report states of the solve, and the run may get others.
+        is_unknown = arrays["unsolved_states"].astype(bool)
+        return replace(problem.model, dead_ends=DeadEnds(np.zeros_like(is_unknown), is_unknown))
     if "dead_states" not in arrays:
         return problem.model
     return without_dead_ends(problem.model, problem.plan, arrays["dead_states"])

@@ -147,6 +147,8 @@ def test_only_the_states_within_reach_are_solved(monkeypatch):
     assert near.value(10, x=51, y=7) == everywhere.value(10, x=51, y=7)
     assert np.isnan(near.value(x=1, y=0))
     assert len(near.export(3)["x"]) == 4
+    (elsewhere,) = as_json("bounds", near.save(), "--set", "report.at={x: 5, y: 5}")["points"]
+    assert (elsewhere["value"], elsewhere["lower"], elsewhere["action"]) == (None, None, {})
 
 
 def test_a_reward_s_rounding_counts():
