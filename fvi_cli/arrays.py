@@ -48,9 +48,20 @@ def norm(values: Array) -> float:
     return float(max(values.max(), -values.min()))
 
 
+def finite_norm(values: Array) -> float:
+    """The sup norm of those that are finite."""
+    return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+
+
 def spread(count: int, most: int) -> Array:
     """At most `most` evenly spread indices below `count`, the first and the last among them."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
+
+
+def cut_cells(axis: Array, parts: Array) -> Array:
+    """The axis with each cell cut into its own number of equal parts."""
+    stops = np.append(0, np.cumsum(parts))
+    return np.unique(np.interp(np.arange(stops[-1] + 1), stops, axis))
 
 
 def subdivide(axis: Array, parts: int) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fvi_cli import progress
 from fvi_cli.approximation import Nodes
-from fvi_cli.arrays import Array, norm, spread
+from fvi_cli.arrays import cut_cells, norm, spread
 from fvi_cli.error_bounds.certificates.base import NotCertified
 from fvi_cli.error_bounds.certificates.choice import Certified
 from fvi_cli.error_bounds.local import other_solutions
@@ -49,12 +49,6 @@ def _likely_error(solution: Solution) -> float | None:
     return max(norm(other.value_at(states) - solution.value_at(states)) for other in others) / 2
 
 
-def _cut(axis: Array, parts: Array) -> Array:
-    """The axis with each cell cut into its own number of equal parts."""
-    stops = np.append(0, np.cumsum(parts))
-    return np.unique(np.interp(np.arange(stops[-1] + 1), stops, axis))
-
-
 def _finer_nodes(solution: Solution, reduction: float, growth: float) -> Nodes:
     """They include the run's nodes, and should divide the largest error of any cell by `reduction`."""
     nodes = solution.operator.nodes
@@ -66,7 +60,7 @@ def _finer_nodes(solution: Solution, reduction: float, growth: float) -> Nodes:
         needs = [cells_needed(axis, along.max(axis=0) / target, 2) for axis, along in zip(nodes.axes, errors)]
         parts = [np.maximum(need.round(), 1).astype(np.intp) for need in needs]
         if math.prod(float(each.mean()) for each in parts) <= growth:
-            return Nodes(tuple(map(_cut, nodes.axes, parts)))
+            return Nodes(tuple(map(cut_cells, nodes.axes, parts)))
         target *= math.sqrt(2)
 
 
