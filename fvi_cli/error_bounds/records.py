@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import Array
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.solvers.policy_table import PolicyTable
@@ -138,6 +139,7 @@ class Certificate:
     why_weaker: str | None = None
     cell_errors: Array | None = None
     later: Callable[[int], Enclosure] | None = None
+    centre_nodes: Nodes | None = None  # between which `centre` is multilinear, if they may not be the solver's
     is_unfinished: bool = False  # More work would have narrowed it.
 
     @property

@@ -29,12 +29,13 @@ class Sharper(NamedTuple):
 
 
 def _centre(certificate: Certificate, solution: Solution) -> Interpolant:
-    """The proof by boxes may have a spline for it. The other proofs' are multilinear through the solution's nodes."""
+    """The proof by boxes may have a spline for it. The other proofs' are multilinear."""
     if isinstance(certificate.centre, Interpolant):
         return certificate.centre
     model = solution.model
-    rows = certificate.centre(solution.operator.states).reshape(model.finite_state_count, -1)
-    return Interpolant(model, Linear(solution.operator.nodes), rows)
+    nodes = certificate.centre_nodes or solution.operator.nodes
+    rows = certificate.centre(model.grid(nodes.points)).reshape(model.finite_state_count, -1)
+    return Interpolant(model, Linear(nodes), rows)
 
 
 def _sharper(certified: Certified, reference: Solution | None) -> Sharper | None:
