@@ -57,6 +57,11 @@ THREAD_HANDOVER = 1.5e-4
 # The proof by boxes
 BOX_WORK = 1.2e-8  # one unit of its work, which is a sum of two intervals
 
+# The concave proof
+CHORDS_NODE = 8e-6  # for one node of its own axis and one action,
+CHORDS_DRAW = 2e-7  # for each draw there,
+CHORDS_PER_ACTION = 6.0  # and the factor by which each further action multiplies both
+
 # Sparse tables and Rust's weights
 STORED_ENTRY = 1e-9  # of a sparse product
 DENSE_ENTRY = 3e-10  # of a dense one

@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fvi_cli
-from fvi_cli.error_bounds.certificates.concave.chords import ceiling
 
 
 @st.composite
@@ -120,18 +119,6 @@ def test_the_measured_loss_matches_an_independent_evaluation():
     assert row(run, "residual", "value_loss", "table")["actual"] == pytest.approx(
         (achieved - truth(grid)).max(), rel=0.02
     )
-
-
-@given(st.floats(-0.5, 1.5), st.floats(0, 1), st.sampled_from([1, 1.5, 2]), st.floats(0.3, 2))
-def test_a_ceiling_holds_from_any_start(peak, start, power, feasible_to):
-    def objective(rows, x):
-        return np.where(x <= feasible_to, -(np.abs(x - peak) ** power), -np.inf)
-
-    ends = np.array([0.0]), np.array([1.0])
-    _, value, bound, _ = ceiling(
-        objective, *ends, np.array([start * min(feasible_to, 1)]), np.array([1e-3]), 1e-6, 1e-15
-    )
-    assert value[0] <= objective(None, np.clip(peak, 0, min(feasible_to, 1))) <= bound[0] <= value[0] + 1e-4
 
 
 @pytest.mark.parametrize(

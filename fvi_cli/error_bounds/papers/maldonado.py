@@ -105,6 +105,8 @@ def moduli(model: Model) -> Moduli | str:
     hypotheses = derive(model, None)
     if hypotheses.failure:
         return f"it needs a concave model: {hypotheses.failure}"
+    if len(model.controls) > 1:
+        return "it needs a concave model with one action"
     if hypotheses.cut and hypotheses.cut.chance:  # Only the model without their tails was derived to be concave.
         return "it needs a concave model: a shock is unbounded (give it a min and a max)"
     state = model.continuous[0].name

@@ -21,6 +21,7 @@ from fvi_cli.solvers.operators.rounding import exposure, extreme_draws, pair_err
 FAR = 1e6
 # Trial moves of the action, in units of one rounding error. The last is as large as the action.
 _LADDER = 4.0 ** np.arange(27)
+_RETREAT = 4  # from a condition's boundary, in units of how far rounding can move that
 
 # Between three even points, a concave or convex function is at most this many times its largest size at them.
 _PEAK_FACTOR = 3
@@ -73,37 +74,69 @@ class Allowance:
         """
         model = self.model
         shifts = self._boundary_shifts(actions)
-        if not np.isfinite(shifts).all():
+        total = sum(shifts.values())
+        if not np.isfinite(total).all():
             return np.inf
-        near = np.flatnonzero(shifts)
+        near = np.flatnonzero(total)
         draws = extreme_draws(model, rule, model.reward.names | self._move.names)
-        name = model.controls[0].name
         worst = 0.0
         for part in blocks(len(near), len(draws)):
             rows = near[part]
             values = model.values(self.states[rows, None], actions[rows, None]) | dict(draws.points)
-            errors = {name: shifts[rows, None]}
+            errors = {name: shift[rows, None] for name, shift in shifts.items()}
             reward = model.rounding(model.reward, values, errors)
             later = model.recursion.modulus * self._slope(w) * model.rounding(self._move, values, errors)
             worst = max(worst, float(np.nanmax(reward + later)))
         return worst
 
-    def _boundary_shifts(self, actions: Array) -> Array:
-        """At each state, how far rounding can move a boundary that the action is near; 0 if it is near none."""
-        control = self.model.controls[0]
-        values = self.model.values(self.states, actions)
-        shifts = np.zeros(len(actions))
-        for limit in (control.low, control.high):
-            error = self.model.rounding(limit, values)
-            distance = np.abs(evaluate(limit - variable(control.name), values))
-            shifts = np.maximum(shifts, np.where(distance <= FAR * error, error, 0.0))
-        for node in walk([self.model.allowed]):
-            if node.op in ("lt", "le", "eq") and control.name in node.names:
-                shifts = np.maximum(shifts, self._condition_shifts(node, actions))
+    def _boundary_shifts(self, actions: Array) -> dict[str, Array]:
+        """For each action and state, how far rounding can move a boundary that it is near; 0 if it is near none.
+
+        An action's limits also move with the shifts of the actions before it.
+        """
+        model = self.model
+        values = model.values(self.states, actions)
+        shifts: dict[str, Array] = {}
+        for j, control in enumerate(model.controls):
+            own = np.zeros(len(actions))
+            for limit in (control.low, control.high):
+                error = model.rounding(limit, values, shifts)
+                distance = np.abs(evaluate(limit - variable(control.name), values))
+                own = np.maximum(own, np.where(distance <= FAR * error, error, 0.0))
+            for comparison in self._comparisons_on(j):
+                own = np.maximum(own, self._condition_shifts(comparison, j, actions, shifts))
+            shifts[control.name] = own
         return shifts
 
-    def _condition_shifts(self, comparison: Node, actions: Array) -> Array:
-        """How far rounding can move the boundary that one comparison in `feasible` sets on the action.
+    def _comparisons_on(self, j: int) -> list[Node]:
+        """Those in `feasible` whose last action is this one."""
+        name, *later = (control.name for control in self.model.controls[j:])
+        comparisons = [node for node in walk([self.model.allowed]) if node.op in ("lt", "le", "eq")]
+        return [node for node in comparisons if name in node.names and not node.uses(later)]
+
+    def clear_of_conditions(self, actions: Array) -> Array:
+        """The actions, moved a few rounding errors inside each condition that binds.
+
+        Otherwise an action interpolated between two of them could break it by rounding, and the policy would then
+        take another.
+        """
+        model = self.model
+        for j in range(len(model.controls)):
+            for comparison in self._comparisons_on(j):
+                shifts = np.nan_to_num(self._condition_shifts(comparison, j, actions, {}), posinf=0.0)
+                move = _RETREAT * shifts[:, None] * np.eye(actions.shape[1])[j]
+                smaller, larger = comparison.args
+                for way in (-1, 1):
+                    moved = model.confine(self.states, actions + way * move)
+                    gain = model.at(larger - smaller, self.states, moved) - model.at(
+                        larger - smaller, self.states, actions
+                    )
+                    is_better = (gain > 0) & (model.at(model.allowed, self.states, moved) != 0)
+                    actions = np.where(is_better[:, None], moved, actions)
+        return actions
+
+    def _condition_shifts(self, comparison: Node, j: int, actions: Array, earlier: dict[str, Array]) -> Array:
+        """How far rounding can move the boundary that one comparison in `feasible` sets on action j.
 
         Where its sides are nearly equal, this is the least trial move that changes their difference by more than its
         rounding error, or infinity if none does. Elsewhere it is 0.
@@ -113,17 +146,18 @@ class Allowance:
         difference = right - left
         values = model.values(self.states, actions)
         size = np.maximum(np.abs(evaluate(left, values)), np.abs(evaluate(right, values)))
-        error = np.broadcast_to(model.rounding(difference, values) + TIE * size, len(actions))
+        error = np.broadcast_to(model.rounding(difference, values, earlier) + TIE * size, len(actions))
         room = column(difference, values, len(actions))
         shifts = np.zeros(len(actions))
         rows = np.flatnonzero((error > 0) & np.isfinite(room) & (np.abs(room) <= FAR * error))
         shifts[rows] = np.inf
-        for step in EPS * model.region.box[model.controls[0].name].size * _LADDER:
+        direction = np.eye(actions.shape[1])[j]
+        for step in EPS * model.region.box[model.controls[j].name].size * _LADDER:
             if not len(rows):
                 break
             change = np.zeros(len(rows))
             for way in (-1, 1):
-                moved = model.at(difference, self.states[rows], actions[rows] + way * step)
+                moved = model.at(difference, self.states[rows], actions[rows] + way * step * direction)
                 change = np.fmax(change, np.abs(moved - room[rows]))
             decided = change > 2 * error[rows]
             shifts[rows[decided]] = step

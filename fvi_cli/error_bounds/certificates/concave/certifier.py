@@ -1,15 +1,26 @@
 """The concave proof, behind the interface that all certifiers share."""
 
+from dataclasses import replace
+
+from fvi_cli.approximation.chebyshev import Chebyshev
 from fvi_cli.arrays import Array
 from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCertified, require_a_closed_range
 from fvi_cli.error_bounds.certificates.concave import paper_terms
 from fvi_cli.error_bounds.certificates.concave.hypotheses import derive
 from fvi_cli.error_bounds.certificates.concave.proof import ConcaveProof
+from fvi_cli.error_bounds.certificates.concave.resolution import Resolution, first_resolution, next_resolution
 from fvi_cli.error_bounds.records import Certificate, Residuals, Term
+from fvi_cli.integration.rules import continuous_shocks
 from fvi_cli.model.model import Model
 from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
+
+_MOST_REFINEMENTS = 3  # of the proof's own axis
+# The proof by boxes is left a model where this one's slack would be above:
+_SHARE_OF_ACCURACY = 0.7  # this share of `accuracy`;
+_TOLERATED_WITHOUT_SHOCKS = 1000  # or the run's error, times this if no shock is continuous.
+_TOO_COARSE = "within its budget, the concave proof's chords would be too far from the spline"
 
 
 class Concave(Certifier):
@@ -17,6 +28,8 @@ class Concave(Certifier):
 
     @classmethod
     def is_for(cls, model: Model, plan: Plan) -> bool:
+        if len(model.controls) > 1 and not plan.effort:  # Its work is then that of a budget.
+            return False
         return not model.is_finite and not plan.approximation.self_approximating
 
     @classmethod
@@ -31,20 +44,60 @@ class Concave(Certifier):
 
     def __init__(self, solution: Solution, report_states: Array, finer: Solution | None = None) -> None:
         super().__init__(solution, report_states)
-        hypotheses = derive(self.model, solution.plan.horizon)
-        self.proof = ConcaveProof(solution, finer or solution, hypotheses, self.recursion_with)
+        self._source = finer or solution
+        self._resolution = None
+        is_smooth = solution.operator.is_smooth or isinstance(solution.operator.approximator, Chebyshev)
+        if is_smooth and solution.plan.effort:
+            self._resolution = first_resolution(solution)
+            if self._boxes_promise_more(self._resolution):
+                raise NotCertified(_TOO_COARSE)
+        self.proof = self._proof(self._resolution)
+
+    def _boxes_promise_more(self, resolution: Resolution) -> bool:
+        """They follow the spline itself, but spend their work fast on an inequality between several actions."""
+        model = self.model
+        if self._is_in_the_way(resolution.slack, resolution.error):
+            return True
+        if len(model.controls) == 1 or model.feasible.uses([control.name for control in model.controls]):
+            return False
+        tolerated = 1 if continuous_shocks(model) else _TOLERATED_WITHOUT_SHOCKS
+        return resolution.slack > max(tolerated * resolution.error, self.solution.used_tolerance)
+
+    def _is_in_the_way(self, slack: float, error: float) -> bool:
+        """Of `accuracy`, with several actions. More nodes for the solver would then not help."""
+        accuracy = self.solution.plan.accuracy
+        return bool(accuracy and len(self.model.controls) > 1 and slack > max(error, _SHARE_OF_ACCURACY * accuracy))
+
+    def _proof(self, resolution: Resolution | None) -> ConcaveProof:
+        hypotheses = derive(self.model, self.solution.plan.horizon)
+        return ConcaveProof(self.solution, self._source, hypotheses, self.recursion_with, resolution)
 
     @property
     def can_use_finer(self) -> bool:
         """Not on nodes that the config chose, nor where each period needs a proof. `fvi bounds` has its own way."""
         plan = self.solution.plan
+        if self.proof.grid.is_own:
+            return False
         return plan.approximation.places_nodes and 0 < plan.effort < GREAT_EFFORT and not self.model.uses_period
 
     def through(self, finer: Solution) -> "Concave":
         return Concave(self.solution, self.report_states, finer)
 
     def certificate(self) -> Certificate:
-        return self.proof.certificate()
+        certificate = self.proof.certificate()
+        resolution = self._resolution
+        if resolution is None:
+            return certificate
+        for _ in range(_MOST_REFINEMENTS):
+            assert certificate.cell_errors is not None
+            resolution = next_resolution(self.solution, resolution, certificate.cell_errors, certificate.offset.size)
+            if resolution is None:
+                break
+            self.proof = self._proof(resolution)
+            certificate = self.proof.certificate()
+        if self._is_in_the_way(certificate.width, certificate.offset.size):
+            raise NotCertified(_TOO_COARSE)
+        return replace(certificate, cell_errors=None)  # They are not those of the solver's cells.
 
     def residuals(self, certificate: Certificate) -> Residuals:
         return paper_terms.residuals(self.proof, certificate, self.report_states)

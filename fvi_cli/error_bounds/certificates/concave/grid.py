@@ -22,14 +22,17 @@ _TOLERATED_FLATTENING = 0.02
 class CheckGrid:
     """Functions here are matrices with one row for each exogenous state, over `axis` or over the finer `checks`."""
 
-    def __init__(self, model: Model, axis: Array) -> None:
+    def __init__(self, model: Model, axis: Array, is_own: bool = False) -> None:
+        """`is_own` says that the proof chose the axis. More nodes then gain more than more check points."""
         self.model = model
+        self.is_own = is_own
         self.axis = axis
         self.linear = Linear(Nodes((axis,)))
-        usual = _USUAL_PARTS if model.finite_state_count * len(axis) <= _LARGE_GRID else 2
+        usual = 2 if is_own or model.finite_state_count * len(axis) > _LARGE_GRID else _USUAL_PARTS
         self.parts = max(usual, _FEWEST_CHECKS // len(axis))
         self.checks = subdivide(axis, self.parts)
         self.states = model.grid(self.checks[:, None])
+        self.node_states = model.grid(axis[:, None])
 
     def rows(self, values: Array) -> Array:
         return values.reshape(self.model.finite_state_count, -1)
@@ -40,6 +43,20 @@ class CheckGrid:
     def at_nodes(self, values: Array) -> Array:
         """Of values at the check points, those at the nodes."""
         return values[:, :: self.parts]
+
+    def actions_at_nodes(self, actions: Array) -> Array:
+        """Of the rows of actions at the check points, those at the nodes."""
+        return actions[self.at_nodes(self.rows(np.arange(len(actions)))).ravel()]
+
+    def actions_at_checks(self, actions: Array) -> Array:
+        """Interpolated from the rows of actions at the nodes."""
+        return np.column_stack([self.at_checks(self.rows(column)).ravel() for column in actions.T])
+
+    @property
+    def node_before_each_check(self) -> Array:
+        """As indices of `node_states`."""
+        nodes = self.rows(np.arange(len(self.node_states)))
+        return nodes[:, np.arange(len(self.checks)) // self.parts].ravel()
 
     def value_at(self, w: Array, states: Array) -> Array:
         offset = self.model.finite_index(states) * len(self.axis)

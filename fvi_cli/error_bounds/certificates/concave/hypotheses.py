@@ -8,6 +8,7 @@ from functools import lru_cache
 from fvi_cli.error_bounds.certificates.base import NotCertified
 from fvi_cli.error_bounds.certificates.concave.claims import CONVEX_SET, claimed_shape, counterexample, joint_claims
 from fvi_cli.error_bounds.certificates.concave.cuts import SCORES, Cut, cut, ready_for_cuts, unbounded_shock
+from fvi_cli.error_bounds.certificates.concave.limits import with_conditions_as_limits
 from fvi_cli.error_bounds.records import Kind
 from fvi_cli.formulas.curvature import AFFINE, CONCAVE, CONVEX, UNKNOWN, Curvature, curvature
 from fvi_cli.formulas.tree import ONE, Node
@@ -18,6 +19,7 @@ from fvi_cli.model.shape import box_of, constraint_margins, leaves_the_doubles, 
 from fvi_cli.model.variables import PERIOD
 
 _MOST_CHANGING_PERIODS = 200  # Each needs a proof of its own.
+_MOST_ACTIONS = 3  # Each multiplies the work by about six.
 _MOST_SHOCKS = 3  # The rules are tensor products, whose size grows exponentially with the shocks.
 
 
@@ -62,11 +64,15 @@ def derive(model: Model, horizon: int | None) -> Hypotheses:
 
 def _of_cut(bounded: Cut, horizon: int | None) -> Hypotheses:
     model = bounded.model
-    names = [model.continuous[0].name, model.controls[0].name]
+    names = [variable.name for variable in (*model.continuous, *model.controls)]
     claimed = _joint_concavity(model, horizon, names)
     shape = _transition_shape(model, names, claimed)
     convex_shocks = _convex_shocks(model)
     slope = _required_slope(model, shape)
+    if len(model.controls) > 1:
+        if claimed:  # The proof by boxes needs no claim.
+            raise NotCertified(f"could not derive that {claimed[0]}")
+        bounded = bounded._replace(model=with_conditions_as_limits(model))
     return Hypotheses(None, tuple(dict.fromkeys(claimed)), slope, convex_shocks, bounded)
 
 
@@ -87,8 +93,8 @@ def _check_structure(model: Model) -> None:
         raise NotCertified(f"the concave proof covers at most {_MOST_CHANGING_PERIODS} periods that differ")
     for variable in (*model.choices, *model.finite):
         raise NotCertified(f"'{variable.name}' is finite, and the proof needs convex choices and states")
-    if len(model.continuous) != 1 or len(model.controls) != 1:
-        raise NotCertified("the proof covers one continuous state and one continuous action")
+    if len(model.continuous) != 1 or not 1 <= len(model.controls) <= _MOST_ACTIONS:
+        raise NotCertified(f"the proof covers one continuous state and at most {_MOST_ACTIONS} continuous actions")
     if leaves_the_doubles(model):
         raise NotCertified("a power in the reward overflows or underflows")
     if model.weight is not ONE:

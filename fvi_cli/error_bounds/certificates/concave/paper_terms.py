@@ -9,8 +9,9 @@ from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.error_bounds.certificates.concave.allowance import Allowance
 from fvi_cli.error_bounds.certificates.concave.chords import between_points
 from fvi_cli.error_bounds.certificates.concave.grid import distance
+from fvi_cli.error_bounds.certificates.concave.maxima import Maxima
 from fvi_cli.error_bounds.certificates.concave.proof import ConcaveProof
-from fvi_cli.error_bounds.certificates.concave.step import enclose_maxima, search
+from fvi_cli.error_bounds.certificates.concave.step import enclose_maxima, least_target, search
 from fvi_cli.error_bounds.records import Certificate, Residuals, Term
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.solvers.policy_table import PolicyTable
@@ -22,11 +23,23 @@ def _from_w_to_v(proof: ConcaveProof) -> Interval:
     return Interval(carried.low - proof.step.noise, carried.high + proof.step.noise)
 
 
+def _at_solver_nodes(proof: ConcaveProof, values: Array) -> Array:
+    """Of values at the check points, those at the solver's nodes, which are among them."""
+    (axis,) = proof.solution.operator.nodes.axes
+    return values[:, np.searchsorted(proof.grid.checks, axis)]
+
+
+def _fit_of_centre(proof: ConcaveProof) -> float:
+    """||w - L w||."""
+    at_nodes = _at_solver_nodes(proof, proof.grid.at_checks(proof.w))
+    return distance(proof.approximator, at_nodes, proof.grid.axis, proof.w).size
+
+
 def _fit_of_step(proof: ConcaveProof) -> float:
     """||T v - L T v||. T v is within a band above the piecewise linear function through the step's lower bounds."""
     grid = proof.grid
     step = proof.step
-    fit_of_lower = distance(proof.approximator, grid.at_nodes(step.lower), grid.checks, step.lower)
+    fit_of_lower = distance(proof.approximator, _at_solver_nodes(proof, step.lower), grid.checks, step.lower)
     band = float(between_points(grid.checks, step.attained, step.upper, step.lower).max())
     return fit_of_lower.size + band + _from_w_to_v(proof).width
 
@@ -49,9 +62,9 @@ def residuals(proof: ConcaveProof, certificate: Certificate, report_states: Arra
     shift = _from_w_to_v(proof)
     least = lower.follow(w.ravel(), states, actions) + shift.low
     most = upper.follow(w.ravel(), states, actions) + shift.high
-    start = search(upper, w, report_states, report_actions)
+    start = Maxima.guessed(search(upper, w, report_states, report_actions))
     at_reports = enclose_maxima(upper, w, report_states, start, step.target, step.noise).bound + step.noise
-    best = np.append(proof.grid.at_nodes(step.upper), at_reports) + shift.high
+    best = np.append(_at_solver_nodes(proof, step.upper), at_reports) + shift.high
 
     kind = proof.hypotheses.kind
     return Residuals(
@@ -59,7 +72,7 @@ def residuals(proof: ConcaveProof, certificate: Certificate, report_states: Arra
         integral=Term("integral", float(np.maximum(stepped - least, most - stepped).max()), kind),
         maximiser=Term("maximiser", float((best - least).max()), kind),
         fit_of_step=Term("fit of Tv", _fit_of_step(proof), kind),
-        fit_of_centre=Term("fit of w", distance(proof.approximator, w, proof.grid.axis, w).size, kind),
+        fit_of_centre=Term("fit of w", _fit_of_centre(proof), kind),
     )
 
 
@@ -73,8 +86,8 @@ def fitted_gap(proof: ConcaveProof) -> Term:
     states = solution.operator.states
     operator = proof.stepper.operator(solution.operator.rule)
     noise = proof.step.noise + EPS * len(operator.rule) * norm(proof.w)
-    start = search(operator, proof.w, states, solution.actions)
-    maxima = enclose_maxima(operator, proof.w, states, start, 16 * noise, noise)
+    start = Maxima.guessed(search(operator, proof.w, states, solution.actions))
+    maxima = enclose_maxima(operator, proof.w, states, start, least_target(proof.model, noise), noise)
     step = max(norm(maxima.bound - solution.values), norm(maxima.value - solution.values)) + noise
     return Term("iteration", (step + beta * proof.offset.size) / (1 - beta), proof.hypotheses.kind)
 

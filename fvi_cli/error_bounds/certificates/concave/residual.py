@@ -41,8 +41,10 @@ def terminal_residual(grid: CheckGrid, w: Array) -> Residual:
     base = grid.at_checks(w)
     noise = float(np.max(model.rounding(model.terminal, model.values(grid.states)))) + 4 * EPS * norm(w)
     low = float((exact - base).min()) - noise
-    high = float(between_points(grid.checks, exact - noise, exact + noise, base).max())
-    return Residual(low, high, {"nodes": high - low})
+    over = between_points(grid.checks, exact - noise, exact + noise, base)
+    high = float(over.max())
+    in_cells = over.reshape(len(base), -1, grid.parts).max(axis=(0, 2))
+    return Residual(low, high, {"nodes": high - low}, cells=np.maximum(in_cells, 0.0))
 
 
 def drift(change_before: Array, change_after: Array, recursion: Recursion, size: float) -> Interval:

@@ -6,24 +6,28 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from fvi_cli.arrays import EPS, Array, norm, span, spread
+from fvi_cli.arrays import EPS, Array, finite_norm, norm, span, spread
 from fvi_cli.error_bounds.certificates.base import NotCertified
-from fvi_cli.error_bounds.certificates.concave.allowance import FAR, Allowance
-from fvi_cli.error_bounds.certificates.concave.chords import Maxima, ceiling
+from fvi_cli.error_bounds.certificates.concave.allowance import Allowance
 from fvi_cli.error_bounds.certificates.concave.grid import CheckGrid
 from fvi_cli.error_bounds.certificates.concave.hypotheses import Hypotheses
+from fvi_cli.error_bounds.certificates.concave.limits import next_limits
+from fvi_cli.error_bounds.certificates.concave.maxima import Functions, Limits, Maxima, ceiling
+from fvi_cli.error_bounds.certificates.concave.resolution import distinct_periods, most_work
+from fvi_cli.error_bounds.checking import linear_engine
 from fvi_cli.integration.brackets import brackets
 from fvi_cli.integration.rule import Rule
 from fvi_cli.integration.rules import Integration, continuous_shocks, has_kinked_formula
+from fvi_cli.model.model import Model
 from fvi_cli.solvers.engines.choice import like
 from fvi_cli.solvers.operators.fitted import FittedOperator
+from fvi_cli.solvers.solution import Solution
 
 # The proof's own slack is kept to these shares of the residual that it is about to find.
 _INTEGRAL_SHARE = 0.15
 _MAXIMUM_SHARE = 0.03
 _SEARCH_SHARE = 0.002
 
-_MOST_WORK = 1_500_000_000  # check points times draws, over all periods
 _MOST_DRAWS = 50_000
 _PILOT_CELLS = 96  # A trial run looks at this many evenly spread cells of the state's axis,
 _PILOT_BENDS = 16  # and so many more where the value bends most
@@ -32,7 +36,8 @@ _CHEAP_RULE = 12  # shock cells that suffice to find where the maximum is
 _NOISE_HEADROOM = 2
 _NOISE_ATTEMPTS = 4
 _FURTHER_TRIALS = 2
-_FIRST_STRIDE = 1e-4  # as a share of the action's range
+_LEAST_TARGET = 16  # times the rounding error, for each action
+_GUESSED_NOISE = 1e-14  # of w's size, in a search that proves nothing
 
 
 class Bracket(NamedTuple):
@@ -63,7 +68,7 @@ class EnclosedStep:
     target: float
 
 
-class _Budget(NamedTuple):
+class Budget(NamedTuple):
     cells: int  # for each continuous shock
     residual: float  # an estimate of the Bellman residual, which sets how precise the proof needs to be
 
@@ -74,8 +79,15 @@ class _Enclosed(NamedTuple):
     target: float
 
 
+def least_target(model: Model, noise: float) -> float:
+    """The narrowest enclosure of a maximum that rounding leaves within reach."""
+    return _LEAST_TARGET ** len(model.controls) * noise
+
+
 def search(operator: FittedOperator, w: Array, states: Array, near: Array, slack: float = 0.0) -> Array:
     """Nearly optimal actions, found from those in `near`. Poor ones would loosen the bound, but not falsify it."""
+    if len(operator.model.controls) > 1:  # The solver's search would cost more than it saves the enclosure.
+        return operator.model.confine(states, near)
     values, actions = operator.polish(w.ravel(), states, near, slack)
     if values.min() == -np.inf:
         raise NotCertified(f"no action has a finite reward at {operator.model.describe(states[values.argmin()])}")
@@ -83,45 +95,37 @@ def search(operator: FittedOperator, w: Array, states: Array, near: Array, slack
 
 
 def enclose_maxima(
-    operator: FittedOperator,
-    w: Array,
-    states: Array,
-    start: Array,
-    target: float,
-    noise: float,
-    stride: Array | None = None,
+    operator: FittedOperator, w: Array, states: Array, guess: Maxima, target: float, noise: float
 ) -> Maxima:
-    """The operator's maximum over the action at each state, from the actions `start`."""
-    model = operator.model
-    control = model.controls[0]
-    high = np.array(model.at(control.high, states))
-    low = np.minimum(model.at(control.low, states), high)
-    if stride is None:
-        stride = _FIRST_STRIDE * (high - low)
+    """The operator's maximum over the actions at each state."""
 
-    def objective(rows: Array, x: Array) -> Array:
-        return operator.follow(w.ravel(), states[rows], x[:, None])
+    def values(rows: Array, actions: Array) -> Array:
+        return operator.follow(w.ravel(), states[rows], actions)
 
-    return ceiling(objective, low, high, start[:, 0], stride, target, noise)
+    def limits(rows: Array, earlier: Array) -> Limits:
+        return next_limits(operator.model, states[rows], earlier)
+
+    return ceiling(Functions(values, limits, noise), guess, target)
 
 
 class Stepper:
-    """Encloses Bellman steps on one grid.
+    """Encloses Bellman steps on one grid, with the engine and the budget that suit the solution."""
 
-    `periods` is about how many steps will share the budget, and `engine` is the engine asked for, such as "auto".
-    """
-
-    def __init__(self, grid: CheckGrid, hypotheses: Hypotheses, engine: str, scan: int | None, periods: int) -> None:
+    def __init__(self, grid: CheckGrid, hypotheses: Hypotheses, solution: Solution) -> None:
         self.grid = grid
         self.model = grid.model
         self._convex_shocks = hypotheses.convex_shocks
         assert hypotheses.cut is not None
         self._chance_of_tails = hypotheses.cut.chance
-        self._engine = engine
-        self._scan = scan
-        self._periods = periods
+        engine = linear_engine(solution)
+        # The costs behind "auto" are those of the solver's search, which is not used with several actions.
+        self._engine = engine if len(self.model.controls) == 1 or engine == "inherited" else "array"
+        self._scan = solution.operator.scan
+        self._periods = distinct_periods(solution)
+        self._most_work = most_work(solution, grid.is_own)
         self._allowance = Allowance(self.model, grid.axis, grid.states)
         self._brackets: dict[int, Bracket] = {}
+        self._last: Maxima | None = None
 
     def move_to(self, period: int) -> None:
         """Enclose that period's steps from now on."""
@@ -133,7 +137,7 @@ class Stepper:
         work = len(self.grid.states) * self._periods
         return FittedOperator(self.model, self.grid.linear, rule, engine or self._engine, work, self._scan)
 
-    def _bracket(self, cells: int) -> Bracket:
+    def bracket(self, cells: int) -> Bracket:
         if cells not in self._brackets:
             lower_rule, upper_rule = brackets(self.model.shocks, cells, self._convex_shocks)
             upper = self.operator(upper_rule)
@@ -149,34 +153,37 @@ class Stepper:
         columns = (cells[:, None] * grid.parts + np.array([0, grid.parts // 2])).ravel()
         return (np.arange(len(following))[:, None] * len(grid.checks) + columns).ravel()
 
-    def _trial(self, w: Array, following: Array, near: Array, cells: int) -> _Budget:
+    def _trial(self, w: Array, following: Array, near: Array, cells: int) -> Budget:
         """Estimate the residual from a few states, and choose enough shock cells to make the rules' gap small beside
         it.
         """
         shock_count = len(continuous_shocks(self.model))
-        bracket = self._bracket(cells)
+        bracket = self.bracket(cells)
         rows = self._pilot_rows(following)
         states = self.grid.states[rows]
         actions = search(bracket.upper, w, states, near[rows])
         above = bracket.upper.follow(w.ravel(), states, actions)
-        slack = norm(above - bracket.lower.follow(w.ravel(), states, actions))
+        above[~np.isfinite(above)] = np.nan  # An action that was not searched for may be infeasible.
+        slack = finite_norm(above - bracket.lower.follow(w.ravel(), states, actions))
         residuals = above - self.grid.at_checks(following).ravel()[rows]
         # The rules' own error is nearly the same at a node and mid-cell, so the difference shows the cell's.
-        within_cells = norm(residuals[1::2] - residuals[::2])
-        residual = max(within_cells, span(residuals) - slack, 1e4 * EPS * norm(above))
+        within_cells = finite_norm(residuals[1::2] - residuals[::2])
+        residual = max(within_cells, 1e4 * EPS * finite_norm(above))
+        if not self.grid.is_own:  # Otherwise w is yet to be fitted, which removes the rest.
+            residual = max(residual, finite_norm(residuals - np.fmin.reduce(residuals)) - slack)
 
         wanted = float(cells)
         if residual:  # The slack falls like the square of the number of cells.
             wanted *= math.sqrt(slack / (_INTEGRAL_SHARE * residual))
         finite_draws = Integration(nodes=1).size(self.model)
-        draws = min(_MOST_WORK / len(self.grid.states) / self._periods / finite_draws, _MOST_DRAWS)
+        draws = min(self._most_work / len(self.grid.states) / self._periods / finite_draws, _MOST_DRAWS)
         affordable = draws ** (1 / max(shock_count, 1))
         cells = int(max(4, min(wanted, affordable)))
         if self._periods > 1:  # Powers of two let the periods share their rules.
             cells = 1 << math.ceil(math.log2(cells))
-        return _Budget(cells, residual)
+        return Budget(cells, residual)
 
-    def _budget(self, w: Array, following: Array, near: Array) -> _Budget:
+    def budget(self, w: Array, following: Array, near: Array) -> Budget:
         budget = self._trial(w, following, near, 16 if len(continuous_shocks(self.model)) < 3 else 6)
         if has_kinked_formula(self.model) and self._periods == 1:
             # With few cells, a kink moves the best action onto a cell's edge, where the two rules agree.
@@ -187,29 +194,70 @@ class Stepper:
                 budget = again._replace(cells=2 * again.cells)
         return budget
 
-    def _maxima(self, w: Array, budget: _Budget, near: Array) -> _Enclosed:
+    def _cheap(self, budget: Budget) -> FittedOperator:
+        return self.bracket(max(min(budget.cells, _CHEAP_RULE), budget.cells // _CHEAP_RULE)).upper
+
+    def _target(self, budget: Budget, noise: float) -> float:
+        return max(_MAXIMUM_SHARE * budget.residual, least_target(self.model, noise))
+
+    def _guess(self, w: Array, states: Array, budget: Budget, near: Array) -> Maxima:
+        """The last enclosure at these states has about the right strides."""
+        actions = search(self._cheap(budget), w, states, near, _SEARCH_SHARE * budget.residual)
+        if self._last is None or len(self._last.best) != len(states):
+            return Maxima.guessed(actions)
+        return self._last._replace(best=actions)
+
+    def _close_in(self, w: Array, states: Array, budget: Budget, guess: Maxima, noise: float) -> Maxima:
+        """The strides are found under the cheap rule, so that the full rule usually needs only one round."""
+        upper = self.bracket(budget.cells).upper
+        cheap = self._cheap(budget)
+        target = self._target(budget, noise)
+        if cheap is not upper:
+            guess = enclose_maxima(cheap, w, states, guess, target / 2, noise)
+        self._last = enclose_maxima(upper, w, states, guess, target, noise)
+        return self._last
+
+    def greedy_at_nodes(self, w: Array, budget: Budget, near: Array) -> Array:
+        """Nearly the best actions under the upper rule. Nothing is proved of them."""
+        states = self.grid.node_states
+        found = self._close_in(w, states, budget, self._guess(w, states, budget, near), _GUESSED_NOISE * norm(w))
+        self._require_finite(found.value, states)
+        return found.best
+
+    def _require_finite(self, values: Array, states: Array) -> None:
+        finite = np.isfinite(values)
+        if not finite.all():
+            raise NotCertified(f"the objective is not finite near {self.model.describe(states[finite.argmin()])}")
+
+    def _noise_in_maxima(self, w: Array, rule: Rule, actions: Array) -> float:
+        """The error in a value through which a chord is drawn. That may be a maximum within a later action's limits."""
+        noise = self._allowance.for_objective(w, rule, actions)
+        if len(self.model.controls) > 1:
+            noise += self._allowance.for_constraints(w, rule, actions)
+        return noise
+
+    def _maxima(self, w: Array, budget: Budget, near: Array) -> _Enclosed:
         """The upper rule's maxima, under an allowance for rounding that holds at the actions which the chords used."""
         states = self.grid.states
-        upper = self._bracket(budget.cells).upper
-        cheap = self._bracket(max(min(budget.cells, _CHEAP_RULE), budget.cells // _CHEAP_RULE)).upper
-        actions = search(cheap, w, states, near, _SEARCH_SHARE * budget.residual)
-        noise = _NOISE_HEADROOM * self._allowance.for_objective(w, upper.rule, actions)
+        upper = self.bracket(budget.cells).upper
+        if self._last and len(self._last.best) < len(states):
+            self._last = self._last.take(self.grid.node_before_each_check)
+        maxima = self._guess(w, states, budget, near)
+        noise = _NOISE_HEADROOM * self._noise_in_maxima(w, upper.rule, maxima.best)
         for _ in range(_NOISE_ATTEMPTS):
-            target = max(_MAXIMUM_SHARE * budget.residual, 16 * noise)
-            stride = None
-            # The strides are found under the cheap rule, so that the full rule usually needs only three evaluations.
-            if cheap is not upper:
-                rough = enclose_maxima(cheap, w, states, actions, target / 2, noise)
-                actions = rough.best[:, None]
-                stride = rough.stride
-            maxima = enclose_maxima(upper, w, states, actions, target, noise, stride)
-            actions = maxima.best[:, None]
-            used = [self.model.confine(states, actions + way * maxima.stride[:, None]) for way in (-1, 0, 1)]
-            needed = max(self._allowance.for_objective(w, upper.rule, each) for each in used)
+            maxima = self._close_in(w, states, budget, maxima, noise)
+            used = [maxima.best, *maxima.stencil.swapaxes(0, 1)]
+            needed = max(self._noise_in_maxima(w, upper.rule, each) for each in used)
             if needed <= noise:
-                return _Enclosed(maxima, noise, target)
+                return _Enclosed(maxima, noise, self._target(budget, noise))
             noise = _NOISE_HEADROOM * needed
         raise NotCertified("rounding in the formulas could not be bounded")
+
+    def _noise_at(self, w: Array, budget: Budget, actions: Array) -> float:
+        """What the rules and the constraints add to the objective's own rounding error."""
+        rule = self.bracket(budget.cells).upper.rule
+        in_rules = self._allowance.for_rules(w, rule, budget.cells, actions)
+        return in_rules + self._allowance.for_constraints(w, rule, actions)
 
     def enclose(self, w: Array, following: Array, near: Array, keeps_near: bool = False) -> EnclosedStep:
         """Enclose T w closely enough to compare it with `following`, the computed values one step on.
@@ -218,35 +266,29 @@ class Stepper:
         the best ones found, so that it certifies the solver's own policy.
         """
         states = self.grid.states
-        budget = self._budget(w, following, near)
-        lower, upper = bracket = self._bracket(budget.cells)
+        budget = self.budget(w, following, near)
+        lower, upper = bracket = self.bracket(budget.cells)
         maxima, noise, target = self._maxima(w, budget, near)
-        actions = maxima.best[:, None]
-        noise += self._allowance.for_rules(w, upper.rule, budget.cells, actions)
-        noise += self._allowance.for_constraints(w, upper.rule, actions)
-        least = lower.follow(w.ravel(), states, actions) if lower.rule.points else maxima.value
-        least_best = least
-        if keeps_near:
-            actions = near
-            least = lower.follow(w.ravel(), states, near)
-            at_near = self._allowance.for_objective(w, upper.rule, near) + self._allowance.for_constraints(
-                w, upper.rule, near
+        noise += self._noise_at(w, budget, maxima.best)
+        least_best = lower.follow(w.ravel(), states, maxima.best) if lower.rule.points else maxima.value
+        actions = near if keeps_near else self._allowance.clear_of_conditions(maxima.best)
+        least = least_best
+        if actions is not maxima.best:
+            least = lower.follow(w.ravel(), states, actions)
+            noise = max(
+                noise, self._allowance.for_objective(w, upper.rule, actions) + self._noise_at(w, budget, actions)
             )
-            noise = max(noise, at_near + self._allowance.for_rules(w, upper.rule, budget.cells, near))
         tails = self._chance_of_tails * self.model.recursion.modulus * span(w)
         noise += tails
-        most = maxima.bound + (maxima.bound - maxima.value) / FAR  # for the constraints that are not near
         if not math.isfinite(noise):
             raise NotCertified("rounding in the formulas, the action's limits or 'feasible' could not be bounded")
-        finite = np.isfinite(least + most)
-        if not finite.all():
-            raise NotCertified(f"the objective is not finite near {self.model.describe(states[finite.argmin()])}")
+        self._require_finite(least + maxima.bound, states)
         return EnclosedStep(
             actions=actions,
             lower=self.grid.rows(least - noise),
             least_best=self.grid.rows(least_best - noise),
             attained=self.grid.rows(maxima.value - noise),
-            upper=self.grid.rows(most + noise),
+            upper=self.grid.rows(maxima.bound + noise),
             noise=noise,
             tails=tails,
             bracket=bracket,
