@@ -5,14 +5,14 @@ Each formula is a pair: its text for the model, and the same thing as a Python f
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 from helpers import Exact, row
-from hypothesis import given, settings
+from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
 import fvi_cli
@@ -148,15 +148,16 @@ def concave_models(draw):
 
 @st.composite
 def poor_settings(draw):
-    method = draw(st.sampled_from(["linear", "linear", "schoenberg", "nearest", "kernel"]))
+    method = draw(st.sampled_from(["linear", "linear", "cubic", "schoenberg", "nearest", "kernel"]))
     return {
-        "approximator": {"method": method, "nodes": draw(st.integers(4, 12))},
+        "approximator": {"method": method, "nodes": draw(st.integers(5, 12))},
         "integration": {
             "method": draw(st.sampled_from(["quadrature", "monte_carlo"])),
             "nodes": draw(st.integers(1, 4)),
         },
         "seed": draw(st.integers(0, 99)),
         "solver.engine": "array",
+        "bounds.effort": 0.1 * (method == "cubic"),
     }
 
 
@@ -185,6 +186,56 @@ def test_concave_models(model, poor, iterations):
         assert point["lower"] - BRUTE_FORCE_ERROR <= truth[place] <= point["upper"] + BRUTE_FORCE_ERROR
         # The lower end is also a promise about what the table earns.
         assert point["lower"] - BRUTE_FORCE_ERROR <= achieved[place]
+
+
+# The same with the action split in two. The best split has a closed form, so the brute force still has one action.
+
+
+class Split(NamedTuple):
+    """The action a is own + b, at a cost of own^2 + weight b^2, with b at most `cap`."""
+
+    weight: float
+    cap: float
+    is_condition: bool  # The limit on a is stated under `feasible`.
+    b_is_first: bool
+
+    def least_cost(self, a):
+        b = np.minimum(a / (1 + self.weight), self.cap)
+        return (a - b) ** 2 + self.weight * b**2
+
+    def changes(self, model, limit):
+        found = {"definitions": {"a": "own + b"}, "reward": f"{model['reward']} - own^2 - {self.weight} * b^2"}
+        highest = {"own": limit, "b": f"min({self.cap}, {limit} - own)"}
+        if self.is_condition:
+            found["feasible"] = f"own + b <= {limit}"
+            highest = {"own": 1, "b": self.cap}
+        elif self.b_is_first:
+            highest = {"own": f"{limit} - b", "b": f"min({self.cap}, {limit})"}
+        order = ["b", "own"] if self.b_is_first else ["own", "b"]
+        return found | {"actions": {name: {"min": 0, "max": highest[name]} for name in order}}
+
+
+SPLITS = st.builds(Split, tenths(1, 20), tenths(1, 5), st.booleans(), st.booleans())
+
+
+@pytest.mark.slow
+@settings(max_examples=settings.default.max_examples // 2)
+@given(concave_models(), SPLITS, st.sampled_from(["linear", "cubic"]), st.integers(5, 12))
+def test_concave_models_with_two_actions(model, split, method, nodes):
+    config = model.config()
+    config["model"] |= split.changes(config["model"], model.limit.text)
+    single = replace(model, reward=Formula("", lambda x, a, z: model.reward.at(x, a, z) - split.least_cost(a)))
+    truth = single.value(lambda period: [model.limit.at(GRID)[:, None] * SHARES] * len(CHAIN))
+
+    shown = [(z, x) for z in range(len(CHAIN)) for x in range(0, len(GRID), 25)]
+    coarse = {"approximator": {"method": method, "nodes": nodes}, "solver.engine": "array", "bounds.effort": 0.2}
+    run = fvi_cli.solve(config, coarse | {"report.at": [{"z": z, "x": float(GRID[x])} for z, x in shown]})
+    error = run.summary["best"]["value_error"]
+    event(row(run, "residual", "value_error")["certificate"])
+    assert error["kind"] == "proved"
+    assert np.abs(run.value(z=CHAIN[:, None], x=GRID[None, :]) - truth).max() <= error["value"] + BRUTE_FORCE_ERROR
+    for place, point in zip(shown, run.summary["points"], strict=True):
+        assert point["lower"] - BRUTE_FORCE_ERROR <= truth[place] <= point["upper"] + BRUTE_FORCE_ERROR
 
 
 # Finite models in tenths, whose conditions are full of ties that floating point would misjudge
