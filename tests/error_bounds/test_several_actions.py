@@ -79,13 +79,13 @@ def test_a_ceiling_holds_along_a_slanted_ridge(places, power, slant):
 
 
 def test_a_chord_starts_from_the_least_that_the_later_actions_give():
-    """Left of the start, the later action's enclosure is wide. By its upper end the first would seem to gain there."""
+    """The later action's enclosure is wide at the start and narrow to its right. Its upper end falls that way."""
 
     def sharper_on_the_left(rows, actions):
         a, b = actions.T
-        return 1e-3 * a - np.maximum(np.abs(b - 0.5) - 100 * (a - 0.4999), 0)
+        return a / 100 - np.maximum(np.abs(b - 0.5) - 2 * (a - 0.5), 0)
 
-    assert enclosed(sharper_on_the_left, [0.5, 0.5], target=1.0)[1] >= 1e-3
+    assert enclosed(sharper_on_the_left, [0.5, 0.5], target=1.0)[1] >= 1 / 100
 
 
 def test_a_range_in_doubt_is_not_taken_for_empty():
@@ -113,10 +113,10 @@ def test_a_later_range_that_is_empty_limits_the_earlier_action():
 
 
 def test_a_range_that_only_rounding_empties():
-    """The true limits meet at a = 0.5, and the computed ones at 0."""
-    model = static("a - x", b={"min": f"{SLIVER} * a", "max": lost("0.5 + 0 * x")})
+    """The true limits meet at a = 0.5 + x / 4, and the computed ones at 0.25."""
+    model = static("a - x", b={"min": f"{SLIVER} * (a - 0.25)", "max": lost("(1 + x) / 4")})
     for point in fvi_cli.solve(model, ENDS).summary["points"]:
-        assert point["kind"] == "estimated" or point["upper"] >= 0.5 - point["state"]["x"]
+        assert point["kind"] == "estimated" or point["upper"] >= 0.5 - 0.75 * point["state"]["x"]
 
 
 @pytest.mark.parametrize("feasible", ["b >= 2 * a - 0.3 and b <= 0.7", "b <= 1.3 - 2 * a and b >= 0.3"])

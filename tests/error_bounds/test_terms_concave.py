@@ -252,9 +252,15 @@ def test_rounding_in_a_limit_reaches_the_next_value(solve):
 
 
 def test_rounding_in_feasible(solve):
-    """The comparison forgives the rounding of its large sides, and so admits actions a little above 0.5."""
-    run = solve(still(discount=0, feasible="a + 1e8 <= 1e8 + 0.5", reward="a"), ENDS)
-    assert_encloses(run, lambda x: Fraction(1, 2))
+    run = solve(still(discount=0, feasible=f"a <= 0.5 + {LOST_SLIVER}", reward="a"), ENDS)
+    assert_encloses(run, lambda x: Fraction(1, 2) + Fraction(SLIVER) * x)
+
+
+def test_a_tie_that_feasible_forgives(solve):
+    """The comparison forgives the rounding of its large sides, and so admits actions a little above 1e8."""
+    action = {"min": 1e8 - 1, "max": 1e8 + 1}
+    run = solve(still(discount=0, actions={"a": action}, feasible="a <= 1e8", reward="a - 1e8"), ENDS)
+    assert_encloses(run, lambda x: 0)
 
 
 def test_rounding_in_the_rules_means(solve):
