@@ -11,6 +11,7 @@ from fvi_cli.error_bounds.certificates.base import Certifier, Expectation, NotCe
 from fvi_cli.error_bounds.certificates.finite import Finite, FiniteByRule
 from fvi_cli.error_bounds.local import LocalErrors
 from fvi_cli.error_bounds.records import Certificate, Kind, Term
+from fvi_cli.integration.rules import continuous_shocks
 from fvi_cli.model.model import Model
 from fvi_cli.model.poles import poles, wide_poles
 from fvi_cli.solvers.operators.build import is_summed_exactly
@@ -42,7 +43,7 @@ class Certified:
         return self.certificate.table(remaining)
 
 
-def _certifiers(plan: Plan) -> Iterator[type[Certifier]]:
+def _certifiers(model: Model, plan: Plan) -> Iterator[type[Certifier]]:
     """The strongest first. Each is imported only once those before it have not served, as that takes a while."""
     if plan.is_undiscounted:
         from fvi_cli.error_bounds.certificates.undiscounted import Undiscounted
@@ -53,16 +54,23 @@ def _certifiers(plan: Plan) -> Iterator[type[Certifier]]:
     from fvi_cli.error_bounds.certificates.concave.certifier import Concave
     from fvi_cli.error_bounds.certificates.resampled import Resampled
 
-    yield from (Resampled, Concave)
+    yield Resampled
+    # Over several shocks the concave proof's rules are products, and boxes prove as much in less time.
+    concave_goes_first = len(continuous_shocks(model)) <= 1
+    if concave_goes_first:
+        yield Concave
 
     from fvi_cli.error_bounds.certificates.boxes.certifier import Boxes
     from fvi_cli.error_bounds.certificates.sampled import Sampled
 
-    yield from (Boxes, FiniteByRule, Sampled)
+    yield Boxes
+    if not concave_goes_first:
+        yield Concave
+    yield from (FiniteByRule, Sampled)
 
 
 def _candidates(model: Model, plan: Plan) -> Iterator[type[Certifier]]:
-    return (way for way in _certifiers(plan) if plan.criterion in way.criteria and way.is_for(model, plan))
+    return (way for way in _certifiers(model, plan) if plan.criterion in way.criteria and way.is_for(model, plan))
 
 
 def _why_none_applies(model: Model, plan: Plan) -> str | None:

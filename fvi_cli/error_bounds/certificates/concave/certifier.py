@@ -76,7 +76,7 @@ class Concave(Certifier):
     def can_use_finer(self) -> bool:
         """Not on nodes that the config chose, nor where each period needs a proof. `fvi bounds` has its own way."""
         plan = self.solution.plan
-        if self.proof.grid.is_own:
+        if self.proof.grid.is_own or len(continuous_shocks(self.model)) > 1:  # It has no need, or could not afford it.
             return False
         return plan.approximation.places_nodes and 0 < plan.effort < GREAT_EFFORT and not self.model.uses_period
 

@@ -59,9 +59,9 @@ def _for_actions(solution: Solution) -> float:
     return timings.CHORDS_PER_ACTION ** (len(solution.model.controls) - 1)
 
 
-def most_work(solution: Solution, on_own_axis: bool) -> float:
-    """Check points times draws, over all periods."""
-    if len(solution.model.controls) == 1 and (solution.plan.accuracy or not on_own_axis):
+def most_work(solution: Solution, is_finer: bool) -> float:
+    """Check points times draws, over all periods. `is_finer` says that the proof has more nodes than the solver."""
+    if len(solution.model.controls) == 1 and (solution.plan.accuracy or not is_finer):
         return _MOST_WORK
     return solution.plan.effort * _SECONDS / timings.CHORDS_DRAW / _for_actions(solution)
 

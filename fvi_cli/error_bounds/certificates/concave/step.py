@@ -122,7 +122,7 @@ class Stepper:
         self._engine = engine if len(self.model.controls) == 1 or engine == "inherited" else "array"
         self._scan = solution.operator.scan
         self._periods = distinct_periods(solution)
-        self._most_work = most_work(solution, grid.is_own)
+        self._most_work = most_work(solution, is_finer=len(grid.axis) > solution.operator.nodes.count)
         self._allowance = Allowance(self.model, grid.axis, grid.states)
         self._brackets: dict[int, Bracket] = {}
         self._last: Maxima | None = None
