@@ -43,16 +43,19 @@ def spaced(low: float, high: float, count: int, spacing: str | float = "even") -
 
 
 class Axis:
-    """Rising points. Cell i lies between points i and i + 1."""
+    """Rising points. Cell i lies between points i and i + 1.
 
-    def __init__(self, points: Array) -> None:
+    With `is_precise`, a point is placed by its distance from its cell's edge, even where arithmetic alone is faster.
+    """
+
+    def __init__(self, points: Array, is_precise: bool = False) -> None:
         self.points = points
         self.low = float(points[0])
         self.cells = len(points) - 1
         self.extent = float(points[-1] - points[0])
         size = float(np.abs(points).max())
         unevenness = np.abs(points - np.linspace(points[0], points[-1], len(points))).max()
-        self.even = bool(unevenness <= _EVEN_ROUNDINGS * EPS * size)
+        self.even = not is_precise and bool(unevenness <= _EVEN_ROUNDINGS * EPS * size)
         # On an even axis a point's position is computed, and a node's own may come out as 2.9999999999999996. Adding
         # and subtracting this large number rounds that to 3, so that a neighbour of minus infinity gets no weight.
         roundings = _SNAP_ROUNDINGS * self.cells * size / self.extent

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fvi_cli.approximation import Approximator, Linear, Nearest, Nodes
+from fvi_cli.approximation.axis import Axis
 from fvi_cli.arrays import Array, blocks
 from fvi_cli.model.model import Model
 from fvi_cli.model.special_actions import conditions_on_controls
@@ -40,9 +41,12 @@ class PolicyTable:
 
     @cached_property
     def _lookup(self) -> Approximator:
-        if self.nodes.scattered is None:
-            return Linear(self.nodes)
-        return Nearest(self.nodes)
+        if self.nodes.scattered is not None:
+            return Nearest(self.nodes)
+        lookup = Linear(self.nodes)
+        if self.unbroken:  # Its actions may be only a few rounding errors inside a condition.
+            lookup.axes = [Axis(points, is_precise=True) for points in self.nodes.axes]
+        return lookup
 
     @cached_property
     def _beside_jump(self) -> Array:
