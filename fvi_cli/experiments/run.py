@@ -36,6 +36,7 @@ from fvi_cli.solvers.plan import GREAT_EFFORT, Plan
 from fvi_cli.solvers.solution import Solution
 
 _STATES_IN_FIRST_LOOK = 5
+_OTHER_TABLE = "these bounds come with a policy table of their own; for the run's table, see the bounds saved with it"
 
 
 class Run(Solved):
@@ -220,6 +221,13 @@ def run(problem: Problem, every_bound: bool = False, repeatable: bool = False, s
     return Run(summary, problem, assessed.certified.solution, assessed.certified.table)
 
 
+def _has_the_same_table(done: Run, certified: Certified) -> bool:
+    """A proof may make its own table, on nodes that depend on its effort."""
+    old = done.table(done.solution.first).actions
+    new = certified.table(done.solution.first).actions
+    return old.shape == new.shape and np.allclose(old, new, equal_nan=True)
+
+
 def reassessed(done: Run, every_bound: bool = True) -> Run:
     """The same solution with its summary made anew."""
     problem = done.problem
@@ -230,6 +238,8 @@ def reassessed(done: Run, every_bound: bool = True) -> Run:
             plan = replace(done.solution.plan, effort=GREAT_EFFORT * problem.plan.effort)
             certified = certify_as_it_is(problem, replace(done.solution, plan=plan))
             assessed = assess_certified(problem, tightened(certified, every_bound), every_bound)
+            if problem.model.controls and not _has_the_same_table(done, assessed.certified):
+                progress.warn(_OTHER_TABLE)
         summary = _summary(problem, assessed, done.summary.get("rounds", []), found)
     summary["warnings"] += warnings
     return Run(summary, problem, done.solution, assessed.certified.table)
