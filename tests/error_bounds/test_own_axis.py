@@ -85,8 +85,31 @@ def test_accuracy_is_reached_with_few_nodes():
     assert run.solution.operator.size < 300
 
 
-def test_a_spline_that_is_all_but_exact_is_left_to_the_boxes():
+@pytest.mark.parametrize("changes", [{}, {"feasible": "a + b <= 0.35"}], ids=["free", "a condition that never binds"])
+def test_a_spline_that_is_all_but_exact_is_left_to_the_boxes(changes):
     actions = {name: {"min": -0.2, "max": 0.2} for name in "ab"}
     model = simple(states={"x": {"min": -1, "max": 1}}, actions=actions, reward="-x^2 - 20 * a^2 - 30 * b^2")
-    run = fvi_cli.solve(model | {"transition": {"x": "x / 2 + a + b"}}, ARRAY | {"bounds.effort": 0.2})
+    run = fvi_cli.solve(model | changes | {"transition": {"x": "x / 2 + a + b"}}, ARRAY | {"bounds.effort": 0.2})
     assert value_error(run)["certificate"] == "boxes" and value_error(run)["value"] < 1e-7
+
+
+def test_a_condition_that_binds_keeps_the_model_from_the_boxes():
+    actions = {name: {"min": -0.2, "max": 0.2} for name in "ab"}
+    model = simple(states={"x": {"min": -1, "max": 1}}, actions=actions, reward="-x^2 - 2 * a^2 - 3 * b^2")
+    run = fvi_cli.solve(model | {"feasible": "a + b <= 0.05", "transition": {"x": "x / 2 + a + b"}}, spline(30))
+    assert value_error(run)["certificate"] == "concave"
+
+
+@pytest.mark.parametrize(("method", "warns"), [("cubic", True), ("linear", False)])
+def test_bounds_of_a_solved_run_say_if_they_are_about_another_table(method, warns):
+    """More effort gives the proof more nodes, and it keeps its own actions at them."""
+    run = fvi_cli.solve({"model": "growth"}, spline(30, method) | {"bounds.effort": 0.001})
+    warnings = fvi_cli.bounds(run).summary["warnings"]
+    assert any("policy table of their own" in warning for warning in warnings) == warns
+
+
+def test_several_continuous_shocks_go_to_the_boxes_first():
+    shocks = {name: {"distribution": "uniform", "min": 0, "max": 0.25} for name in "eu"}
+    model = simple(shocks=shocks, reward="-x^2 - a^2", transition={"x": "a / 2 + e + u"})
+    runs = [fvi_cli.solve(model, spline(10, "linear") | {"bounds.effort": effort}) for effort in (0.1, 0)]
+    assert [value_error(run)["certificate"] for run in runs] == ["boxes", "concave"]

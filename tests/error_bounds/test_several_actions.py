@@ -30,6 +30,10 @@ def static(reward, a=UNIT, b=UNIT, **changes):
     return simple(discount=0, actions={"a": a, "b": b}, reward=reward, transition={"x": "x"}) | changes
 
 
+def linear(nodes):
+    return {"method": "linear", "nodes": nodes}
+
+
 def certificate_of(run):
     return row(run, "residual", "value_error")["certificate"]
 
@@ -106,17 +110,18 @@ def test_a_peak_between_the_points_tried(sharp, other):
 # Limits and conditions
 
 
-def test_a_later_range_that_is_empty_limits_the_earlier_action():
-    model = static("a - x", b={"min": "a", "max": 0.6})
-    run = assert_concave_proof_encloses(model, lambda x: Fraction(6, 10) - x)
+@pytest.mark.parametrize(("least", "most"), [("a", 0.75), ("a^2", 0.5625)], ids=["linear", "curved"])
+def test_a_later_range_that_is_empty_limits_the_earlier_action(least, most):
+    model = static("a - x", b={"min": least, "max": most})
+    run = assert_concave_proof_encloses(model, lambda x: Fraction(3, 4) - x)
     assert run.summary["best"]["value_error"]["value"] < 1e-5
 
 
 def test_a_range_that_only_rounding_empties():
-    """The true limits meet at a = 0.5 + x / 4, and the computed ones at 0.25."""
-    model = static("a - x", b={"min": f"{SLIVER} * (a - 0.25)", "max": lost("(1 + x) / 4")})
+    """The true limits meet at a^2 = 0.5 + x / 4, and the computed ones at a = 0.5."""
+    model = static("a - x", b={"min": f"{SLIVER} * (a^2 - 0.25)", "max": lost("(1 + x) / 4")})
     for point in fvi_cli.solve(model, ENDS).summary["points"]:
-        assert point["kind"] == "estimated" or point["upper"] >= 0.5 - 0.75 * point["state"]["x"]
+        assert point["kind"] == "estimated" or point["upper"] >= math.sqrt(0.5) - point["state"]["x"]
 
 
 @pytest.mark.parametrize("feasible", ["b >= 2 * a - 0.3 and b <= 0.7", "b <= 1.3 - 2 * a and b >= 0.3"])
@@ -135,6 +140,30 @@ def test_the_table_keeps_clear_of_a_condition_that_binds(others):
     loss = row(run, "residual", "value_loss", "table")
     assert certificate_of(run) == "concave"
     assert (1.3 * x + 12.9 - run.policy(x=x)["a"]).max() <= loss["value"] < 1e-9
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"feasible": "1.1 * a + b <= 0.7 * x"}, {"b": {"min": 0, "max": "0.7 * x - 1.1 * a"}}],
+    ids=["condition", "limit"],
+)
+def test_a_budget_that_all_goes_to_the_first_action(changes):
+    run = fvi_cli.solve(static("2.2 * a + b", **changes), {"approximator": linear(7)} | at(0, 0.5, 1))
+    x = np.linspace(0, 1, 20_011)
+    taken = run.policy(x=x)
+    assert certificate_of(run) == "concave"
+    assert_encloses(run, lambda x: Fraction(14, 10) * x)
+    assert (1.4 * x - 2.2 * taken["a"] - taken["b"]).max() <= row(run, "residual", "value_loss")["value"] < 1e-10
+
+
+@pytest.mark.parametrize("nodes", [7, 100])
+def test_the_table_keeps_clear_of_two_conditions_that_close_in_at_zero(nodes):
+    """If it broke both, no nudge of one action would mend that."""
+    run = fvi_cli.solve(static("a + b", feasible="a <= x and b <= x"), {"approximator": linear(nodes)})
+    x = np.linspace(0, 1, 20_011)
+    taken = run.policy(x=x)
+    assert certificate_of(run) == "concave"
+    assert (2 * x - taken["a"] - taken["b"]).max() <= row(run, "residual", "value_loss", "table")["value"] < 1e-9
 
 
 # Rounding
@@ -197,6 +226,7 @@ def test_growth_with_hours(approximator):
     assert error <= run.summary["best"]["value_error"]["value"] <= 20 * error
 
 
+@pytest.mark.slow
 def test_three_goods_share_a_budget():
     model = static("log(a) + 2 * log(b) + 3 * log(c)", feasible="a + b + c <= 0.5 + x")
     model["actions"]["c"] = UNIT
@@ -214,7 +244,7 @@ def test_three_goods_share_a_budget():
     ids=["convex in one", "concave in each", "a curved condition", "only claimed"],
 )
 def test_what_the_concave_proof_leaves_to_the_boxes(changes):
-    run = fvi_cli.solve(static("-a - b - x^2") | changes, {"approximator": {"method": "linear", "nodes": 5}})
+    run = fvi_cli.solve(static("-a - b - x^2") | changes, {"approximator": linear(5)})
     assert certificate_of(run) == "boxes"
 
 

@@ -237,6 +237,12 @@ def test_the_allowance_covers_finding_the_cell(solve):
     assert rounding_term(solve(model, FEW_NODES)) >= slope * math.ulp(origin) * 0.5 * annuity(0.5)
 
 
+def test_rounding_in_reading_the_value_at_a_state(solve):
+    model = still(discount=0, states={"x": {"min": 1000, "max": 1001}}, reward="(x - 1000) - a")
+    run = solve(model, {"approximator.nodes": 7} | at(*np.linspace(1000, 1001, 24).tolist()))
+    assert_encloses(run, lambda x: x - 1000)
+
+
 @pytest.mark.parametrize(("limit", "way"), [("max", 1), ("min", -1)])
 def test_rounding_in_a_limit_of_the_action(solve, limit, way):
     action = {"min": 0, "max": 1} | {limit: f"0.5 + {LOST_SLIVER}"}

@@ -8,7 +8,7 @@ from fvi_cli.approximation.axis import LOCATING_ERROR
 from fvi_cli.arrays import EPS, Array, blocks, norm, span
 from fvi_cli.formulas.evaluate import column, evaluate
 from fvi_cli.formulas.operations import TIE
-from fvi_cli.formulas.tree import Node, variable, walk
+from fvi_cli.formulas.tree import Node, apply, variable, walk
 from fvi_cli.integration.brackets import cell_edges
 from fvi_cli.integration.rule import Rule
 from fvi_cli.model.laws import Law
@@ -22,6 +22,7 @@ FAR = 1e6
 # Trial moves of the action, in units of one rounding error. The last is as large as the action.
 _LADDER = 4.0 ** np.arange(27)
 _RETREAT = 4  # from a condition's boundary, in units of how far rounding can move that
+_ROOM_TO_RETREAT = 16  # An action retreats so many times as far as the next, which needs the room.
 
 # Between three even points, a concave or convex function is at most this many times its largest size at them.
 _PEAK_FACTOR = 3
@@ -121,10 +122,13 @@ class Allowance:
         take another.
         """
         model = self.model
-        for j in range(len(model.controls)):
-            for comparison in self._comparisons_on(j):
+        for j, control in enumerate(model.controls):
+            later = model.controls[j + 1 :]
+            has_room = [apply("le", each.low, each.high) for each in later]
+            retreat = _RETREAT * _ROOM_TO_RETREAT ** len(later)
+            for comparison in (*self._comparisons_on(j), *(each for each in has_room if control.name in each.names)):
                 shifts = np.nan_to_num(self._condition_shifts(comparison, j, actions, {}), posinf=0.0)
-                move = _RETREAT * shifts[:, None] * np.eye(actions.shape[1])[j]
+                move = retreat * shifts[:, None] * np.eye(actions.shape[1])[j]
                 smaller, larger = comparison.args
                 for way in (-1, 1):
                     moved = model.confine(self.states, actions + way * move)

@@ -9,6 +9,7 @@ from fvi_cli.error_bounds.certificates.concave import paper_terms
 from fvi_cli.error_bounds.certificates.concave.hypotheses import derive
 from fvi_cli.error_bounds.certificates.concave.proof import ConcaveProof
 from fvi_cli.error_bounds.certificates.concave.resolution import Resolution, first_resolution, next_resolution
+from fvi_cli.error_bounds.certificates.concave.yielding import yield_if_boxes_promise_more, yield_if_in_the_way
 from fvi_cli.error_bounds.records import Certificate, Residuals, Term
 from fvi_cli.integration.rules import continuous_shocks
 from fvi_cli.model.model import Model
@@ -17,10 +18,6 @@ from fvi_cli.solvers.policy_table import PolicyTable
 from fvi_cli.solvers.solution import Solution
 
 _MOST_REFINEMENTS = 3  # of the proof's own axis
-# The proof by boxes is left a model where this one's slack would be above:
-_SHARE_OF_ACCURACY = 0.7  # this share of `accuracy`;
-_TOLERATED_WITHOUT_SHOCKS = 1000  # or the run's error, times this if no shock is continuous.
-_TOO_COARSE = "within its budget, the concave proof's chords would be too far from the spline"
 
 
 class Concave(Certifier):
@@ -49,24 +46,8 @@ class Concave(Certifier):
         is_smooth = solution.operator.is_smooth or isinstance(solution.operator.approximator, Chebyshev)
         if is_smooth and solution.plan.effort:
             self._resolution = first_resolution(solution)
-            if self._boxes_promise_more(self._resolution):
-                raise NotCertified(_TOO_COARSE)
+            yield_if_boxes_promise_more(solution, self._resolution)
         self.proof = self._proof(self._resolution)
-
-    def _boxes_promise_more(self, resolution: Resolution) -> bool:
-        """They follow the spline itself, but spend their work fast on an inequality between several actions."""
-        model = self.model
-        if self._is_in_the_way(resolution.slack, resolution.error):
-            return True
-        if len(model.controls) == 1 or model.feasible.uses([control.name for control in model.controls]):
-            return False
-        tolerated = 1 if continuous_shocks(model) else _TOLERATED_WITHOUT_SHOCKS
-        return resolution.slack > max(tolerated * resolution.error, self.solution.used_tolerance)
-
-    def _is_in_the_way(self, slack: float, error: float) -> bool:
-        """Of `accuracy`, with several actions. More nodes for the solver would then not help."""
-        accuracy = self.solution.plan.accuracy
-        return bool(accuracy and len(self.model.controls) > 1 and slack > max(error, _SHARE_OF_ACCURACY * accuracy))
 
     def _proof(self, resolution: Resolution | None) -> ConcaveProof:
         hypotheses = derive(self.model, self.solution.plan.horizon)
@@ -95,8 +76,7 @@ class Concave(Certifier):
                 break
             self.proof = self._proof(resolution)
             certificate = self.proof.certificate()
-        if self._is_in_the_way(certificate.width, certificate.offset.size):
-            raise NotCertified(_TOO_COARSE)
+        yield_if_in_the_way(self.solution, certificate.width, certificate.offset.size)
         return replace(certificate, cell_errors=None)  # They are not those of the solver's cells.
 
     def residuals(self, certificate: Certificate) -> Residuals:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fvi_cli.approximation import Approximator, Linear, Nodes
+from fvi_cli.approximation.axis import LOCATING_ERROR
 from fvi_cli.arrays import EPS, Array, norm, span, subdivide
 from fvi_cli.error_bounds.certificates.base import NotCertified
 from fvi_cli.error_bounds.certificates.concave.hypotheses import wrong_slope
@@ -61,6 +62,11 @@ class CheckGrid:
     def value_at(self, w: Array, states: Array) -> Array:
         offset = self.model.finite_index(states) * len(self.axis)
         return self.linear(w.ravel(), self.model.coordinates(states), offset)
+
+    def error_in_reading(self, w: Array) -> float:
+        """The rounding in `value_at`, and in an approximator's placing of a state."""
+        slope = norm(np.diff(w) / np.diff(self.axis))
+        return 8 * EPS * norm(w) + LOCATING_ERROR * norm(self.axis) * slope
 
     def concave_majorant(self, values: Array, slope: int, converged: bool) -> Array:
         """The least function above the values that is concave, and rises (slope 1) or falls (-1) if that is asked."""

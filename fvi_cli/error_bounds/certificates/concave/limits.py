@@ -14,47 +14,65 @@ from fvi_cli.error_bounds.certificates.concave.maxima import Limits
 from fvi_cli.formulas import tree
 from fvi_cli.formulas.derivative import derivative, is_smooth
 from fvi_cli.formulas.evaluate import column
+from fvi_cli.formulas.ranges import Region, inequalities
 from fvi_cli.formulas.tree import ZERO, Node, apply, operands, variable
 from fvi_cli.model.model import Model
+from fvi_cli.model.shape import box_of
 from fvi_cli.model.variables import Control
 
 _CLEARANCE = 1e3  # rounding errors. Whether a range is empty is in doubt if its limits are nearer than so many.
 
 
-def _narrowed(model: Model, control: Control, margin: Node) -> Control:
-    """The control, with a limit where the margin is 0."""
+class _NeverEmpty(Control):
+    """An action for which the limits of the earlier ones leave room."""
+
+
+def _narrowed(control: Control, margin: Node, box: Region) -> Control | None:
+    """The control with a limit where the margin is 0, if the margin is linear in it and has a slope of one sign."""
     name = control.name
-    if is_smooth(margin, [name]) and not margin.uses(model.shocks):
-        slope = derivative(margin, name)
-        slopes = model.region.range(slope)
-        root = -tree.replace(margin, {variable(name): ZERO}) / slope
-        if not slope.uses([name]) and model.region.is_defined(margin):
-            if slopes.low > 0:
-                return replace(control, low=apply("max", control.low, root))
-            if slopes.high < 0:
-                return replace(control, high=apply("min", control.high, root))
-    raise NotCertified(f"with several actions, the concave proof needs 'feasible' to be linear in '{name}'")
+    if not (is_smooth(margin, [name]) and box.is_defined(margin)):
+        return None
+    slope = derivative(margin, name)
+    if slope.uses([name]):
+        return None
+    root = -tree.replace(margin, {variable(name): ZERO}) / slope
+    if box.range(slope).low > 0:
+        return replace(control, low=apply("max", control.low, root))
+    if box.range(slope).high < 0:
+        return replace(control, high=apply("min", control.high, root))
+    return None
+
+
+def _restrict(controls: list[Control], condition: Node, box: Region) -> bool:
+    """Narrow the controls in place, to where the inequality holds. Returns whether all of it could be stated so."""
+    is_whole = True
+    for margin in inequalities(condition):
+        used = [j for j, control in enumerate(controls) if control.name in margin.names]
+        if not used or box.range(margin).low > 0:
+            continue
+        narrowed = _narrowed(controls[used[-1]], margin, box)
+        if narrowed:
+            controls[used[-1]] = narrowed
+        else:
+            is_whole = False
+    return is_whole
 
 
 def with_conditions_as_limits(model: Model) -> Model:
-    """The same problem. Its conditions must be inequalities, if they involve an action."""
+    """The same problem, with limits that imply `feasible`."""
+    box = box_of(model)
     controls = list(model.controls)
+    names = [control.name for control in controls]
     for condition in operands(model.feasible, "and"):
-        used = [j for j, control in enumerate(controls) if control.name in condition.names]
-        if not used:
+        if not condition.uses(names):
             continue
-        if condition.op not in ("lt", "le"):
-            raise NotCertified("with several actions, the concave proof needs 'feasible' to be inequalities")
-        smaller, larger = condition.args
-        for high in operands(larger, "min"):
-            for low in operands(smaller, "max"):
-                margin = high - low
-                for j in reversed(used):
-                    if controls[j].name in margin.names:
-                        controls[j] = _narrowed(model, controls[j], margin)
-                        break
-    if tuple(controls) == model.controls:
-        return model
+        if condition.op not in ("lt", "le") or condition.uses(model.shocks) or not _restrict(controls, condition, box):
+            raise NotCertified("with several actions, the concave proof needs 'feasible' to be linear in them")
+    # Fourier-Motzkin elimination: that an action has room is in turn a condition on those before it.
+    for j in reversed(range(1, len(controls))):
+        control = controls[j]
+        if _restrict(controls, apply("le", control.low, control.high), box):
+            controls[j] = _NeverEmpty(control.name, control.low, control.high)
     return replace(model, controls=tuple(controls))
 
 
@@ -68,7 +86,7 @@ def next_limits(model: Model, states: Array, earlier: Array) -> Limits:
     high = column(control.high, values, count)
     is_empty = np.zeros(count, bool)
     is_doubtful = np.zeros(count, bool)
-    if control.low.uses(names) or control.high.uses(names):
+    if known and not isinstance(control, _NeverEmpty):
         doubt = _CLEARANCE * (model.rounding(control.low, values) + model.rounding(control.high, values))
         is_empty = high - low < -doubt
         is_doubtful = ~is_empty & ~(high - low >= doubt)

@@ -18,6 +18,7 @@ _NARROW_ROUNDS = 2  # rounds with three points, before trying five
 _RESOLUTION = 4e-15  # the closest that two points may be, as a share of their size
 _WIDEN = 3.0  # The stride, which is the points' spacing, grows by this factor where the peak may lie beyond them,
 _SHRINK = 0.5  # and shrinks by this one elsewhere.
+_AWAY_FROM_DOUBT = 0.41  # the factor where a point had no bound. With a half, the next points would include it again.
 _FIRST_STRIDE = 1e-4  # as a share of the action's range
 _MOST_LEAP = 30  # to the peak of a parabola, in strides, and in the factor by which the stride then changes
 _INNER_SHARE = 1 / 12  # of the target. The later actions' slack must be well below the fall from one point to the next.
@@ -128,7 +129,7 @@ def _next_points(tried: _Round, best: Array, may_be_beyond: Array, target: Array
     neighbours of the best.
     """
     factor = np.where(may_be_beyond, _WIDEN, _SHRINK)
-    factor[tried.bound.max(axis=0) == np.inf] = _SHRINK  # away from a point that has no bound
+    factor[tried.bound.max(axis=0) == np.inf] = _AWAY_FROM_DOUBT
     factor[tried.value.max(axis=0) == -np.inf] = _WIDEN
     if len(tried.x) > 3:
         return best, factor

@@ -133,7 +133,7 @@ class ConcaveProof:
         """The enclosure of the true value when `remaining` periods are left."""
         w = self._centres.in_period(remaining)
         ends = self._by_period[remaining - 1]
-        rounding = 8 * EPS * (norm(w) + ends.width)
+        rounding = self.grid.error_in_reading(w) + 8 * EPS * ends.width
         return Enclosure(partial(self.grid.value_at, w), ends.low - rounding, ends.high + rounding)
 
     def _terms(self, summed: Residual) -> Terms:
@@ -161,7 +161,7 @@ class ConcaveProof:
             raise NotCertified("the residual is not finite")
         if summed.sizes.get("tails", 0.0) > _MOST_FOR_TAILS * (self.solution.plan.accuracy or width):
             raise NotCertified("a shock takes the state out of its range too often for the concave proof")
-        noise = 8 * EPS * (norm(self.w) + width)  # of these last sums
+        noise = self.grid.error_in_reading(self.w) + 8 * EPS * width  # with that of these last sums
         why_weaker = None
         if self.hypotheses.claimed:
             why_weaker = "it rests on 'assume' for this: " + "; ".join(self.hypotheses.claimed)

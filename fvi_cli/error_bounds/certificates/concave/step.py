@@ -271,7 +271,7 @@ class Stepper:
         maxima, noise, target = self._maxima(w, budget, near)
         noise += self._noise_at(w, budget, maxima.best)
         least_best = lower.follow(w.ravel(), states, maxima.best) if lower.rule.points else maxima.value
-        actions = near if keeps_near else self._allowance.clear_of_conditions(maxima.best)
+        actions = self._allowance.clear_of_conditions(near if keeps_near else maxima.best)
         least = least_best
         if actions is not maxima.best:
             least = lower.follow(w.ravel(), states, actions)
