@@ -61,8 +61,8 @@ class Centres:
         stepper = self._stepper
         evaluator = Evaluator("auto")
         for _ in range(_MOST_IMPROVEMENTS):  # Policy iteration
-            budget = stepper.budget(w, w, near)
-            upper = stepper.bracket(budget.cells).upper
+            budget = stepper.rules.budget(w, w, near)
+            upper = stepper.rules.bracket(budget.cells).upper
             precision = _EVALUATION_SHARE * budget.residual
             actions = stepper.greedy_at_nodes(w, budget, self._grid.actions_at_nodes(near))
             before = w

@@ -25,7 +25,7 @@ class Concave(Certifier):
 
     @classmethod
     def is_for(cls, model: Model, plan: Plan) -> bool:
-        if len(model.controls) > 1 and not plan.effort:  # Its work is then that of a budget.
+        if len(model.controls) > 1 and not plan.effort:  # With several, the proof is dear enough to have a budget.
             return False
         return not model.is_finite and not plan.approximation.self_approximating
 
@@ -88,7 +88,8 @@ class Concave(Certifier):
         return paper_terms.loss_of(self.proof, table, certificate)
 
     def fitted_gap(self) -> Term | None:
-        # The solver's own rule may have draws beyond a cut, or another mean discount.
+        # The solver's own rule may have draws beyond a cut, or another mean discount. And with several actions, this
+        # enclosure would be too dear; the proof's model is then a restated one.
         if self.solution.plan.horizon or self.proof.model is not self.model or self.model.varying_discount.names:
             return None
         return paper_terms.fitted_gap(self.proof)

@@ -70,8 +70,6 @@ def _of_cut(bounded: Cut, horizon: int | None) -> Hypotheses:
     convex_shocks = _convex_shocks(model)
     slope = _required_slope(model, shape)
     if len(model.controls) > 1:
-        if claimed:  # The proof by boxes needs no claim.
-            raise NotCertified(f"could not derive that {claimed[0]}")
         bounded = bounded._replace(model=with_conditions_as_limits(model))
     return Hypotheses(None, tuple(dict.fromkeys(claimed)), slope, convex_shocks, bounded)
 
@@ -117,6 +115,8 @@ def _joint_concavity(model: Model, horizon: int | None, names: list[str]) -> lis
         region = model.region if claim.on_feasible_set else box_of(model)
         if not curvature(claim.term, names, region).concave:
             missing.append(claim.words)
+    if missing and len(model.controls) > 1:  # A claim would not help, as the proof by boxes needs none.
+        raise NotCertified(f"could not derive that {missing[0]}")
     if missing and not model.assume_concave:
         hint = f"if it is, add 'assume: [{claimed_shape(model)}]' to the model"
         raise NotCertified(f"could not derive that {missing[0]} ({hint})")
@@ -129,7 +129,8 @@ def _transition_shape(model: Model, names: list[str], claimed: list[str]) -> Cur
     shape = curvature(move, names, model.region)
     if shape != UNKNOWN:
         return shape
-    if not model.assume_concave or counterexample(model, model.sign * move, names) is not None:
+    is_claimed = model.assume_concave and len(model.controls) == 1
+    if not is_claimed or counterexample(model, model.sign * move, names) is not None:
         raise NotCertified("could not derive that the transition is affine or concave in state and action")
     claimed.append(f"the transition is {claimed_shape(model)} in state and action")
     return CONCAVE if model.sign > 0 else CONVEX

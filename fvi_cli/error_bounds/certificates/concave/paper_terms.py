@@ -11,7 +11,7 @@ from fvi_cli.error_bounds.certificates.concave.chords import between_points
 from fvi_cli.error_bounds.certificates.concave.grid import distance
 from fvi_cli.error_bounds.certificates.concave.maxima import Maxima
 from fvi_cli.error_bounds.certificates.concave.proof import ConcaveProof
-from fvi_cli.error_bounds.certificates.concave.step import enclose_maxima, least_target, search
+from fvi_cli.error_bounds.certificates.concave.search import enclose_maxima, least_target, search
 from fvi_cli.error_bounds.records import Certificate, Residuals, Term
 from fvi_cli.formulas.ranges import Interval
 from fvi_cli.solvers.policy_table import PolicyTable
@@ -84,7 +84,7 @@ def fitted_gap(proof: ConcaveProof) -> Term:
     solution = proof.solution
     beta = proof.model.recursion.modulus
     states = solution.operator.states
-    operator = proof.stepper.operator(solution.operator.rule)
+    operator = proof.stepper.rules.operator(solution.operator.rule)
     noise = proof.step.noise + EPS * len(operator.rule) * norm(proof.w)
     start = Maxima.guessed(search(operator, proof.w, states, solution.actions))
     maxima = enclose_maxima(operator, proof.w, states, start, least_target(proof.model, noise), noise)

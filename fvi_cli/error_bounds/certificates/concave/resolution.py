@@ -15,7 +15,7 @@ from fvi_cli.integration.rules import Integration, continuous_shocks
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.solution import Solution
 
-MOST_DISTINCT_PERIODS = 60  # The budget expects this many proofs at most, since a long horizon reuses them.
+_MOST_DISTINCT_PERIODS = 60  # The budget expects this many proofs at most, since a long horizon reuses them.
 
 _SECONDS = 1.2  # at an effort of 1
 _MOST_NODES = 1_000_000  # over all exogenous states and periods
@@ -52,7 +52,7 @@ class _Errors(NamedTuple):
 def distinct_periods(solution: Solution) -> int:
     if solution.model.uses_period:
         return solution.first
-    return min(solution.first, MOST_DISTINCT_PERIODS)
+    return min(solution.first, _MOST_DISTINCT_PERIODS)
 
 
 def _for_actions(solution: Solution) -> float:
@@ -90,9 +90,8 @@ def _errors(solution: Solution, remaining: int, finer: Operator | None) -> _Erro
     stepped = solution.operator_with(remaining).follow(later, middles, actions)
     by_rule = 0.0
     if finer:
-        by_rule = finite_norm(
-            finer.in_period(solution.period_with(remaining)).follow(later, middles, actions) - stepped
-        )
+        by_finer_rule = finer.in_period(solution.period_with(remaining)).follow(later, middles, actions)
+        by_rule = finite_norm(by_finer_rule - stepped)
     return _Errors(distances, finite_norm(stepped - v), by_rule)
 
 
@@ -132,12 +131,12 @@ def first_resolution(solution: Solution) -> Resolution:
     seconds = plan.effort * _SECONDS
     axis, slack = _cut(solution, axis, _with_neighbours(axis, slacks), max(residual, by_rule), seconds)
     return Resolution(
-        axis,
-        slack,
-        periods * (residual + by_rule),
-        residual,
-        periods * by_rule,
-        seconds - _seconds(solution, len(axis)),
+        axis=axis,
+        slack=slack,
+        error=periods * (residual + by_rule),
+        residual=residual,
+        by_rule=periods * by_rule,
+        seconds_left=seconds - _seconds(solution, len(axis)),
     )
 
 
