@@ -53,6 +53,17 @@ def finite_norm(values: Array) -> float:
     return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
 
 
+def largest_nearby(values: Array, reach: int) -> Array:
+    """For each entry, the largest of those within `reach` places of it."""
+    padded = np.pad(values, reach, mode="edge")
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1).max(axis=1)
+
+
+def steepest(axis: Array, values: Array) -> float:
+    """The largest size of a slope between neighbouring points, along the last dimension."""
+    return norm(np.diff(values) / np.diff(axis))
+
+
 def spread(count: int, most: int) -> Array:
     """At most `most` evenly spread indices below `count`, the first and the last among them."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli.approximation import Nodes
-from fvi_cli.arrays import Array, spread
+from fvi_cli.arrays import Array, largest_nearby, spread
 from fvi_cli.config.plan.approximation import scatter
 from fvi_cli.error_bounds.records import Certificate
 from fvi_cli.solvers.solution import Solution
@@ -99,8 +99,7 @@ def cells_needed(axis: Array, reductions: Array, order: int) -> Array:
     widths = np.diff(axis)
     parts = reductions ** (1 / order)
     parts = np.where(_is_kink(reductions), np.maximum(parts, np.minimum(reductions, _MOST_PARTS_AT_KINK)), parts)
-    density = np.pad(parts / widths, _NEIGHBOURS, mode="edge")
-    density = np.lib.stride_tricks.sliding_window_view(density, 2 * _NEIGHBOURS + 1).max(axis=1)
+    density = largest_nearby(parts / widths, _NEIGHBOURS)
     return np.maximum(density * widths, _LEAST_NEED)
 
 

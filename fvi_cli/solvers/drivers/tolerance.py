@@ -3,7 +3,7 @@
 import numpy as np
 
 from fvi_cli.approximation.poles import BesidePoles
-from fvi_cli.arrays import Array, norm
+from fvi_cli.arrays import Array, finite_norm, norm
 from fvi_cli.solvers.operators.base import Operator
 from fvi_cli.solvers.plan import DEFAULT_TOLERANCE, Settings
 
@@ -24,7 +24,7 @@ def tolerance_for(settings: Settings, operator: Operator, v: Array) -> float:
         return _BESIDE_POLE * settings.tolerance_or_default * operator.approximator.usual_size(v)
     scale = norm(v)
     if scale == np.inf:
-        scale = float(np.abs(v[np.isfinite(v)]).max(initial=0.0))
+        scale = finite_norm(v)
     return scaled_down(settings, scale)
 
 

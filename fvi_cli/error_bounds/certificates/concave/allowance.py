@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fvi_cli.approximation.axis import LOCATING_ERROR
-from fvi_cli.arrays import EPS, Array, blocks, norm, span
+from fvi_cli.arrays import EPS, Array, blocks, norm, span, steepest
 from fvi_cli.formulas.evaluate import column, evaluate
 from fvi_cli.formulas.operations import TIE
 from fvi_cli.formulas.tree import Node, apply, variable, walk
@@ -40,9 +40,6 @@ class Allowance:
     def _move(self) -> Node:
         return self.model.transition[self.model.continuous[0].name]
 
-    def _slope(self, w: Array) -> float:
-        return norm(np.diff(w) / np.diff(self.axis))
-
     def for_objective(self, w: Array, rule: Rule, actions: Array) -> float:
         """The error from evaluating the formulas, interpolating w and summing over the rule's draws."""
         errors = pair_errors(self.model, rule, self.states, actions)
@@ -66,7 +63,7 @@ class Allowance:
         for rows in blocks(len(actions), len(draws)):
             values = model.values(self.states[rows, None], actions[rows, None]) | dict(draws.points)
             worst = max(worst, float(np.nanmax(model.rounding(self._move, values))))
-        return self._slope(w) * (distance + worst)
+        return steepest(self.axis, w) * (distance + worst)
 
     def for_constraints(self, w: Array, rule: Rule, actions: Array) -> float:
         """The action's limits and `feasible` are rounded too, so the true boundary lies a little off the computed one.
@@ -86,7 +83,7 @@ class Allowance:
             values = model.values(self.states[rows, None], actions[rows, None]) | dict(draws.points)
             errors = {name: shift[rows, None] for name, shift in shifts.items()}
             reward = model.rounding(model.reward, values, errors)
-            later = model.recursion.modulus * self._slope(w) * model.rounding(self._move, values, errors)
+            later = model.recursion.modulus * steepest(self.axis, w) * model.rounding(self._move, values, errors)
             worst = max(worst, float(np.nanmax(reward + later)))
         return worst
 
@@ -121,22 +118,27 @@ class Allowance:
         Otherwise an action interpolated between two of them could break it by rounding, and the policy would then
         take another.
         """
-        model = self.model
-        for j, control in enumerate(model.controls):
-            later = model.controls[j + 1 :]
+        controls = self.model.controls
+        for j, control in enumerate(controls):
+            later = controls[j + 1 :]
             has_room = [apply("le", each.low, each.high) for each in later]
-            retreat = _RETREAT * _ROOM_TO_RETREAT ** len(later)
-            for comparison in (*self._comparisons_on(j), *(each for each in has_room if control.name in each.names)):
-                shifts = np.nan_to_num(self._condition_shifts(comparison, j, actions, {}), posinf=0.0)
-                move = retreat * shifts[:, None] * np.eye(actions.shape[1])[j]
-                smaller, larger = comparison.args
-                for way in (-1, 1):
-                    moved = model.confine(self.states, actions + way * move)
-                    gain = model.at(larger - smaller, self.states, moved) - model.at(
-                        larger - smaller, self.states, actions
-                    )
-                    is_better = (gain > 0) & (model.at(model.allowed, self.states, moved) != 0)
-                    actions = np.where(is_better[:, None], moved, actions)
+            comparisons = self._comparisons_on(j) + [each for each in has_room if control.name in each.names]
+            for comparison in comparisons:
+                actions = self._retreated(actions, comparison, j, _RETREAT * _ROOM_TO_RETREAT ** len(later))
+        return actions
+
+    def _retreated(self, actions: Array, comparison: Node, j: int, retreat: float) -> Array:
+        """With action j moved whichever way leaves more room in the comparison, where that binds."""
+        model = self.model
+        shifts = np.nan_to_num(self._condition_shifts(comparison, j, actions, {}), posinf=0.0)
+        move = retreat * shifts[:, None] * np.eye(actions.shape[1])[j]
+        smaller, larger = comparison.args
+        room = larger - smaller
+        for way in (-1, 1):
+            moved = model.confine(self.states, actions + way * move)
+            gain = model.at(room, self.states, moved) - model.at(room, self.states, actions)
+            is_allowed = model.at(model.allowed, self.states, moved) != 0
+            actions = np.where(((gain > 0) & is_allowed)[:, None], moved, actions)
         return actions
 
     def _condition_shifts(self, comparison: Node, j: int, actions: Array, earlier: dict[str, Array]) -> Array:
@@ -188,7 +190,7 @@ class Allowance:
         others = (model.reward.names | self._move.names) - {name}
         draws = extreme_draws(model, rule, others, whole_range=True)
         steps = np.diff(edges)[[0, -1]] / 1e3  # nearer the ends than the cells' means are
-        steepest = self._slope(w)
+        slope_of_w = steepest(self.axis, w)
         size = 0.0
         slope = 0.0
         for rows in blocks(len(actions), len(draws)):
@@ -198,7 +200,7 @@ class Allowance:
                 inside = values | {name: end + step}
                 reward = evaluate(model.reward, at_end)
                 rise = np.abs(evaluate(model.reward, inside) - reward)
-                rise = rise + steepest * np.abs(evaluate(self._move, inside) - evaluate(self._move, at_end))
+                rise = rise + slope_of_w * np.abs(evaluate(self._move, inside) - evaluate(self._move, at_end))
                 # np.maximum passes a NaN on, so an undefined end rules the proof out.
                 size = np.maximum(size, np.max(np.abs(reward)))
                 slope = np.maximum(slope, np.max(rise) / abs(step))

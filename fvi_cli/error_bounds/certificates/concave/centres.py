@@ -4,6 +4,8 @@ Usually it is the computed value. On the proof's own axis it starts from that, a
 They remove the spline's residual, which would count in every period, and leave its distance from w, which counts once.
 """
 
+from typing import NamedTuple
+
 from fvi_cli.arrays import Array, span
 from fvi_cli.error_bounds.certificates.concave.step import EnclosedStep, Stepper
 from fvi_cli.solvers.drivers.evaluation import Evaluator
@@ -12,6 +14,11 @@ from fvi_cli.solvers.solution import Solution
 _MOST_IMPROVEMENTS = 5
 _SETTLED = 3  # times the slack. After a smaller change in w, another step would gain little.
 _EVALUATION_SHARE = 0.002  # of the residual that the proof expects, for that which a policy's evaluation may leave
+
+
+class Stationary(NamedTuple):
+    w: Array
+    near: Array  # good actions for it at the check points
 
 
 class Centres:
@@ -46,18 +53,18 @@ class Centres:
             values = values + self._corrections[max(stepped)]
         return self._majorant(values)
 
-    def take(self, step: EnclosedStep, remaining: int) -> None:
-        """On the proof's own axis, let that period's w be this step. The periods must come from the last."""
-        if self._grid.is_own:
-            middle = self._grid.at_nodes(step.attained + step.least_best) / 2 + step.noise
-            self._corrections[remaining] = middle - self._computed(remaining)
+    def take(self, step: EnclosedStep, remaining: int) -> Array:
+        """Let that period's w be this step on the proof's own axis, and return it. The last period must come first."""
+        middle = self._grid.at_nodes(step.attained + step.least_best) / 2 + step.noise
+        self._corrections[remaining] = middle - self._computed(remaining)
+        return self.in_period(remaining)
 
-    def for_ever(self, slack: float) -> tuple[Array, Array]:
-        """With no horizon: w, and good actions for it at the check points. The chords will add about `slack`."""
+    def for_ever(self, slack: float) -> Stationary:
+        """With no horizon. The chords will add about `slack`."""
         w = self.in_period(1)
         near = self.near(1)
         if not self._grid.is_own:
-            return w, near
+            return Stationary(w, near)
         stepper = self._stepper
         evaluator = Evaluator("auto")
         for _ in range(_MOST_IMPROVEMENTS):  # Policy iteration
@@ -66,8 +73,9 @@ class Centres:
             precision = _EVALUATION_SHARE * budget.residual
             actions = stepper.greedy_at_nodes(w, budget, self._grid.actions_at_nodes(near))
             before = w
-            w = self._majorant(evaluator.evaluate(upper.chain(upper.encode(actions)), w.ravel(), precision, precision))
+            chain = upper.chain(upper.encode(actions))
+            w = self._majorant(evaluator.evaluate(chain, w.ravel(), precision, precision))
             near = self._grid.actions_at_checks(actions)
             if span(w - before) < _SETTLED * slack:
                 break
-        return w, near
+        return Stationary(w, near)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fvi_cli.approximation import Approximator, Linear, Nodes
 from fvi_cli.approximation.axis import LOCATING_ERROR
-from fvi_cli.arrays import EPS, Array, norm, span, subdivide
+from fvi_cli.arrays import EPS, Array, norm, span, steepest, subdivide
 from fvi_cli.error_bounds.certificates.base import NotCertified
 from fvi_cli.error_bounds.certificates.concave.hypotheses import wrong_slope
 from fvi_cli.formulas.ranges import Interval
@@ -14,7 +14,8 @@ from fvi_cli.hull import upper_hull
 from fvi_cli.model.model import Model
 
 _USUAL_PARTS = 4  # check points for each cell. The slack between them falls like their number squared.
-_LARGE_GRID = 250_000  # nodes, above which two for each cell must do
+_FEWEST_PARTS = 2
+_LARGE_GRID = 250_000  # nodes, above which the fewest must do
 _FEWEST_CHECKS = 256
 # If making w monotone raises it by more than this share of its span, the value slopes the wrong way.
 _TOLERATED_FLATTENING = 0.02
@@ -29,7 +30,8 @@ class CheckGrid:
         self.is_own = is_own
         self.axis = axis
         self.linear = Linear(Nodes((axis,)))
-        usual = 2 if is_own or model.finite_state_count * len(axis) > _LARGE_GRID else _USUAL_PARTS
+        is_large = model.finite_state_count * len(axis) > _LARGE_GRID
+        usual = _FEWEST_PARTS if is_own or is_large else _USUAL_PARTS
         self.parts = max(usual, _FEWEST_CHECKS // len(axis))
         self.checks = subdivide(axis, self.parts)
         self.states = model.grid(self.checks[:, None])
@@ -65,7 +67,7 @@ class CheckGrid:
 
     def error_in_reading(self, w: Array) -> float:
         """The rounding in `value_at`, and in an approximator's placing of a state."""
-        slope = norm(np.diff(w) / np.diff(self.axis))
+        slope = steepest(self.axis, w)
         return 8 * EPS * norm(w) + LOCATING_ERROR * norm(self.axis) * slope
 
     def concave_majorant(self, values: Array, slope: int, converged: bool) -> Array:

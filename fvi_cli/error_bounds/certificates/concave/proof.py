@@ -18,7 +18,7 @@ from fvi_cli import progress
 from fvi_cli.approximation import Nodes
 from fvi_cli.arrays import EPS, Array, norm
 from fvi_cli.error_bounds.certificates.base import NotCertified
-from fvi_cli.error_bounds.certificates.concave.centres import Centres
+from fvi_cli.error_bounds.certificates.concave.centres import Centres, Stationary
 from fvi_cli.error_bounds.certificates.concave.grid import CheckGrid, distance
 from fvi_cli.error_bounds.certificates.concave.hypotheses import Hypotheses
 from fvi_cli.error_bounds.certificates.concave.residual import drift, step_residual, terminal_residual
@@ -73,7 +73,7 @@ class ConcaveProof:
         self._centres = Centres(source, self.stepper, hypotheses.slope, solution.status == "converged")
 
     @cached_property
-    def _for_ever(self) -> tuple[Array, Array]:
+    def _for_ever(self) -> Stationary:
         return self._centres.for_ever(self._resolution.slack if self._resolution else 0.0)
 
     @cached_property
@@ -81,7 +81,7 @@ class ConcaveProof:
         """That of the first period. With a horizon, it is known once all periods are proved."""
         if self.solution.plan.horizon:
             return self._centres.in_period(self.solution.first)
-        return self._for_ever[0]
+        return self._for_ever.w
 
     @cached_property
     def offset(self) -> Interval:
@@ -120,8 +120,8 @@ class ConcaveProof:
                 moved = drift(before - proved.before, after - proved.after, recursion, norm(after))
             if not proved or moved.width > _TOLERATED_DRIFT * proved.residual.width:
                 step = self._enclose(before, after, self._centres.near(remaining), remaining)
-                self._centres.take(step, remaining)
-                after = self._centres.in_period(remaining)
+                if self.grid.is_own:
+                    after = self._centres.take(step, remaining)
                 proved = _ProvedPeriod(before, after, step_residual(self.grid, step, after), self._table(step))
                 moved = Interval(0.0, 0.0)
             summed = proved.residual.widened(moved).before(summed, recursion)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fvi_cli import timings
-from fvi_cli.arrays import Array, cut_cells, finite_norm, spread
+from fvi_cli.arrays import Array, cut_cells, finite_norm, largest_nearby, spread
 from fvi_cli.error_bounds.checking import finer_operator
 from fvi_cli.integration.rules import Integration, continuous_shocks
 from fvi_cli.solvers.operators.base import Operator
@@ -111,8 +111,8 @@ def _cut(solution: Solution, axis: Array, slacks: Array, error: float, seconds: 
 def _with_neighbours(axis: Array, slacks: Array) -> Array:
     """Each cell's slack at the greatest curvature nearby, since coarse nodes blur where the value bends."""
     squares = np.diff(axis) ** 2
-    curvatures = np.pad(np.nan_to_num(slacks, posinf=0.0) / squares, 1, mode="edge")
-    return np.lib.stride_tricks.sliding_window_view(curvatures, 3).max(axis=1) * squares
+    curvatures = np.nan_to_num(slacks, posinf=0.0) / squares
+    return largest_nearby(curvatures, 1) * squares
 
 
 def first_resolution(solution: Solution) -> Resolution:

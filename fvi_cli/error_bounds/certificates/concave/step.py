@@ -15,6 +15,7 @@ from fvi_cli.error_bounds.certificates.concave.maxima import Maxima
 from fvi_cli.error_bounds.certificates.concave.rules import Bracket, Budget, Rules
 from fvi_cli.error_bounds.certificates.concave.search import enclose_maxima, least_target, search
 from fvi_cli.integration.rule import Rule
+from fvi_cli.model.model import Model
 from fvi_cli.solvers.solution import Solution
 
 # The proof's own slack is kept to these shares of the residual that it is about to find.
@@ -59,17 +60,20 @@ class Stepper:
 
     def __init__(self, grid: CheckGrid, hypotheses: Hypotheses, solution: Solution) -> None:
         self.grid = grid
-        self.model = grid.model
         assert hypotheses.cut is not None
         self._chance_of_tails = hypotheses.cut.chance
         self.rules = Rules(grid, hypotheses, solution)
         self._allowance = Allowance(self.model, grid.axis, grid.states)
         self._last: Maxima | None = None
 
+    @property
+    def model(self) -> Model:
+        """That of the period."""
+        return self.rules.model
+
     def move_to(self, period: int) -> None:
         """Enclose that period's steps from now on."""
-        self.model = self.grid.model.in_period(period)
-        self.rules.model = self.model
+        self.rules.model = self.grid.model.in_period(period)
         self._allowance = Allowance(self.model, self.grid.axis, self.grid.states)
 
     def _target(self, budget: Budget, noise: float) -> float:
